@@ -1,0 +1,100 @@
+"""Array types, and the conversion of what users pass into checked arrays."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sqdp_cli.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy sparse array
+
+_DENSE_ENTRIES = 100_000  # up to here a dense product beats the overhead of a sparse one
+
+
+def dense(matrix: Matrix) -> Array:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """The matrix in whichever storage makes products with it fastest."""
+    if not sparse.issparse(matrix):
+        return matrix
+    entries = matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if entries <= max(_DENSE_ENTRIES, 4 * matrix.nnz) else sparse.csr_array(matrix)
+
+
+def stack(blocks: list[Matrix]) -> Matrix:
+    """Blocks one above the other, sparse if any of them is."""
+    if any(sparse.issparse(block) for block in blocks):
+        return compact(sparse.vstack([sparse.csr_array(block) for block in blocks]))
+    return np.vstack(blocks)
+
+
+def as_numbers(name: str, value: Any, *, infinite: bool = False) -> Array:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        numbers = np.array(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be an array of real numbers") from None
+    if np.isnan(numbers).any():
+        raise InputError(f"{name} contains NaN")
+    if not infinite and np.isinf(numbers).any():
+        raise InputError(f"{name} contains an infinite value")
+    return numbers
+
+
+def as_vector(name: str, value: Any, size: int, *, infinite: bool = False) -> Array:
+    """A vector of the given size. One number stands for all entries."""
+    numbers = as_numbers(name, value, infinite=infinite)
+    if numbers.ndim == 0:
+        return np.full(size, numbers)
+    if numbers.shape != (size,):
+        found = f"length {len(numbers)}" if numbers.ndim == 1 else f"shape {numbers.shape}"
+        raise InputError(f"{name} has {found}, expected length {size}")
+    return numbers
+
+
+def as_matrix(name: str, value: Any, columns: int, rows: int | None = None) -> Matrix:
+    if sparse.issparse(value):
+        matrix = sparse.csr_array(value, dtype=float, copy=True)
+        as_numbers(name, matrix.data)
+    else:
+        matrix = np.atleast_2d(as_numbers(name, value))
+    if matrix.ndim != 2 or matrix.shape[1] != columns or rows not in (None, matrix.shape[0]):
+        expected = f"{columns} columns" if rows is None else f"shape ({rows}, {columns})"
+        raise InputError(f"{name} has shape {matrix.shape}, expected {expected}")
+    return compact(matrix)
+
+
+def as_bounds(lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
+    """Lower and upper bounds, where None means no bound."""
+    low = as_vector("lower", -np.inf if lower is None else lower, size, infinite=True)
+    high = as_vector("upper", np.inf if upper is None else upper, size, infinite=True)
+    empty = np.flatnonzero((low > high) | np.isposinf(low) | np.isneginf(high))
+    if len(empty):
+        i = empty[0]
+        raise InputError(f"no value lies between the lower bound {low[i]:g} and upper bound {high[i]:g} of entry {i + 1}")
+    return low, high
+
+
+class GrowingArray:
+    """Rows appended one at a time at constant amortised cost."""
+
+    def __init__(self, *row_shape: int) -> None:
+        self._storage = np.empty((16, *row_shape))
+        self.rows: Array = self._storage[:0]
+
+    def append(self, row: Array | float) -> None:
+        count = len(self.rows)
+        if count == len(self._storage):
+            self._storage = np.concatenate([self._storage, np.empty_like(self._storage)])
+        self._storage[count] = row
+        self.rows = self._storage[: count + 1]
+
+    def replace(self, rows: Array) -> None:
+        self._storage = np.concatenate([rows, np.empty((16, *rows.shape[1:]))])
+        self.rows = self._storage[: len(rows)]

@@ -1,0 +1,1 @@
+"""The cut model, its minimiser, and the curvature that a program justifies."""

@@ -1,0 +1,85 @@
+"""The curvature that minimising over decisions leaves in the state.
+
+For variables v = (x, z), the matrix P is defined by x'Px = min {v'Hv : Ev = 0} over z. Dropping an equality, or
+lowering H, only lowers P. So wherever rounding leaves a rank in doubt, the choice below errs on that side.
+"""
+
+import numpy as np
+
+from sqdp_cli.arrays import Array, Matrix, dense
+from sqdp_cli.solvers.hessian import Hessian
+
+_SHRINK = 1e-10
+_INDEPENDENT = 1e-7  # a combination of equalities that touches z less than this is dropped
+_NOISE = 1e-13
+
+
+def remaining_curvature(hessian: Hessian, equalities: Matrix, states: int) -> Hessian:
+    """P, as H's own diagonal in x plus a term whose rank is at most that of the coupling between x and z."""
+    own = Hessian(hessian.diagonal[:states])
+    if hessian.is_zero or not states:
+        return own
+    root, equalities = dense(hessian.off_diagonal_root()).T, dense(equalities)
+    lengths = np.linalg.norm(equalities, axis=1)
+    equalities = equalities[lengths > 0] / lengths[lengths > 0, None]
+    coupling = np.vstack([root, equalities])
+    if not coupling[:, :states].any():
+        return own
+
+    # With z in these new coordinates, v'Hv is x'(own)x + |cost_x x + cost_z z|^2.
+    columns, weights = _essential_decisions(coupling[:, states:], hessian.diagonal[states:])
+    on_diagonal = np.diag(weights)[weights > 0]
+    cost_z = np.vstack([columns[: len(root)], on_diagonal])
+    cost_x = np.vstack([root[:, :states], np.zeros((len(on_diagonal), states))])
+    size = np.linalg.norm(cost_z)
+
+    # z = forced x + free w solves the equalities.
+    forced, free = _solve_equalities(equalities[:, :states], columns[len(root) :])
+    reference = np.linalg.norm(np.abs(cost_x) + np.abs(cost_z) @ np.abs(forced), axis=0)
+    residual = cost_x + cost_z @ forced
+
+    # The free part cancels whatever it can reach.
+    directions, strengths, _ = np.linalg.svd(cost_z @ free, full_matrices=False)
+    reachable = directions[:, strengths > _NOISE * size]
+    residual -= reachable @ (reachable.T @ residual)
+
+    reference[reference == 0] = 1.0
+    _, strengths, axes = np.linalg.svd(residual / reference, full_matrices=False)
+    strengths = strengths[strengths > 1e-7] * (1 - _SHRINK) - 1e-12
+    if not len(strengths):
+        return own
+    return Hessian(own.diagonal, reference[:, None] * axes[: len(strengths)].T * strengths)
+
+
+def weighted_sum(parts: list[Hessian], weights: list[float]) -> Hessian:
+    """The sum, with its low-rank term multiplied out once that is no longer of low rank."""
+    total = parts[0].scaled(weights[0])
+    for part, weight in zip(parts[1:], weights[1:], strict=True):
+        total += part.scaled(weight)
+    if total.factor is None or 2 * total.factor.shape[1] <= total.size:
+        return total
+    return Hessian(total.diagonal, core=total.factor @ total.factor.T)
+
+
+def _essential_decisions(columns: Array, diagonal: Array) -> tuple[Array, Array]:
+    """Decisions matter only through the coupling rows, so no more of them are needed than there are rows.
+
+    Returns the new decisions' columns, of unit size, and the square roots of their diagonal costs.
+    """
+    curved = columns[:, diagonal > 0] / np.sqrt(diagonal[diagonal > 0])
+    if curved.shape[1] > len(curved):
+        curved = np.linalg.qr(curved.T, mode="r").T
+    flat = columns[:, (diagonal == 0) & columns.any(axis=0)]
+    columns, weights = np.hstack([curved, flat]), np.repeat([1.0, 0.0], [curved.shape[1], flat.shape[1]])
+    lengths = np.linalg.norm(columns, axis=0)
+    used = lengths > 0
+    return columns[:, used] / lengths[used], weights[used] / lengths[used]
+
+
+def _solve_equalities(on_states: Array, on_decisions: Array) -> tuple[Array, Array]:
+    lengths = np.linalg.norm(on_decisions, axis=1)
+    used = lengths > 0  # an equality on x alone limits where the cut applies, and needs no curvature
+    left, strengths, right = np.linalg.svd(on_decisions[used] / lengths[used, None])
+    rank = int(np.count_nonzero(strengths > _INDEPENDENT))
+    forced = -(right[:rank].T / strengths[:rank]) @ (left[:, :rank].T @ (on_states[used] / lengths[used, None]))
+    return forced, right[rank:].T

@@ -1,0 +1,106 @@
+"""The subproblems of bundle methods: minimise a cut model over a set, or project on one of its level sets."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.solvers.bundle_dual import BundleDual, Minimum
+from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.program import Pieces
+from sqdp_cli.solvers.sets import FeasibleSet, Projector
+from sqdp_cli.solvers.solver import Solver
+from sqdp_cli.solvers.subproblem import Subproblem
+
+
+class Minimiser:
+    """Minimises pieces(x) + (x - centre)'W(x - centre) / (2 step) over a set.
+
+    With the model's curvature for W and no centre, that is the model itself; with the identity it is a proximal step.
+    """
+
+    def __init__(self, pieces: Pieces, metric: Hessian, feasible: FeasibleSet, solver: Solver) -> None:
+        self._pieces, self._metric, self._set, self._solver = pieces, metric, feasible, solver
+        maps = _whitening(metric)
+        self._dual = None if maps is None else BundleDual(pieces, *maps)
+        self._on_boundary = False
+        self._constrained: tuple[float, Subproblem] | None = None
+
+    def __call__(self, centre: Array | None = None, step: float = 1.0) -> Minimum:
+        if self._dual is not None and not self._on_boundary:
+            minimum = self._ignoring_the_set(self._dual, centre, step)
+            if self._set.contains(minimum.point):
+                return minimum
+        minimum = self._within_the_set(centre, step)
+        self._on_boundary = self._dual is not None and not self._set.contains(minimum.point, margin=1e-7)
+        return minimum
+
+    def _ignoring_the_set(self, dual: BundleDual, centre: Array | None, step: float) -> Minimum:
+        if self._solver.is_auto and (minimum := dual.minimise(centre, step)) is not None:
+            self._solver.solves += 1
+            return minimum
+        # The minimiser lies in the span of the slopes, so a library needs no more variables than there are cuts.
+        basis, coordinates = _span(dual.whitened_slopes())
+        pieces, space = Pieces(coordinates.shape[1]), FeasibleSet.whole_space(coordinates.shape[1])
+        pieces.replace(coordinates, self._pieces.intercepts if centre is None else self._pieces.at(centre))
+        subproblem = Subproblem(space.program(Hessian.identity(space.size, 1 / step)), self._solver, pieces)
+        small = _minimum(subproblem, space, np.zeros(space.size))
+        move = dual.unwhiten(small.point if basis is None else basis @ small.point)
+        return small._replace(point=move if centre is None else centre + move)
+
+    def _within_the_set(self, centre: Array | None, step: float) -> Minimum:
+        if self._constrained is None or self._constrained[0] != step:
+            program = self._set.program(self._metric.scaled(1 / step))
+            self._constrained = step, Subproblem(program, self._solver, self._pieces)
+        subproblem = self._constrained[1]
+        if centre is None:
+            return _minimum(subproblem, self._set, np.zeros(self._set.size))
+        pull = subproblem.program.hessian.times(centre)
+        minimum = _minimum(subproblem, self._set, -pull)
+        return minimum._replace(bound=minimum.bound + 0.5 * float(pull @ centre))
+
+
+def project_on_level_set(point: Array, model: CutModel, level: float, feasible: FeasibleSet, solver: Solver) -> Array:
+    """The nearest point of the set at which an affine model is at most `level`."""
+    slopes, room = model.pieces.slopes, level - model.pieces.at(point)
+    lengths = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
+    normals, distances, no_limit = slopes / lengths[:, None], room / lengths, np.full(len(room), -np.inf)
+    # Near the optimum the move is tiny: in units of the worst violation, solvers' tolerances keep their meaning.
+    unit = -distances.min()
+    if unit <= 0:
+        return point
+    basis, coordinates = _span(normals)
+    level_set = FeasibleSet.whole_space(coordinates.shape[1]).with_rows(coordinates, no_limit, distances / unit)
+    move = unit * Projector(level_set, solver)(np.zeros((1, level_set.size)))[0]
+    nearest: Array = point + (move if basis is None else basis @ move)
+    if not feasible.contains(nearest):
+        level_set = feasible.with_rows(normals, no_limit, distances + normals @ point)
+        nearest = Projector(level_set, solver)(point[None])[0]
+    return nearest
+
+
+def _minimum(subproblem: Subproblem, feasible: FeasibleSet, cost: Array) -> Minimum:
+    solution = subproblem.solve(feasible.batch(cost))
+    binding = np.flatnonzero(solution.cut_weights[0] > 1e-10)
+    return Minimum(solution.point[0], float(solution.bound[0]), binding, solution.cut_weights[0, binding])
+
+
+def _span(rows: Array) -> tuple[Array | None, Array]:
+    """An orthonormal basis of the rows' span and their coordinates in it; no basis where it would save little."""
+    if 2 * len(rows) > rows.shape[1]:
+        return None, rows
+    basis, triangle = np.linalg.qr(rows.T)
+    return basis, triangle.T
+
+
+def _whitening(metric: Hessian) -> tuple[Callable[[Array], Array], Callable[[Array], Array]] | None:
+    """Maps by R^-T and R^-1, where W = R'R. None unless W is safely positive definite."""
+    if not metric.is_definite:
+        return None
+    if metric.is_diagonal:
+        scale = 1 / np.sqrt(metric.diagonal)
+        return scale.__mul__, scale.__mul__
+    inverse = solve_triangular(np.linalg.cholesky(metric.dense()).T, np.eye(metric.size))
+    return (lambda slopes: slopes @ inverse), (lambda move: inverse @ move)

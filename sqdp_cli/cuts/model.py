@@ -1,0 +1,47 @@
+"""The cut model: x'Px/2 + a max of affine functions.
+
+Kelley's method and QCSC, SDDP and SQDP, and the two kinds of stochastic decomposition differ only in P.
+"""
+
+import numpy as np
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.program import Pieces
+
+_ROUNDING = 1e-13
+
+
+class CutModel:
+    def __init__(self, curvature: Hessian) -> None:
+        self.curvature = curvature
+        self.pieces = Pieces(curvature.size)
+
+    def __len__(self) -> int:
+        return len(self.pieces)
+
+    def __call__(self, point: Array) -> float:
+        return float(self.curvature.half_square(point) + self.pieces.at(point).max())
+
+    def affine_part(self, point: Array, value: float, slope: Array) -> tuple[Array, float]:
+        """The cut value + slope'(x - point) + (x - point)'P(x - point)/2, less x'Px/2."""
+        bend = self.curvature.times(point)
+        return slope - bend, value + float(point.dot(0.5 * bend - slope))
+
+    def add(self, point: Array, value: float, slope: Array) -> None:
+        self.pieces.add(*self.affine_part(point, value, slope))
+
+    def add_if_higher(self, point: Array, value: float, slope: Array) -> bool:
+        """Add the cut unless the model is already as high at its trial point. Returns whether it was added."""
+        if len(self) and value <= self(point) + _ROUNDING * (abs(value) + np.abs(slope).dot(np.abs(point))):
+            return False
+        self.add(point, value, slope)
+        return True
+
+    def restart(self, point: Array, value: float, slope: Array) -> None:
+        self.replace(point[None], np.array([value]), slope[None])
+
+    def replace(self, points: Array, values: Array, slopes: Array) -> None:
+        """Start again from these cuts, one a row."""
+        bends = self.curvature.times(points)
+        self.pieces.replace(slopes - bends, values + np.vecdot(points, 0.5 * bends - slopes))

@@ -1,0 +1,12 @@
+"""Limits on input, far above real use. Past them input is refused at once. docs/configs.md lists them."""
+
+CONFIG_BYTES = 2_000_000
+MODEL_BYTES = 500_000_000  # of a model or policy file, unzipped too
+NESTING = 30
+YAML_NODES = 500_000  # with every alias written out
+RUNS = 100_000
+VARIABLES = 1_000_000
+STAGES = 10_000
+NUMBERS = 200_000_000  # in the data of one built-in problem
+TREE_NODES = 200_000  # for the exact cost of a policy
+EXTENSIVE_FORM_VARIABLES = 1_000_000

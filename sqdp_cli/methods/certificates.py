@@ -1,0 +1,105 @@
+"""What makes a deterministic method's claims safe: a bounded set, a true modulus, and an honest error measure."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sqdp_cli.arrays import Array, GrowingArray
+from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.errors import RunError
+from sqdp_cli.problems.convex import Oracle
+from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.sets import FeasibleSet
+
+_ROUNDING = 1e-9
+
+
+class Enclosure:
+    """The problem's set, inside the box [-half_width, half_width]^n if it is unbounded and a method needs bounds."""
+
+    def __init__(self, feasible: FeasibleSet, start: Array, half_width: float | None, needed: bool = True) -> None:
+        self.set, self._half_width = feasible, None
+        if needed and not feasible.is_bounded():
+            limits = np.concatenate([start, feasible.lower, feasible.upper])
+            self._half_width = width = half_width or 10 * max(1.0, np.abs(limits[np.isfinite(limits)]).max())
+            self._floored, self._capped = np.isinf(feasible.lower), np.isinf(feasible.upper)
+            lower, upper = np.where(self._floored, -width, feasible.lower), np.where(self._capped, width, feasible.upper)
+            self.set = replace(feasible, lower=lower, upper=upper)
+            self._point, self._note = start, self._describe(start)
+
+    def note(self, point: Array) -> str | None:
+        if self._half_width is None:
+            return None
+        if point is not self._point:
+            self._point, self._note = point, self._describe(point)
+        return self._note
+
+    def _describe(self, point: Array) -> str | None:
+        assert self._half_width is not None
+        if max((point * self._capped).max(), (-point * self._floored).max()) < 0.99 * self._half_width:
+            return None
+        box = f"[-{self._half_width:g}, {self._half_width:g}]"
+        return f"the answer touches the method's box {box}, so the lower bound holds for that box only; raise `box`"
+
+
+class GuardedModel(CutModel):
+    """A cut model that fails when a cut exceeds a value of the function, for then its bounds are false."""
+
+    def __init__(self, curvature: Hessian) -> None:
+        super().__init__(curvature)
+        self._points = GrowingArray(curvature.size)
+        self._ceilings = GrowingArray()  # f(x) - x'Px/2 at each point, plus room for rounding
+
+    def add_if_higher(self, point: Array, value: float, slope: Array) -> bool:
+        affine_slope, intercept = self.affine_part(point, value, slope)
+        height = intercept + float(affine_slope.dot(point))
+        size = abs(value) + abs(intercept) + abs(height)
+        before = float(self.pieces.at(point).max()) if len(self) else -math.inf
+        self._points.append(point)
+        self._ceilings.append(height + _ROUNDING * size)
+        self.pieces.add(affine_slope, intercept)
+        overshoot = (self._points.rows.dot(affine_slope) - self._ceilings.rows).max() + intercept
+        if max(overshoot, before - height) > _ROUNDING * size:
+            self._check_all_pairs()
+        return height > before + 1e-15 * size
+
+    def _check_all_pairs(self) -> None:
+        """The slack of cut i at point j, against the curvature that the cut claims between the two points."""
+        points, slopes, intercepts = self._points.rows, self.pieces.slopes, self.pieces.intercepts
+        heights = intercepts + np.vecdot(slopes, points)
+        sizes = np.abs(intercepts) + np.abs(heights) + self.curvature.half_square(points)
+        newest = [(np.full(len(points), -1), np.arange(len(points))), (np.arange(len(points)), np.full(len(points), -1))]
+        for i, j in newest:
+            slack = heights[j] - intercepts[i] - np.vecdot(slopes[i], points[j])
+            noise = _ROUNDING * (sizes[i] + sizes[j] + np.vecdot(np.abs(slopes[i]), np.abs(points[j])))
+            if (slack < -noise - 1e-300).any():
+                break
+        else:
+            return
+        share = 1.0
+        for i in range(len(points)):
+            slack = heights - intercepts[i] - points @ slopes[i]
+            broken = slack < -_ROUNDING * (sizes[i] + sizes)
+            claimed = self.curvature.half_square(points[broken] - points[i])
+            share = min(share, (1 + slack[broken] / np.maximum(claimed, 1e-100)).min(initial=1.0))
+        raise RunError(f"a cut exceeds a value of the function, so {self._diagnosis(share)}")
+
+    def _diagnosis(self, share: float) -> str:
+        if share < -1e-6:
+            return "the function is not convex, or the oracle's subgradient is wrong"
+        smallest, largest = self.curvature.eigenvalue_range()
+        share = share if share > 1e-9 else 0.0
+        if smallest == largest:
+            return f"mu = {largest:g} is too large: the largest mu that the data allow is {share * largest:.6g}"
+        return f"mu is too large: the largest multiple of it that the data allow is {share:.6g}"
+
+
+def error_after_prox_step(f: Oracle, mu: float, point: Array, model_value: float, slope: Array) -> float:
+    """How far the best value may be from the optimum, given the aggregate cut model_value + slope'(u - point).
+
+    With a modulus mu this is a bound. Without one it is the usual test: linearisation error and slope are both small.
+    """
+    error = max(f.best_value - model_value - float(slope.dot(f.best_point - point)), 0.0)
+    length = math.sqrt(slope.dot(slope))
+    return (math.sqrt(error) + length / math.sqrt(2 * mu)) ** 2 if mu > 0 else max(error, length)

@@ -1,0 +1,90 @@
+"""A method from the user's own Python file."""
+
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ConfigDict
+
+from sqdp_cli import names
+from sqdp_cli.arrays import Array, as_numbers
+from sqdp_cli.errors import InputError, RunError
+from sqdp_cli.methods.base import Context, Kind, Method, Step
+from sqdp_cli.problems.base import Problem
+from sqdp_cli.problems.convex import ConvexProblem, Oracle
+from sqdp_cli.problems.multistage import MultistageModel
+from sqdp_cli.problems.user_code import Factory
+
+_KEYS = ("lower_bound", "upper_bound", "x")
+
+
+class Task:
+    """What a custom method gets. docs/own-models.md describes it."""
+
+    def __init__(self, problem: Problem, context: Context) -> None:
+        self.model, self.rng, self.tolerance = problem, context.rng("training"), context.tolerance
+        if isinstance(problem, ConvexProblem):
+            self._oracle = context.oracle = Oracle(problem, context.solver)
+            self.x0, self.mu = self._oracle.start().copy(), problem.mu
+
+    def oracle(self, x: Any) -> tuple[float, Array]:
+        """The value and a subgradient. The best feasible point that was asked about is the run's answer."""
+        oracle, point = self._oracle, np.array(x, dtype=float)
+        best = oracle.best_value, oracle.best_point
+        answer = oracle(point)
+        if not oracle.feasible.contains(point, margin=-1e-9):
+            oracle.best_value, oracle.best_point = best
+        return answer
+
+    def project(self, x: Any) -> Array:
+        return np.asarray(self._oracle.project(np.array(x, dtype=float)[None])[0])
+
+
+class PythonMethod(Factory, Method):
+    """A generator of yours that yields once an iteration: `factory: mine.py:method`. Other keys are its arguments."""
+
+    name = "python"
+    label = "Custom"
+    has_lower_bound = True
+    model_config = ConfigDict(extra="allow")
+
+    def kind(self, problem: Problem) -> Kind:
+        if isinstance(problem, ConvexProblem):
+            return "deterministic"
+        return "multistage" if isinstance(problem, MultistageModel) else "two-stage"
+
+    def check(self, problem: Problem, folder: Path) -> None:
+        self.function(folder, problem)
+
+    def steps(self, problem: Problem, context: Context) -> Iterator[Step]:
+        reports = self.function(context.folder, problem)(Task(problem, context), **self.arguments)
+        if not isinstance(reports, Iterator):
+            raise RunError(f"{self.factory} must be a generator that yields once an iteration")
+        for report in reports:
+            step = _step(report)
+            if context.oracle is not None and context.oracle.best_value < math.inf:
+                step.upper, step.point = context.oracle.best_value, context.oracle.best_point
+            if step.lower is not None and step.upper is not None and step.lower > step.upper + 1e-9 * (1 + abs(step.upper)):
+                raise RunError(f"the lower bound {step.lower:.10g} exceeds the upper bound {step.upper:.10g}")
+            if isinstance(problem, MultistageModel) and problem.sense == "max":
+                step.lower, step.upper = (None if bound is None else -bound for bound in (step.upper, step.lower))
+            yield step
+
+
+def _step(report: Any) -> Step:
+    report = {} if report is None else report
+    try:
+        if not isinstance(report, Mapping):
+            raise InputError(f"a {type(report).__name__}, not None or a mapping with keys among {', '.join(_KEYS)}")
+        if extra := [key for key in report if key not in _KEYS]:
+            raise InputError(names.unknown("key", extra[0], _KEYS))
+        lower, upper, point = (None if report.get(key) is None else as_numbers(key, report[key], infinite=True) for key in _KEYS)
+    except InputError as error:
+        raise RunError(f"the method yielded something unusable: {error}") from None
+    return Step(_finite(lower), _finite(upper), point)
+
+
+def _finite(bound: Array | None) -> float | None:
+    return None if bound is None or np.isinf(bound).any() else float(bound.item())

@@ -1,0 +1,47 @@
+"""Kelley's cutting-plane method and QCSC: Algorithms 1 and 3 of the paper. They differ only in the cuts' curvature."""
+
+import math
+from collections.abc import Iterator
+
+from sqdp_cli.cuts.minimiser import Minimiser
+from sqdp_cli.methods.base import Context, DeterministicMethod, Step
+from sqdp_cli.methods.certificates import Enclosure, GuardedModel
+from sqdp_cli.parameters import NonNegative, Positive
+from sqdp_cli.problems.convex import Oracle
+from sqdp_cli.solvers.hessian import Hessian
+
+
+class Kelley(DeterministicMethod):
+    """Kelley's method, with affine cuts. `box` bounds a problem whose own set is unbounded."""
+
+    name = "kelley"
+    label = "Kelley"
+    has_lower_bound = True
+    usual_iterations = 10_000
+    box: Positive | None = None
+
+    def curvature(self, f: Oracle) -> Hessian:
+        return Hessian.identity(f.feasible.size, 0.0)
+
+    def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
+        x, model = f.start(), GuardedModel(self.curvature(f))
+        region = Enclosure(f.feasible, x, self.box, needed=not model.curvature.is_definite)
+        minimise = Minimiser(model.pieces, model.curvature, region.set, context.solver)
+        model.add_if_higher(x, *f(x))
+        lower = -math.inf
+        while True:
+            x, bound, _, _ = minimise()
+            lower = max(lower, bound)
+            raised = model.add_if_higher(x, *f(x))
+            yield Step(min(lower, f.best_value), f.best_value, f.best_point, note=region.note(f.best_point), stuck=not raised)
+
+
+class QCSC(Kelley):
+    """The paper's method, with quadratic cuts. `mu` replaces the problem's modulus; `box` is for a singular one."""
+
+    name = "qcsc"
+    label = "QCSC"
+    mu: NonNegative | None = None
+
+    def curvature(self, f: Oracle) -> Hessian:
+        return f.curvature if self.mu is None else Hessian.identity(f.feasible.size, self.mu)

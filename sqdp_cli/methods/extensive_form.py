@@ -1,0 +1,31 @@
+"""The whole scenario tree as one program: the reference for small trees."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from sqdp_cli.errors import RunError
+from sqdp_cli.methods.base import Context, MultistageMethod, Step
+from sqdp_cli.policies import tree
+from sqdp_cli.problems.multistage import Chain
+from sqdp_cli.solvers.program import UnsolvedError
+from sqdp_cli.solvers.subproblem import Subproblem
+
+
+class ExtensiveForm(MultistageMethod):
+    """Solves the whole scenario tree at once. For small trees only."""
+
+    name = "extensive-form"
+    label = "Extensive form"
+
+    def check_chain(self, chain: Chain, folder: Path) -> None:
+        tree.check_tree_size(chain)
+
+    def iterate(self, chain: Chain, context: Context) -> Iterator[Step]:
+        form, first = tree.ExtensiveForm(chain), chain.stages[0]
+        try:
+            solution = Subproblem(form.program, context.solver).solve(form.batch)
+        except UnsolvedError as error:
+            raise RunError(f"the extensive form is {error.verdict}; sddp names the stage and outcome at fault") from None
+        value = float(solution.value[0]) + form.constant
+        decision = solution.point[0, : len(first.outcomes) * first.variables.size].reshape(len(first.outcomes), -1)
+        yield Step(min(float(solution.bound[0]) + form.constant, value), value, decision)

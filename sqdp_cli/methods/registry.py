@@ -1,0 +1,27 @@
+"""The methods that a config can name."""
+
+from sqdp_cli.methods.base import Method
+from sqdp_cli.methods.custom import PythonMethod
+from sqdp_cli.methods.cutting_plane import QCSC, Kelley
+from sqdp_cli.methods.dynamic_programming import SDDP, SQDP
+from sqdp_cli.methods.extensive_form import ExtensiveForm
+from sqdp_cli.methods.level_bundle import LevelBundle
+from sqdp_cli.methods.proximal_bundle import ProximalBundle
+from sqdp_cli.methods.restarted_subgradient import RestartedSubgradient
+from sqdp_cli.methods.stochastic_decomposition import StochasticDecomposition
+from sqdp_cli.methods.universal_bundle import UniversalBundle
+
+_METHODS: list[type[Method]] = [
+    QCSC,
+    Kelley,
+    LevelBundle,
+    ProximalBundle,
+    UniversalBundle,
+    RestartedSubgradient,
+    SDDP,
+    SQDP,
+    ExtensiveForm,
+    StochasticDecomposition,
+    PythonMethod,
+]
+METHODS = {method.name: method for method in _METHODS}

@@ -1,0 +1,173 @@
+"""Stochastic decomposition (Higle and Sen, 1991), with affine cuts or the paper's quadratic ones: section 7.2."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from sqdp_cli.arrays import Array, GrowingArray
+from sqdp_cli.cuts.minimiser import Minimiser
+from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.errors import RunError
+from sqdp_cli.methods.base import Context, Kind, Method, Step
+from sqdp_cli.parameters import Fraction, Positive
+from sqdp_cli.policies.recourse import Recourse, recourse_program
+from sqdp_cli.problems.base import Problem
+from sqdp_cli.problems.convex import ConvexProblem
+from sqdp_cli.problems.two_stage import RecourseProgram
+from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.program import Pieces, UnsolvedError
+from sqdp_cli.solvers.sets import Projector
+from sqdp_cli.solvers.solver import Solver
+
+
+class StochasticDecomposition(Method):
+    """Two-stage linear programs from samples. Quadratic cuts need `kappa`; `proximal` weights |x - incumbent|^2/2."""
+
+    name = "stochastic-decomposition"
+    label = "Stochastic Decomposition"
+    has_residual = True
+    usual_iterations = 10_000
+    cuts: Literal["affine", "quadratic"] = "affine"
+    kappa: Positive | None = None
+    proximal: Positive | None = None
+    descent: Fraction = 0.2
+
+    @model_validator(mode="after")
+    def _kappa_is_known(self) -> Self:
+        if self.cuts == "quadratic" and self.kappa is None:
+            raise ValueError("quadratic cuts need `kappa`, the strong convexity modulus of the expected recourse cost")
+        return self
+
+    def kind(self, problem: Problem) -> Kind:
+        return "two-stage"
+
+    def check(self, problem: Problem, folder: Path) -> None:
+        if isinstance(problem, ConvexProblem):
+            raise self.misfit("a two-stage linear model", problem)
+        recourse_program(problem)
+
+    def steps(self, problem: Problem, context: Context) -> Iterator[Step]:
+        program, rng = recourse_program(problem), context.rng("training")
+        recourse, samples = Recourse(program, context.solver), _Samples(program)
+        kappa = self.kappa if self.cuts == "quadratic" and self.kappa else 0.0
+        model = _AgeingModel(program, kappa, self.proximal or 0.0, context.solver)
+        candidate = incumbent = model.start()
+        predicted = 0.0
+        while True:
+            right_side, technology = program.sample(rng, 1)
+            points = np.array([candidate, incumbent])[:, program.state]
+            samples.add(right_side[0], technology[0], *recourse.vertices(points, right_side, technology, samples.count + 1))
+            model.age(recourse.floor(right_side[0], technology[0]))
+            model.add(points, *samples.cuts_at(points))
+
+            if model(candidate) - model(incumbent) < self.descent * predicted:
+                incumbent = candidate
+                model.promote_candidate()
+            candidate = model.minimiser(incumbent)
+            estimate = model(incumbent)
+            predicted = min(model(candidate) - estimate, 0.0)
+            yield Step(point=incumbent, residual=-predicted, estimate=estimate)
+
+
+class _Samples:
+    """All samples so far, and the dual vertices found: h(x, sample) >= constant + dual'(r - T x) for each vertex."""
+
+    def __init__(self, program: RecourseProgram) -> None:
+        rows = len(program.inequalities)
+        self._right_sides, self._technologies = GrowingArray(rows), GrowingArray(rows, len(program.state))
+        self._is_fixed = True  # the technology matrix, so far
+        self._vertices, self._seen = Pieces(rows), set[bytes]()
+        self.count = 0
+
+    def add(self, right_side: Array, technology: Array, duals: Array, constants: Array) -> None:
+        self.count += 1
+        self._right_sides.append(right_side)
+        if self._is_fixed and self.count > 1 and (technology != self._technologies.rows[0]).any():
+            self._is_fixed = False
+            self._technologies.replace(np.repeat(self._technologies.rows, self.count - 1, axis=0))
+        if self.count == 1 or not self._is_fixed:
+            self._technologies.append(technology)
+        for dual, constant in zip(duals, constants, strict=True):
+            key = (dual + 0.0).astype(np.float32).tobytes()
+            if key not in self._seen:
+                self._seen.add(key)
+                self._vertices.add(dual, constant)
+
+    def cuts_at(self, points: Array) -> tuple[Array, Array]:
+        """At each point, the mean over the samples of each one's best vertex: its value, and its slope."""
+        technologies, values, slopes = self._technologies.rows, [], []
+        for point in points:
+            heights = self._vertices.at(self._right_sides.rows - technologies @ point)
+            best = heights.argmax(axis=1)
+            duals = self._vertices.slopes[best]
+            values.append(heights[np.arange(self.count), best].sum())
+            slopes.append(duals.sum(axis=0) @ technologies[0] if self._is_fixed else np.tensordot(duals, technologies, 2))
+        return np.array(values) / self.count, -np.array(slopes) / self.count
+
+
+class _AgeingModel:
+    """The first stage's cost plus cuts on the sample mean of the recourse cost.
+
+    A cut made from j samples counts after k as j/k of itself, plus each later sample's floor over k. Its term
+    kappa |x - x_j|^2 / 2 stays whole, so that all cuts share one curvature and the master problem is a QP.
+    """
+
+    def __init__(self, program: RecourseProgram, kappa: float, proximal: float, solver: Solver) -> None:
+        self._program, self._proximal, self._solver = program, proximal, solver
+        size, states = program.feasible.size, len(program.state)
+        self._points, self._values, self._slopes = GrowingArray(states), GrowingArray(), GrowingArray(states)
+        self._samples, self._floor_sum = 0, 0.0  # a stored value is a sum over samples, less their floors
+        self._incumbent_cut = 0
+        self._model = CutModel(Hessian.identity(states, kappa))
+        self._master_pieces = Pieces(size)
+        self._metric = self._model.curvature.placed(program.state, size) + Hessian.identity(size, proximal)
+        self._minimise = Minimiser(self._master_pieces, self._metric, program.feasible, solver)
+
+    def __call__(self, x: Array) -> float:
+        return float(self._program.constant + self._program.cost @ x + self._model(x[self._program.state]))
+
+    def start(self) -> Array:
+        """The feasible point nearest to the middle of the bounds."""
+        feasible = self._program.feasible
+        nearest = np.clip(0.0, feasible.lower, feasible.upper)
+        sides = [np.where(np.isfinite(side), side, nearest) for side in (feasible.lower, feasible.upper)]
+        try:
+            return np.asarray(Projector(feasible, self._solver)(np.mean(sides, axis=0)[None])[0])
+        except UnsolvedError as error:
+            raise RunError(f"the first stage is {error.verdict}") from None
+
+    def age(self, floor: float) -> None:
+        self._samples += 1
+        self._floor_sum += floor
+
+    def add(self, points: Array, values: Array, slopes: Array) -> None:
+        """A new cut at the candidate, which is the first point. The incumbent's cut is made afresh."""
+        k = self._samples
+        for store, (at_candidate, at_incumbent) in (
+            (self._points, points),
+            (self._values, k * values - self._floor_sum),
+            (self._slopes, k * slopes),
+        ):
+            if k == 1:
+                store.append(at_incumbent)
+            store.rows[self._incumbent_cut] = at_incumbent
+            store.append(at_candidate)
+        self._model.replace(self._points.rows, (self._values.rows + self._floor_sum) / k, self._slopes.rows / k)
+        if self._model.curvature.is_zero:
+            self._model.pieces.add(np.zeros(points.shape[1]), self._floor_sum / k)
+
+    def promote_candidate(self) -> None:
+        self._incumbent_cut = self._samples
+
+    def minimiser(self, incumbent: Array) -> Array:
+        pieces = self._model.pieces
+        slopes = np.tile(self._program.cost - self._proximal * incumbent, (len(pieces), 1))
+        slopes[:, self._program.state] += pieces.slopes
+        self._master_pieces.replace(slopes, pieces.intercepts)
+        try:
+            return self._minimise().point
+        except UnsolvedError as error:
+            raise RunError(f"the master problem is {error.verdict}: bound the first stage, or set `proximal`") from None

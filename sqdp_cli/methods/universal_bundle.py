@@ -1,0 +1,48 @@
+"""U-PB, the universal proximal bundle method of Guigues, Liang and Monteiro (2024)."""
+
+import math
+from collections.abc import Iterator
+
+from pydantic import Field
+
+from sqdp_cli.cuts.minimiser import Minimiser
+from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.methods.base import Context, DeterministicMethod, Step
+from sqdp_cli.methods.certificates import error_after_prox_step
+from sqdp_cli.parameters import Count, NonNegative, Positive
+from sqdp_cli.problems.convex import Oracle
+from sqdp_cli.solvers.hessian import Hessian
+
+
+class UniversalBundle(DeterministicMethod):
+    """U-PB. `step`, `chi` and `cycle_length` are the paper's lambda_0, chi and N-bar."""
+
+    name = "u-pb"
+    label = "U-PB"
+    has_residual = True
+    step: Positive = 1.0
+    chi: NonNegative = Field(0.5, lt=1)
+    cycle_length: Count = 20
+
+    def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
+        n, mu = f.feasible.size, f.curvature.eigenvalue_range()[0]
+        model = CutModel(Hessian.identity(n, 0.0))
+        prox = Minimiser(model.pieces, Hessian.identity(n), f.feasible, context.solver)
+        centre, step = f.start(), self.step
+        at_centre, slope_at_centre = f(centre)
+        while True:
+            model.restart(centre, at_centre, slope_at_centre)
+            least = math.inf
+            for _ in range(self.cycle_length):
+                x, minimum, _, _ = prox(centre, step)
+                value, slope = f(x)
+                aggregate = (centre - x) / step
+                proximal = 0.5 * step * float(aggregate.dot(aggregate))
+                least = min(least, value + self.chi * proximal)
+                yield Step(None, f.best_value, f.best_point, error_after_prox_step(f, mu, x, minimum - proximal, aggregate))
+                if least - minimum <= (1 - self.chi) * context.tolerance / 2:
+                    centre, at_centre, slope_at_centre = x, value, slope
+                    break
+                model.add(x, value, slope)
+            else:
+                step /= 2

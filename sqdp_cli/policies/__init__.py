@@ -1,0 +1,1 @@
+"""Policies of multistage models: their cuts, stage problems, evaluation and files."""

@@ -1,0 +1,34 @@
+"""What a config's `problem` entry is: parameters that can build a problem."""
+
+from pathlib import Path
+from typing import ClassVar, TypeAlias
+
+from sqdp_cli import limits
+from sqdp_cli.errors import InputError
+from sqdp_cli.parameters import Parameters
+from sqdp_cli.problems.convex import ConvexProblem
+from sqdp_cli.problems.multistage import MultistageModel
+from sqdp_cli.problems.two_stage import TwoStageModel
+
+Problem: TypeAlias = ConvexProblem | MultistageModel | TwoStageModel
+
+
+class Recipe(Parameters):
+    """The first line of a subclass's docstring is what `sqdp list` shows."""
+
+    name: ClassVar[str]
+
+    def build(self, folder: Path) -> Problem:
+        """`folder` is where relative paths start."""
+        raise NotImplementedError
+
+    def files(self, folder: Path) -> list[Path]:
+        """The files that the built problem depends on."""
+        return []
+
+
+def check_size(variables: int, numbers: int) -> None:
+    if variables > limits.VARIABLES:
+        raise InputError(f"{variables:,} variables are past the limit of {limits.VARIABLES:,}")
+    if numbers > limits.NUMBERS:
+        raise InputError(f"the data would hold {numbers:,} numbers, past the limit of {limits.NUMBERS:,}")

@@ -1,0 +1,137 @@
+"""Deterministic problems: a convex function behind an oracle, on a convex set."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sqdp_cli.arrays import Array, as_bounds, as_matrix, as_numbers, as_vector
+from sqdp_cli.errors import InputError, RunError, located
+from sqdp_cli.solvers.hessian import Hessian, as_hessian
+from sqdp_cli.solvers.sets import Ball, FeasibleSet, Projector
+from sqdp_cli.solvers.solver import Solver
+
+
+class ConvexProblem:
+    """Minimise f, where `fun(x)` returns f(x) and a subgradient, and f(x) - x'(mu)x/2 is convex.
+
+    `mu` is a number, a diagonal or a positive semidefinite matrix. `bounds` is a SciPy `Bounds` or a list of
+    (lower, upper) pairs. `constraints` holds SciPy `LinearConstraint`s and `Ball`s. `optimum` is the optimal value, if
+    it is known.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[[Array], tuple[float, Any]],
+        x0: Any,
+        *,
+        mu: Any = 0.0,
+        bounds: Any = None,
+        constraints: Any = (),
+        optimum: float | None = None,
+    ) -> None:
+        self.fun = fun
+        self.x0 = np.atleast_1d(as_numbers("x0", x0))
+        if self.x0.ndim != 1 or not len(self.x0):
+            raise InputError(f"x0 must be a vector with at least one entry, not of shape {self.x0.shape}")
+        self.mu = mu
+        self.optimum = None if optimum is None else float(as_vector("optimum", optimum, 1)[0])
+        self._curvature = as_modulus(mu, len(self.x0))
+        self._feasible = _feasible_set(bounds, constraints, len(self.x0))
+
+    def _evaluate(self, point: Array) -> tuple[float, Array]:
+        answer = self.fun(point.copy())
+        try:
+            value, slope = answer
+            value, slope = np.asarray(value, dtype=float).item(), np.array(slope, dtype=float, ndmin=1)
+        except (TypeError, ValueError):
+            raise RunError(f"the oracle must return a number and a subgradient, not {str(answer)[:60]}") from None
+        if slope.shape != point.shape:
+            raise RunError(f"the oracle returned a subgradient of shape {slope.shape} at a point of shape {point.shape}")
+        return value, slope
+
+    def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
+        values, slopes = zip(*map(self._evaluate, points), strict=True)
+        return np.array(values), np.array(slopes)
+
+
+class Oracle:
+    """One run's access to a problem. It counts calls, refuses values that are not finite, and keeps the best point."""
+
+    def __init__(self, problem: ConvexProblem, solver: Solver) -> None:
+        self._problem = problem
+        self.curvature, self.feasible = problem._curvature, problem._feasible
+        self.project = Projector(self.feasible, solver)
+        self.calls = 0
+        self.best_value, self.best_point = math.inf, problem.x0
+
+    def start(self) -> Array:
+        start: Array = self.project(self._problem.x0[None])[0]
+        return start
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        self.calls += 1
+        value, slope = self._problem._evaluate(point)
+        if not math.isfinite(value + slope.dot(slope)):
+            raise _not_finite(value)
+        if value < self.best_value:
+            self.best_value, self.best_point = value, point
+        return value, slope
+
+    def at_rows(self, points: Array) -> tuple[Array, Array, Array]:
+        """Values, subgradients and their squared lengths."""
+        self.calls += len(points)
+        values, slopes = self._problem._evaluate_rows(points)
+        squares = np.vecdot(slopes, slopes)
+        if not math.isfinite(values.dot(squares)):
+            raise _not_finite(values.sum())
+        best = values.argmin()
+        if values[best] < self.best_value:
+            self.best_value, self.best_point = float(values[best]), points[best].copy()
+        return values, slopes, squares
+
+
+def _not_finite(value: float) -> RunError:
+    what = "a subgradient with NaN or infinity" if math.isfinite(value) else f"the value {value}"
+    return RunError(f"the oracle returned {what}")
+
+
+def as_modulus(mu: Any, size: int) -> Hessian:
+    if isinstance(mu, int | float) and mu < 0:
+        raise InputError(f"mu must not be negative, but is {mu:g}")
+    return as_hessian("mu", mu, size)
+
+
+def _feasible_set(bounds: Any, constraints: Any, size: int) -> FeasibleSet:
+    with located("bounds"):
+        feasible = FeasibleSet.box(*as_bounds(*_sides(bounds, size), size))
+    balls = []
+    listed = constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
+    for number, constraint in enumerate(listed, 1):
+        with located(f"constraint {number}"):
+            if isinstance(constraint, Ball):
+                radius = float(as_vector("radius", constraint.radius, 1)[0])
+                if radius <= 0:
+                    raise InputError("the radius must be positive")
+                balls.append(Ball(radius, as_vector("centre", constraint.centre, size)))
+            elif hasattr(constraint, "A"):
+                rows = as_matrix("A", constraint.A, size)
+                feasible = feasible.with_rows(rows, *as_bounds(constraint.lb, constraint.ub, rows.shape[0]))
+            else:
+                raise InputError(f"expected a LinearConstraint or a Ball, not a {type(constraint).__name__}")
+    return FeasibleSet(feasible.lower, feasible.upper, feasible.rows, feasible.row_lower, feasible.row_upper, tuple(balls))
+
+
+def _sides(bounds: Any, size: int) -> tuple[Any, Any]:
+    if bounds is None:
+        return None, None
+    if hasattr(bounds, "lb"):
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    try:
+        pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
+    except (TypeError, ValueError):
+        raise InputError("expected a scipy.optimize.Bounds or a list of (lower, upper) pairs") from None
+    if len(pairs) not in (1, size):
+        raise InputError(f"there are {len(pairs)} pairs for {size} variables")
+    return np.squeeze([low for low, _ in pairs]), np.squeeze([high for _, high in pairs])

@@ -1,0 +1,24 @@
+"""The problems that a config can name."""
+
+from sqdp_cli.problems.assembly import Assembly
+from sqdp_cli.problems.base import Recipe
+from sqdp_cli.problems.nonsmooth import BadGuy, ChainedCB3, MaxQuad, MxHilb, RandMaxQuad, ThreeParabolas, TiltedNorm
+from sqdp_cli.problems.sof import FileProblem
+from sqdp_cli.problems.stochastic import LinearControl, SimplexQP
+from sqdp_cli.problems.user_code import PythonProblem
+
+_RECIPES: list[type[Recipe]] = [
+    BadGuy,
+    ChainedCB3,
+    MaxQuad,
+    MxHilb,
+    RandMaxQuad,
+    TiltedNorm,
+    ThreeParabolas,
+    SimplexQP,
+    LinearControl,
+    Assembly,
+    FileProblem,
+    PythonProblem,
+]
+PROBLEMS = {recipe.name: recipe for recipe in _RECIPES}

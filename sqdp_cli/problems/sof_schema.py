@@ -1,0 +1,216 @@
+"""The part of StochOptFormat 1 and MathOptFormat 1 that can be solved here. Anything else is refused by name."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from sqdp_cli.errors import InputError
+from sqdp_cli.parameters import validate
+
+Finite = Annotated[float, Field(allow_inf_nan=False, gt=-1e100, lt=1e100)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+
+_INTEGER_SETS = {"Integer", "ZeroOne", "Semiinteger", "Semicontinuous"}
+
+
+class _Entry(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
+
+
+class _Described(_Entry):
+    name: str = ""
+    author: str = ""
+    date: str = ""
+    description: str = ""
+
+
+class Version(_Entry):
+    major: Literal[1]
+    minor: int
+
+
+class AffineTerm(_Entry):
+    variable: str
+    coefficient: Finite
+
+
+class QuadraticTerm(_Entry):
+    variable_1: str
+    variable_2: str
+    coefficient: Finite
+
+
+class Variable(_Entry):
+    type: Literal["Variable"]
+    name: str
+
+
+class ScalarAffine(_Entry):
+    type: Literal["ScalarAffineFunction"]
+    terms: list[AffineTerm]
+    constant: Finite
+
+
+class ScalarQuadratic(_Entry):
+    type: Literal["ScalarQuadraticFunction"]
+    affine_terms: list[AffineTerm]
+    quadratic_terms: list[QuadraticTerm]
+    constant: Finite
+
+
+class VectorAffineTerm(_Entry):
+    output_index: int
+    scalar_term: AffineTerm
+
+
+class VectorQuadraticTerm(_Entry):
+    output_index: int
+    scalar_term: QuadraticTerm
+
+
+class VectorOfVariables(_Entry):
+    type: Literal["VectorOfVariables"]
+    variables: list[str]
+
+
+class VectorAffine(_Entry):
+    type: Literal["VectorAffineFunction"]
+    terms: list[VectorAffineTerm]
+    constants: list[Finite]
+
+
+class VectorQuadratic(_Entry):
+    type: Literal["VectorQuadraticFunction"]
+    affine_terms: list[VectorAffineTerm]
+    quadratic_terms: list[VectorQuadraticTerm]
+    constants: list[Finite]
+
+
+ScalarFunction = Variable | ScalarAffine | ScalarQuadratic
+Function = ScalarFunction | VectorOfVariables | VectorAffine | VectorQuadratic
+
+
+class LessThan(_Entry):
+    type: Literal["LessThan"]
+    upper: float
+
+
+class GreaterThan(_Entry):
+    type: Literal["GreaterThan"]
+    lower: float
+
+
+class Interval(_Entry):
+    type: Literal["Interval"]
+    lower: float
+    upper: float
+
+
+class EqualTo(_Entry):
+    type: Literal["EqualTo", "Parameter"]
+    value: Finite
+
+
+class Orthant(_Entry):
+    type: Literal["Reals", "Zeros", "Nonnegatives", "Nonpositives"]
+    dimension: int
+
+
+class HyperRectangle(_Entry):
+    type: Literal["HyperRectangle"]
+    lower: list[float]
+    upper: list[float]
+
+
+Set = LessThan | GreaterThan | Interval | EqualTo | Orthant | HyperRectangle
+
+
+class Constraint(_Entry):
+    function: Function = Field(discriminator="type")
+    set: Set = Field(discriminator="type")
+    name: str = ""
+    primal_start: Any = None
+    dual_start: Any = None
+
+
+class Objective(_Entry):
+    sense: Literal["min", "max", "feasibility"]
+    function: Annotated[ScalarFunction, Field(discriminator="type")] | None = None
+
+
+class Declaration(_Entry):
+    name: str
+    primal_start: Any = None
+
+
+class MathOptModel(_Described):
+    version: Version
+    variables: list[Declaration]
+    objective: Objective
+    constraints: list[Constraint]
+
+
+class StateLink(_Entry):
+    incoming: str = Field(alias="in")
+    out: str
+
+
+class Subproblem(_Entry):
+    state_variables: dict[str, StateLink]
+    random_variables: list[str] = Field(default_factory=list)
+    subproblem: MathOptModel
+
+
+class Realization(_Entry):
+    probability: Probability
+    support: dict[str, Finite]
+
+
+class Node(_Entry):
+    subproblem: str
+    realizations: list[Realization] = Field(default_factory=list)
+    successors: dict[str, Probability] = Field(default_factory=dict)
+
+
+class Root(_Entry):
+    state_variables: dict[str, Finite]
+    successors: dict[str, Probability]
+
+
+class Visit(_Entry):
+    node: str
+    support: dict[str, Finite] | None = None
+
+
+class PolicyGraph(_Described):
+    version: Version
+    root: Root
+    nodes: dict[str, Node]
+    subproblems: dict[str, Subproblem]
+    validation_scenarios: list[list[Visit]] = Field(default_factory=list)
+
+
+def parse(document: Any) -> PolicyGraph:
+    if not isinstance(document, dict) or not isinstance(document.get("version"), dict):
+        raise InputError("not a StochOptFormat file: it has no version with a major and a minor number")
+    version, refusals = document["version"], []
+    if version.get("major") != 1:
+        refusals.append(f"StochOptFormat version {version.get('major')}.{version.get('minor')} is not supported, only 1.x")
+    if integer := sorted(_INTEGER_SETS.intersection(_types(document))):
+        refusals.append(f"integer variables ({', '.join(integer)}) are not supported, only continuous ones")
+    if refusals:
+        raise InputError("; ".join(refusals))
+    return validate(PolicyGraph, document)
+
+
+def _types(document: Any) -> Iterator[str]:
+    """The kinds of functions and sets anywhere in a document, of any version."""
+    waiting = [document]
+    while waiting:
+        entry = waiting.pop()
+        if isinstance(entry, dict):
+            yield from (kind for kind in (entry.get("type"), entry.get("head")) if isinstance(kind, str))
+            waiting.extend(entry.values())
+        elif isinstance(entry, list):
+            waiting.extend(entry)

@@ -1,0 +1,191 @@
+"""One stage of a stochastic program: as users state it, and as the methods read it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sqdp_cli import names
+from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, stack
+from sqdp_cli.errors import InputError, located
+from sqdp_cli.problems.layout import Layout
+from sqdp_cli.solvers.hessian import Hessian
+
+_RANDOM_KEYS = ("cost", "hessian", "constant", "lower", "upper", "A_eq", "b_eq", "A_ub", "b_ub", "quadratic_constraints")
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One stage, in the vector v = (incoming state, this stage's variables).
+
+        optimise    v'(hessian)v/2 + cost'v + constant
+        subject to  lower <= variables <= upper,  A_eq v = b_eq,  A_ub v <= b_ub,
+                    v'Qv/2 + q'v <= r  for each (Q, q, r) in quadratic_constraints
+
+    `variables` maps names to sizes, or lists the names of scalars. `state` names those that the next stage sees, as
+    `<name>_in`. Any vector or matrix may be a mapping from names to blocks. Each of `outcomes` is a mapping that
+    replaces some of the data above. `discount` multiplies the cost of this stage and of all later ones.
+    """
+
+    variables: Mapping[str, int] | Sequence[str]
+    _: KW_ONLY
+    state: str | Sequence[str] = ()
+    cost: Any = 0.0
+    hessian: Any = None
+    constant: float = 0.0
+    lower: Any = None
+    upper: Any = None
+    A_eq: Any = None
+    b_eq: Any = None
+    A_ub: Any = None
+    b_ub: Any = None
+    quadratic_constraints: Sequence[tuple[Any, Any, float]] = ()
+    outcomes: Sequence[Mapping[str, Any]] | None = None
+    probabilities: Any = None
+    discount: float = 1.0
+
+    def _data(self, outcome: Mapping[str, Any]) -> dict[str, Any]:
+        """All the data of one outcome."""
+        for key in outcome:
+            if key not in _RANDOM_KEYS:
+                raise InputError(names.unknown("key", key, _RANDOM_KEYS))
+        return {key: outcome.get(key, getattr(self, key)) for key in _RANDOM_KEYS}
+
+    def _state_names(self) -> list[str]:
+        """What the next stage calls the state variables."""
+        return [self.state] if isinstance(self.state, str) else list(self.state)
+
+
+class Quadratic(NamedTuple):
+    """v'(hessian)v/2 + linear'v <= upper."""
+
+    hessian: Hessian
+    linear: Array
+    upper: float
+
+
+class Outcome(NamedTuple):
+    """Checked data of a minimisation. Outcomes with equal matrices hold the same objects."""
+
+    hessian: Hessian
+    cost: Array
+    constant: float
+    lower: Array
+    upper: Array
+    rows: Matrix
+    row_lower: Array
+    row_upper: Array
+    quadratics: tuple[Quadratic, ...]
+
+
+class StageData:
+    """A stage after its checks, as a minimisation."""
+
+    def __init__(self, stage: Stage, number: int, incoming: Layout, sign: float, shared: dict[Any, Any]) -> None:
+        self.number, self.incoming = number, incoming
+        self._stage, self._sign = stage, sign
+        with located(f"stage {number}"):
+            if not isinstance(stage, Stage):
+                raise InputError(f"expected a Stage, not a {type(stage).__name__}")
+            self.variables = Layout.of(stage.variables)
+            state = [stage.state] if isinstance(stage.state, str) else list(stage.state)
+            blocks, self.state = self.variables.select(state)
+            self.outgoing = Layout(dict(zip(stage._state_names(), blocks.sizes.values(), strict=True)))
+            self._all = self.variables.after(incoming)
+            self.discount = float(as_vector("discount", stage.discount, 1)[0])
+            if self.discount <= 0:
+                raise InputError("discount must be positive")
+            outcomes = [{}] if stage.outcomes is None else list(stage.outcomes)
+            self.probabilities = _probabilities(stage.probabilities, len(outcomes))
+        self.outcomes = []
+        for j, outcome in enumerate(outcomes, 1):
+            with located(f"stage {number}, outcome {j}"):
+                self.outcomes.append(self.outcome(outcome, shared))
+
+    @cached_property
+    def families(self) -> list[list[int]]:
+        """The outcomes grouped by their matrices. A family's subproblems are solved together."""
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for j, outcome in enumerate(self.outcomes):
+            key = (id(outcome.hessian), id(outcome.rows), *(id(quadratic.hessian) for quadratic in outcome.quadratics))
+            groups.setdefault(key, []).append(j)
+        return list(groups.values())
+
+    def outcome(self, given: Mapping[str, Any], shared: dict[Any, Any]) -> Outcome:
+        """Check an outcome's data. `shared` remembers matrices, so that each is converted and stored once."""
+        if not isinstance(given, Mapping):
+            raise InputError(f"an outcome must be a mapping such as {{'b_eq': ...}}, not a {type(given).__name__}")
+        data, layout = self._stage._data(given), self._all
+
+        def once(convert: Callable[[], Any], kind: str, *sources: Any) -> Any:
+            key = (kind, tuple(layout.sizes.items()), *map(id, sources))
+            if key not in shared:
+                converted = convert()
+                shared[key] = sources, shared.setdefault(digest(converted), converted)  # keeps the ids in use
+            return shared[key][1]
+
+        def quadratic(k: int, constraint: Any) -> Quadratic:
+            with located(f"quadratic constraint {k}"):
+                if not isinstance(constraint, list | tuple) or len(constraint) != 3:
+                    raise InputError("expected (Q, q, r)")
+                hessian = once(lambda: layout.hessian("Q", constraint[0]), "convex", constraint[0])
+                return Quadratic(hessian, layout.vector("q", constraint[1]), float(as_vector("r", constraint[2], 1)[0]))
+
+        for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
+            if (data[matrix] is None) != (data[limit] is None):
+                raise InputError(f"{matrix} and {limit} must be given together")
+        equal = once(lambda: layout.matrix("A_eq", data["A_eq"]), "rows", data["A_eq"])
+        capped = once(lambda: layout.matrix("A_ub", data["A_ub"]), "rows", data["A_ub"])
+        b_eq = as_vector("b_eq", 0 if data["b_eq"] is None else data["b_eq"], equal.shape[0])
+        b_ub = as_vector("b_ub", 0 if data["b_ub"] is None else data["b_ub"], capped.shape[0])
+        lower = self.variables.vector("lower", data["lower"], missing=-np.inf)
+        upper = self.variables.vector("upper", data["upper"], missing=np.inf)
+        return Outcome(
+            once(lambda: layout.hessian("hessian", data["hessian"], self._sign), "cost", data["hessian"]),
+            self._sign * layout.vector("cost", data["cost"]),
+            self._sign * float(as_vector("constant", data["constant"], 1)[0]),
+            *as_bounds(lower, upper, self.variables.size),
+            once(lambda: as_matrix("rows", stack([equal, capped]), layout.size), "stacked", equal, capped),
+            np.concatenate([b_eq, np.full(len(b_ub), -np.inf)]),
+            np.concatenate([b_eq, b_ub]),
+            tuple(quadratic(k, constraint) for k, constraint in enumerate(data["quadratic_constraints"], 1)),
+        )
+
+
+def _probabilities(given: Any, count: int) -> Array:
+    if count == 0:
+        raise InputError("outcomes is empty; leave it out for a stage with no randomness")
+    if given is None:
+        return np.full(count, 1 / count)
+    probabilities = as_vector("probabilities", np.atleast_1d(as_numbers("probabilities", given)), count)
+    if probabilities.min() < 0:
+        raise InputError(f"outcome {probabilities.argmin() + 1} has the negative probability {probabilities.min():g}")
+    if abs(probabilities.sum() - 1) > 1e-6:
+        raise InputError(f"the probabilities of outcomes 1 to {count} sum to {probabilities.sum():.9g}, not to 1")
+    return np.asarray(probabilities / probabilities.sum())
+
+
+def digest(data: Any) -> bytes:
+    """A hash of the numbers in nested tuples, Hessians and arrays, whether those are dense or sparse."""
+    if isinstance(data, Hessian):
+        data = (data.diagonal, data.factor, data.core)
+    if isinstance(data, tuple | list):
+        return hashlib.sha256(b"(" + b"".join(map(digest, data))).digest()
+    if data is None or isinstance(data, str):
+        return hashlib.sha256(repr(data).encode()).digest()
+    if sparse.issparse(data):
+        entries = sparse.coo_array(data)
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        shape, places, values = entries.shape, entries.row.astype("<i8") * entries.shape[1] + entries.col, entries.data
+    else:
+        shape, places = np.shape(data), np.flatnonzero(data)
+        values = np.ravel(data)[places]
+    parts = (np.array(shape, dtype="<i8"), places.astype("<i8"), values.astype("<f8"))
+    return hashlib.sha256(b"|".join(part.tobytes() for part in parts)).digest()

@@ -1,0 +1,1 @@
+"""Subproblems: reduce, solve, check, fall back."""

@@ -1,0 +1,108 @@
+"""HiGHS: simplex with a kept basis for LPs, an active-set method for QPs."""
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.solvers.adapters.base import Adapter, Reply
+from sqdp_cli.solvers.form import Form, Instance
+from sqdp_cli.solvers.program import INFEASIBLE, UNBOUNDED, UNSOLVED, Program
+
+_STATUS = highspy.HighsModelStatus
+_VERDICTS = {_STATUS.kInfeasible: INFEASIBLE, _STATUS.kUnbounded: UNBOUNDED}
+_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "qp_regularization_value": 1e-12,  # HiGHS leaves this in the answer
+}
+
+
+class Highs(Adapter):
+    def __init__(self, form: Form) -> None:
+        super().__init__(form)
+        self._highs = highspy._core._Highs()  # the compiled class: its wrapper only adds modelling tools
+        for option, value in _OPTIONS.items():
+            self._highs.setOptionValue(option, value)
+        if form.size < 2000:
+            self._highs.setOptionValue("presolve", "off")
+        # The QP solver can loop for ever on a singular Hessian.
+        self._highs.setOptionValue("qp_iteration_limit", 1000 + 10 * (form.size + form.fixed_rows))
+        self._held: Instance | None = None
+        self._epoch = form.cut_epoch
+
+    @staticmethod
+    def accepts(program: Program) -> bool:
+        # The QP solver keeps a dense factor of the null space.
+        return program.is_linear or (not program.quadratics and program.size <= 3000)
+
+    def load(self, instance: Instance) -> None:
+        if self.form.program.is_linear and self.loaded_cuts is not None:
+            self._exchange_cuts(self.loaded_cuts)
+        else:
+            self._build(instance)
+        self._epoch = self.form.cut_epoch
+
+    def _build(self, instance: Instance) -> None:
+        highs, form, n = self._highs, self.form, self.form.size
+        highs.clearModel()
+        highs.addVars(n, instance.lower[:n], instance.upper[:n])
+        highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost)
+        rows = form.sparse_rows()
+        highs.addRows(rows.shape[0], instance.lower[n:], instance.upper[n:], rows.nnz, rows.indptr, rows.indices, rows.data)
+        if not form.program.is_linear:
+            lower = sparse.csc_matrix(form.upper_hessian.T)
+            highs.passHessian(n, lower.nnz, highspy.HessianFormat.kTriangular, lower.indptr, lower.indices, lower.data)
+        self._held = instance
+
+    def _exchange_cuts(self, old_ids: Array) -> None:
+        """Delete and add rows, which keeps the basis. The form lists the cuts that stay first, in their old order."""
+        form = self.form
+        staying = set(form.cut_ids.tolist()) if self._epoch == form.cut_epoch else set()
+        gone = [form.fixed_rows + i for i, cut in enumerate(old_ids.tolist()) if cut not in staying]
+        kept = [cut for cut in old_ids.tolist() if cut in staying]
+        if kept != form.cut_ids[: len(kept)].tolist():
+            gone, kept = list(range(form.fixed_rows, form.fixed_rows + len(old_ids))), []
+        if gone:
+            self._highs.deleteRows(len(gone), np.array(gone, dtype=np.int32))
+        added = form.cut_rows[len(kept) :]
+        row, column = added.nonzero()
+        starts = np.searchsorted(row, np.arange(len(added))).astype(np.int32)
+        lower, upper = np.full(len(added), -np.inf), form.cut_upper[len(kept) :]
+        self._highs.addRows(len(added), lower, upper, len(row), starts, column.astype(np.int32), added[row, column])
+
+    def run(self, instance: Instance, seconds: float) -> Reply | str:
+        highs = self._highs
+        self._change_vectors(instance)
+        if seconds < np.inf:
+            highs.setOptionValue("time_limit", highs.getRunTime() + seconds)  # its clock spans all solves
+        highs.run()
+        status = highs.getModelStatus()
+        if status != _STATUS.kOptimal:
+            self.loaded_cuts = None
+            return _VERDICTS.get(status, UNSOLVED)
+        solution = highs.getSolution()
+        return Reply(np.array(solution.col_value), -np.array(solution.row_dual))
+
+    def _change_vectors(self, instance: Instance) -> None:
+        held, n, end = self._held, self.form.size, self.form.size + self.form.fixed_rows
+        if held is None or held is instance:
+            return
+        lower, upper = instance.lower, instance.upper
+        moved = ((lower[:end] != held.lower[:end]) | (upper[:end] != held.upper[:end])).nonzero()[0].astype(np.int32)
+        columns, rows = moved[moved < n], moved[moved >= n]
+        if len(columns):
+            self._highs.changeColsBounds(len(columns), columns, lower[columns], upper[columns])
+        if len(rows):
+            self._highs.changeRowsBounds(len(rows), rows - n, lower[rows], upper[rows])
+        if (instance.cost != held.cost).any():
+            self._highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost)
+        self._held = instance
+
+    def basic_variables(self) -> Array:
+        """The last LP's basis: j for variable j, and the form's size plus i for row i."""
+        basic = np.asarray(self._highs.getBasicVariables()[1])
+        return np.where(basic >= 0, basic, self.form.size - 1 - basic)

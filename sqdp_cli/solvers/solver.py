@@ -1,0 +1,48 @@
+"""A run's choice of library, with its counters and its deadline."""
+
+import math
+import time
+from dataclasses import dataclass
+
+from sqdp_cli.errors import TimeLimitError
+from sqdp_cli.solvers.adapters import ADAPTERS
+from sqdp_cli.solvers.program import Program
+
+SOLVERS = {
+    "auto": "kept active sets and bases first, then the library that suits the subproblem",
+    "highs": "simplex for LPs, active set for QPs",
+    "osqp": "operator splitting",
+    "daqp": "dual active set for small dense QPs",
+    "clarabel": "interior point; takes all quadratic constraints, whichever solver is named",
+}
+_DENSE_VARIABLES = 1000
+
+
+@dataclass
+class Solver:
+    name: str = "auto"
+    deadline: float = math.inf  # on the clock of time.perf_counter
+    solves: int = 0
+    fallbacks: int = 0
+
+    @property
+    def is_auto(self) -> bool:
+        return self.name == "auto"
+
+    def seconds_left(self) -> float:
+        left = self.deadline - time.perf_counter()
+        if left <= 0:
+            raise TimeLimitError
+        return left
+
+    def libraries_for(self, program: Program) -> list[str]:
+        """The libraries to try, in order."""
+        if program.is_linear:
+            order = ["highs", "clarabel", "daqp"]
+        elif program.size <= _DENSE_VARIABLES:
+            order = ["daqp", "clarabel", "highs", "osqp"]
+        else:
+            order = ["clarabel", "osqp", "highs", "daqp"]
+        if not self.is_auto:
+            order = [self.name, *(name for name in order if name != self.name)]
+        return [name for name in order if ADAPTERS[name].accepts(program)]
