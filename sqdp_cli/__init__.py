@@ -1,1 +1,62 @@
+"""Quadratic cuts for strongly convex programs.
+
+The names in `__all__` are the public interface. Every module of this package is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sqdp_cli.api.deterministic import minimize, qcsc
+    from sqdp_cli.api.stochastic import Policy, Training, train
+    from sqdp_cli.errors import InputError, RunError
+    from sqdp_cli.problems.convex import ConvexProblem
+    from sqdp_cli.problems.multistage import MultistageModel
+    from sqdp_cli.problems.sof import read_model
+    from sqdp_cli.problems.stage import Stage
+    from sqdp_cli.problems.two_stage import TwoStageModel
+    from sqdp_cli.solvers.hessian import DiagonalPlusLowRank
+    from sqdp_cli.solvers.sets import Ball
+
 __version__ = "0.1.0"
+__all__ = [
+    "Ball",
+    "ConvexProblem",
+    "DiagonalPlusLowRank",
+    "InputError",
+    "MultistageModel",
+    "Policy",
+    "RunError",
+    "Stage",
+    "Training",
+    "TwoStageModel",
+    "minimize",
+    "qcsc",
+    "read_model",
+    "train",
+]
+
+# Imported on first use, so that `sqdp --help` does not wait for NumPy.
+_HOMES = {
+    "api.deterministic": ("minimize", "qcsc"),
+    "api.stochastic": ("Policy", "Training", "train"),
+    "errors": ("InputError", "RunError"),
+    "problems.convex": ("ConvexProblem",),
+    "problems.multistage": ("MultistageModel",),
+    "problems.sof": ("read_model",),
+    "problems.stage": ("Stage",),
+    "problems.two_stage": ("TwoStageModel",),
+    "solvers.hessian": ("DiagonalPlusLowRank",),
+    "solvers.sets": ("Ball",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, members in _HOMES.items():
+        if name in members:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

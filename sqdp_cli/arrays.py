@@ -77,7 +77,9 @@ def as_bounds(lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     empty = np.flatnonzero((low > high) | np.isposinf(low) | np.isneginf(high))
     if len(empty):
         i = empty[0]
-        raise InputError(f"no value lies between the lower bound {low[i]:g} and upper bound {high[i]:g} of entry {i + 1}")
+        raise InputError(
+            f"no value lies between the lower bound {low[i]:g} and upper bound {high[i]:g} of entry {i + 1}"
+        )
     return low, high
 
 

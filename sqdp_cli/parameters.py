@@ -84,7 +84,7 @@ def _explain(error: ValidationError, given: Any) -> str:
         cause = f"expected a mapping of keys to values, not {shown}"
     else:
         cause = f"{report['msg'].replace('Input should', 'must', 1)}, not {shown}"
-    place = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
+    place = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
     return f"{place}: {cause}" if place else cause
 
 

@@ -72,6 +72,9 @@ class Method(Parameters):
         """The files that the method's results depend on."""
         return []
 
+    def default_label(self) -> str:
+        return self.label
+
     def misfit(self, needed: str, problem: Problem) -> InputError:
         kinds = {ConvexProblem: "deterministic", MultistageModel: "a multistage model"}
         found = next((text for kind, text in kinds.items() if isinstance(problem, kind)), "a sampled two-stage model")

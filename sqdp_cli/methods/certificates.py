@@ -24,7 +24,10 @@ class Enclosure:
             limits = np.concatenate([start, feasible.lower, feasible.upper])
             self._half_width = width = half_width or 10 * max(1.0, np.abs(limits[np.isfinite(limits)]).max())
             self._floored, self._capped = np.isinf(feasible.lower), np.isinf(feasible.upper)
-            lower, upper = np.where(self._floored, -width, feasible.lower), np.where(self._capped, width, feasible.upper)
+            lower, upper = (
+                np.where(self._floored, -width, feasible.lower),
+                np.where(self._capped, width, feasible.upper),
+            )
             self.set = replace(feasible, lower=lower, upper=upper)
             self._point, self._note = start, self._describe(start)
 
@@ -69,7 +72,10 @@ class GuardedModel(CutModel):
         points, slopes, intercepts = self._points.rows, self.pieces.slopes, self.pieces.intercepts
         heights = intercepts + np.vecdot(slopes, points)
         sizes = np.abs(intercepts) + np.abs(heights) + self.curvature.half_square(points)
-        newest = [(np.full(len(points), -1), np.arange(len(points))), (np.arange(len(points)), np.full(len(points), -1))]
+        newest = [
+            (np.full(len(points), -1), np.arange(len(points))),
+            (np.arange(len(points)), np.full(len(points), -1)),
+        ]
         for i, j in newest:
             slack = heights[j] - intercepts[i] - np.vecdot(slopes[i], points[j])
             noise = _ROUNDING * (sizes[i] + sizes[j] + np.vecdot(np.abs(slopes[i]), np.abs(points[j])))

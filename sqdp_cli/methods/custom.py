@@ -46,9 +46,10 @@ class PythonMethod(Factory, Method):
     """A generator of yours that yields once an iteration: `factory: mine.py:method`. Other keys are its arguments."""
 
     name = "python"
-    label = "Custom"
-    has_lower_bound = True
     model_config = ConfigDict(extra="allow")
+
+    def default_label(self) -> str:
+        return self.factory.rpartition(":")[2]
 
     def kind(self, problem: Problem) -> Kind:
         if isinstance(problem, ConvexProblem):
@@ -66,7 +67,11 @@ class PythonMethod(Factory, Method):
             step = _step(report)
             if context.oracle is not None and context.oracle.best_value < math.inf:
                 step.upper, step.point = context.oracle.best_value, context.oracle.best_point
-            if step.lower is not None and step.upper is not None and step.lower > step.upper + 1e-9 * (1 + abs(step.upper)):
+            if (
+                step.lower is not None
+                and step.upper is not None
+                and step.lower > step.upper + 1e-9 * (1 + abs(step.upper))
+            ):
                 raise RunError(f"the lower bound {step.lower:.10g} exceeds the upper bound {step.upper:.10g}")
             if isinstance(problem, MultistageModel) and problem.sense == "max":
                 step.lower, step.upper = (None if bound is None else -bound for bound in (step.upper, step.lower))
@@ -80,7 +85,9 @@ def _step(report: Any) -> Step:
             raise InputError(f"a {type(report).__name__}, not None or a mapping with keys among {', '.join(_KEYS)}")
         if extra := [key for key in report if key not in _KEYS]:
             raise InputError(names.unknown("key", extra[0], _KEYS))
-        lower, upper, point = (None if report.get(key) is None else as_numbers(key, report[key], infinite=True) for key in _KEYS)
+        lower, upper, point = (
+            None if report.get(key) is None else as_numbers(key, report[key], infinite=True) for key in _KEYS
+        )
     except InputError as error:
         raise RunError(f"the method yielded something unusable: {error}") from None
     return Step(_finite(lower), _finite(upper), point)

@@ -33,7 +33,9 @@ class Kelley(DeterministicMethod):
             x, bound, _, _ = minimise()
             lower = max(lower, bound)
             raised = model.add_if_higher(x, *f(x))
-            yield Step(min(lower, f.best_value), f.best_value, f.best_point, note=region.note(f.best_point), stuck=not raised)
+            yield Step(
+                min(lower, f.best_value), f.best_value, f.best_point, note=region.note(f.best_point), stuck=not raised
+            )
 
 
 class QCSC(Kelley):

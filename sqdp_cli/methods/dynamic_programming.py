@@ -78,7 +78,7 @@ class _Passes:
         self._known: list[dict[tuple[bytes, int | None], Decisions]] = [{} for _ in self._problems]
 
     def add_cut(self, t: int, state: Array) -> None:
-        """The cut of stage t's expected value at this incoming state: equation (theta, beta) of the backward pass."""
+        """The cut of stage t's expected value at this incoming state: theta and beta of the backward pass."""
         stage, decisions = self._problems[t].stage, self.all_outcomes(t, state)
         weights = stage.discount * stage.probabilities
         if self._models[t - 1].add_if_higher(state, float(weights @ decisions.bound), weights @ decisions.slope):

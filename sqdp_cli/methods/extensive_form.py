@@ -25,7 +25,9 @@ class ExtensiveForm(MultistageMethod):
         try:
             solution = Subproblem(form.program, context.solver).solve(form.batch)
         except UnsolvedError as error:
-            raise RunError(f"the extensive form is {error.verdict}; sddp names the stage and outcome at fault") from None
+            raise RunError(
+                f"the extensive form is {error.verdict}; sddp names the stage and outcome at fault"
+            ) from None
         value = float(solution.value[0]) + form.constant
         decision = solution.point[0, : len(first.outcomes) * first.variables.size].reshape(len(first.outcomes), -1)
         yield Step(min(float(solution.bound[0]) + form.constant, value), value, decision)

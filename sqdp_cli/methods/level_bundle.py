@@ -36,4 +36,6 @@ class LevelBundle(DeterministicMethod):
             except UnsolvedError:
                 x = lowest.point  # the level set is too thin for the solvers, and this point is in it
             stuck = not model.add_if_higher(x, *f(x)) and f.best_value == upper
-            yield Step(min(lower, f.best_value), f.best_value, f.best_point, note=region.note(f.best_point), stuck=stuck)
+            yield Step(
+                min(lower, f.best_value), f.best_value, f.best_point, note=region.note(f.best_point), stuck=stuck
+            )

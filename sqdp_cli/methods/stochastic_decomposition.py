@@ -59,7 +59,9 @@ class StochasticDecomposition(Method):
         while True:
             right_side, technology = program.sample(rng, 1)
             points = np.array([candidate, incumbent])[:, program.state]
-            samples.add(right_side[0], technology[0], *recourse.vertices(points, right_side, technology, samples.count + 1))
+            samples.add(
+                right_side[0], technology[0], *recourse.vertices(points, right_side, technology, samples.count + 1)
+            )
             model.age(recourse.floor(right_side[0], technology[0]))
             model.add(points, *samples.cuts_at(points))
 
@@ -104,7 +106,9 @@ class _Samples:
             best = heights.argmax(axis=1)
             duals = self._vertices.slopes[best]
             values.append(heights[np.arange(self.count), best].sum())
-            slopes.append(duals.sum(axis=0) @ technologies[0] if self._is_fixed else np.tensordot(duals, technologies, 2))
+            slopes.append(
+                duals.sum(axis=0) @ technologies[0] if self._is_fixed else np.tensordot(duals, technologies, 2)
+            )
         return np.array(values) / self.count, -np.array(slopes) / self.count
 
 

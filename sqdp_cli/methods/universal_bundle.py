@@ -39,7 +39,9 @@ class UniversalBundle(DeterministicMethod):
                 aggregate = (centre - x) / step
                 proximal = 0.5 * step * float(aggregate.dot(aggregate))
                 least = min(least, value + self.chi * proximal)
-                yield Step(None, f.best_value, f.best_point, error_after_prox_step(f, mu, x, minimum - proximal, aggregate))
+                yield Step(
+                    None, f.best_value, f.best_point, error_after_prox_step(f, mu, x, minimum - proximal, aggregate)
+                )
                 if least - minimum <= (1 - self.chi) * context.tolerance / 2:
                     centre, at_centre, slope_at_centre = x, value, slope
                     break

@@ -21,3 +21,9 @@ class CostToGo:
 
     def stage_problems(self, solver: Solver) -> list[StageProblem]:
         return [self.stage_problem(t, solver) for t in range(len(self.chain.stages))]
+
+    def copy(self) -> "CostToGo":
+        models = [CutModel(model.curvature) for model in self.models]
+        for ours, theirs in zip(self.models, models, strict=True):
+            theirs.pieces.replace(ours.pieces.slopes, ours.pieces.intercepts)
+        return CostToGo(self.chain, models, self.iterations)

@@ -56,8 +56,12 @@ def _matrices(stages: list[StageData]) -> list[Hessian]:
         parts = []
         for family in stage.families:
             hessian = stage.outcomes[family[0]].hessian
-            parts.append(remaining_curvature(hessian + future if future else hessian, _equalities(stage, family), states))
-        found.append(weighted_sum(parts, [stage.discount * stage.probabilities[family].sum() for family in stage.families]))
+            parts.append(
+                remaining_curvature(hessian + future if future else hessian, _equalities(stage, family), states)
+            )
+        found.append(
+            weighted_sum(parts, [stage.discount * stage.probabilities[family].sum() for family in stage.families])
+        )
     return found[::-1]
 
 

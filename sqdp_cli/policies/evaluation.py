@@ -1,6 +1,7 @@
 """What a policy costs: exactly on the whole tree, or on sampled paths."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.special import stdtrit
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import located
+from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.policies.stage_problem import Decisions, StageProblem
 from sqdp_cli.problems.multistage import Chain
 
@@ -34,7 +37,9 @@ def follow_paths(chain: Chain, problems: list[StageProblem], paths: Array) -> It
         yield Decisions(*(part[node] for part in decisions))
 
 
-def follow_scenario(chain: Chain, problems: list[StageProblem], scenario: Sequence[Mapping[str, Any]]) -> Iterator[Decisions]:
+def follow_scenario(
+    chain: Chain, problems: list[StageProblem], scenario: Sequence[Mapping[str, Any]]
+) -> Iterator[Decisions]:
     """Each stage's decisions for outcomes that the model need not list."""
     state = chain.initial_state
     for problem, given in zip(problems, scenario, strict=False):
@@ -54,3 +59,34 @@ def half_width(samples: Array, confidence: float) -> float:
     if len(samples) < 2:
         return np.inf
     return float(stdtrit(len(samples) - 1, (1 + confidence) / 2) * samples.std(ddof=1) / np.sqrt(len(samples)))
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A policy's behaviour on some paths, in the model's own sense. Where a path ends early, its entries are NaN."""
+
+    costs: Array  # each path's discounted total
+    mean: float
+    half_width: float  # of the confidence interval of the mean
+    stage_costs: Array  # a row a path and a column a stage, not discounted
+    outcomes: Array | None  # likewise, counted from 1; None for given scenarios
+    decisions: list[dict[str, Array]]  # for each stage and variable, a row a path
+    _variables: list[Array] = field(repr=False)
+
+
+def simulate(future: CostToGo, paths: Array | Sequence[Sequence[Mapping[str, Any]]], confidence: float) -> Simulation:
+    """On sampled paths, which index each stage's outcomes, or on given scenarios."""
+    chain, problems = future.chain, future.stage_problems(Solver())
+    variables = [np.full((len(paths), stage.variables.size), np.nan) for stage in chain.stages]
+    costs = np.full((len(paths), len(chain.stages)), np.nan)
+    if isinstance(paths, np.ndarray):
+        for t, decisions in enumerate(follow_paths(chain, problems, paths)):
+            variables[t], costs[:, t] = decisions.variables, chain.sign * decisions.cost
+    else:
+        for i, scenario in enumerate(paths):
+            with located(f"scenario {i + 1}"):
+                for t, decisions in enumerate(follow_scenario(chain, problems, scenario)):
+                    variables[t][i], costs[i, t] = decisions.variables[0], chain.sign * decisions.cost[0]
+    totals, outcomes = np.nan_to_num(costs) @ chain.discounts, paths + 1 if isinstance(paths, np.ndarray) else None
+    named = [stage.variables.split(values) for stage, values in zip(chain.stages, variables, strict=True)]
+    return Simulation(totals, float(totals.mean()), half_width(totals, confidence), costs, outcomes, named, variables)

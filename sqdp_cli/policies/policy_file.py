@@ -56,7 +56,10 @@ def dumps(future: CostToGo) -> str:
         for stage, model in zip(future.chain.stages, future.models, strict=False)
     ]
     head = {"format": _FORMAT, "version": _VERSION, "model": future.chain.fingerprint, "iterations": future.iterations}
-    return json.dumps(head | {"checksum": _checksum(future.models), "stages": [stage.model_dump() for stage in stages]}) + "\n"
+    return (
+        json.dumps(head | {"checksum": _checksum(future.models), "stages": [stage.model_dump() for stage in stages]})
+        + "\n"
+    )
 
 
 def load(path: Path, chain: Chain) -> CostToGo:
@@ -65,7 +68,9 @@ def load(path: Path, chain: Chain) -> CostToGo:
         if not isinstance(document, dict) or document.get("format") != _FORMAT:
             raise InputError("not a policy file of sqdp")
         if document.get("version") != _VERSION:
-            raise InputError(f"the policy has format version {document.get('version')}; this sqdp reads version {_VERSION}")
+            raise InputError(
+                f"the policy has format version {document.get('version')}; this sqdp reads version {_VERSION}"
+            )
         file = validate(_File, document)
         if file.model != chain.fingerprint or len(file.stages) != len(chain.stages) - 1:
             raise InputError("the policy was trained on another model, or on this one before its data changed")
@@ -76,7 +81,11 @@ def load(path: Path, chain: Chain) -> CostToGo:
 
 
 def _cut_model(saved: _Stage, size: int) -> CutModel:
-    factor = None if saved.factor is None else np.ascontiguousarray(as_matrix("factor", as_numbers("factor", saved.factor).T, size).T)
+    factor = (
+        None
+        if saved.factor is None
+        else np.ascontiguousarray(as_matrix("factor", as_numbers("factor", saved.factor).T, size).T)
+    )
     core = None if saved.core is None else as_matrix("core", saved.core, size, size)
     model = CutModel(Hessian(as_vector("diagonal", saved.diagonal, size), factor, core))
     if saved.intercepts:

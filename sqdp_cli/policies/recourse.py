@@ -57,7 +57,9 @@ class Recourse:
         try:
             return float(self._floor_problem[1].solve(batch).bound[0])
         except UnsolvedError as error:
-            raise RunError(f"the least recourse cost over the first stage is {error.verdict}: bound the first stage") from None
+            raise RunError(
+                f"the least recourse cost over the first stage is {error.verdict}: bound the first stage"
+            ) from None
 
     def sampled_costs(self, x: Array, rng: np.random.Generator, count: int) -> Array:
         """The total cost of the decision x on fresh samples."""
@@ -87,10 +89,14 @@ class Recourse:
         program, (lower, upper) = self._program, self._program.recourse_bounds
         row_lower = np.where(program.inequalities, -np.inf, limits)
         try:
-            return self._subproblem.solve(Batch(program.recourse_cost[None], lower[None], upper[None], row_lower, limits))
+            return self._subproblem.solve(
+                Batch(program.recourse_cost[None], lower[None], upper[None], row_lower, limits)
+            )
         except UnsolvedError as error:
             sample, point = min(error.instance, len(right_sides) - 1), points[min(error.instance, len(points) - 1)]
-            advice = " The method needs every sample to be feasible at every first-stage point: add slack with a penalty."
+            advice = (
+                " The method needs every sample to be feasible at every first-stage point: add slack with a penalty."
+            )
             raise RunError(
                 f"the recourse problem is {error.verdict} for sample {first_number + sample}, with right-hand side "
                 f"{_shown(right_sides[sample])}, at the point {_shown(point)}." + advice * (error.verdict == INFEASIBLE)

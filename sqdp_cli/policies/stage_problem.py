@@ -128,7 +128,9 @@ class StageProblem:
         most = max(_BATCH_NUMBERS // (stage.variables.size + len(self._future or ())), 100)
         if count == 1 or (len(stage.families) == 1 and count <= most):
             return self._solve_in_family(states, outcomes, box)
-        decisions = Decisions(np.empty((count, stage.variables.size)), *np.empty((2, count)), np.empty((count, states.shape[1])))
+        decisions = Decisions(
+            np.empty((count, stage.variables.size)), *np.empty((2, count)), np.empty((count, states.shape[1]))
+        )
         groups: dict[int, list[int]] = {}
         for row, number in enumerate(self._family_of[outcomes].tolist()):
             groups.setdefault(number, []).append(row)

@@ -21,7 +21,9 @@ def check_tree_size(chain: Chain) -> None:
     if variables > limits.EXTENSIVE_FORM_VARIABLES:
         raise InputError(f"{size}, past the extensive form's limit of {limits.EXTENSIVE_FORM_VARIABLES:,}; use sqdp")
     if quadratics * variables > _MOST_QUADRATIC_NUMBERS:
-        raise InputError(f"{size}, with {quadratics:,} quadratic constraints: too many for the extensive form; use sqdp")
+        raise InputError(
+            f"{size}, with {quadratics:,} quadratic constraints: too many for the extensive form; use sqdp"
+        )
 
 
 class ExtensiveForm:
@@ -29,7 +31,9 @@ class ExtensiveForm:
 
     def __init__(self, chain: Chain) -> None:
         k = len(chain.initial_state)
-        size = k + sum(nodes * stage.variables.size for nodes, stage in zip(chain.nodes_by_stage, chain.stages, strict=True))
+        size = k + sum(
+            nodes * stage.variables.size for nodes, stage in zip(chain.nodes_by_stage, chain.stages, strict=True)
+        )
         cost, diagonal, self.constant = np.zeros(size), np.zeros(size), 0.0
         core, factors = sparse.csr_array((size, size)), [sparse.csr_array((size, 0))]
         rows, vectors, quadratics = [], [], []
@@ -51,7 +55,12 @@ class ExtensiveForm:
                 if outcome.hessian.core is not None:
                     core += gather.T @ _copies(weights, outcome.hessian.core) @ gather
                 rows.append(_copies(np.ones(copies), outcome.rows) @ gather)
-                vectors.append([np.tile(part, copies) for part in (outcome.lower, outcome.upper, outcome.row_lower, outcome.row_upper)])
+                vectors.append(
+                    [
+                        np.tile(part, copies)
+                        for part in (outcome.lower, outcome.upper, outcome.row_lower, outcome.row_upper)
+                    ]
+                )
                 quadratics += [(quadratic, places) for quadratic in outcome.quadratics for places in columns]
                 children.append(own[:, stage.state])
             parents, reach = np.vstack(children), np.kron(stage.probabilities, reach)

@@ -20,10 +20,10 @@ class Assembly(Recipe):
     """Order components before demand, uniform on [0, 1] a product, is known. `matrix` has a row a product."""
 
     name = "assembly"
-    matrix: list[list[NonNegative]] = [[1, 2], [3, 1]]  # noqa: RUF012 (pydantic copies defaults)
+    matrix: list[list[NonNegative]] = [[1.0, 2.0], [3.0, 1.0]]  # noqa: RUF012 (pydantic copies defaults)
     costs: Number | list[Number] = [1.8, 0.8]  # noqa: RUF012
-    shortage: NonNegative | list[NonNegative] = [12, 7]  # noqa: RUF012
-    surplus: NonNegative | list[NonNegative] = [3, 3.5]  # noqa: RUF012
+    shortage: NonNegative | list[NonNegative] = [12.0, 7.0]  # noqa: RUF012
+    surplus: NonNegative | list[NonNegative] = [3.0, 3.5]  # noqa: RUF012
     lower: Number | list[Number] = [1.8, 1.35]  # noqa: RUF012
     upper: Number | list[Number] = [2.7, 1.95]  # noqa: RUF012
 
@@ -32,7 +32,9 @@ class Assembly(Recipe):
         if matrix.ndim != 2 or not matrix.size:
             raise InputError("matrix needs a row for each product and a column for each component")
         products, components = matrix.shape
-        costs, shortage, surplus = (as_vector(key, getattr(self, key), components) for key in ("costs", "shortage", "surplus"))
+        costs, shortage, surplus = (
+            as_vector(key, getattr(self, key), components) for key in ("costs", "shortage", "surplus")
+        )
         lower, upper = as_bounds(self.lower, self.upper, components)
         exact = products <= _MOST_PRODUCTS
         demands = [_UniformSum(column) for column in matrix.T] if exact else []
@@ -64,7 +66,10 @@ class _UniformSum:
         weights = weights[weights > 0]
         self._corners, self._signs = np.zeros(1), np.ones(1)
         for weight in weights:
-            self._corners, self._signs = np.append(self._corners, self._corners + weight), np.append(-self._signs, self._signs)
+            self._corners, self._signs = (
+                np.append(self._corners, self._corners + weight),
+                np.append(-self._signs, self._signs),
+            )
         self._power = len(weights) + 1
         self._volume = math.factorial(self._power) * weights.prod()
 

@@ -48,7 +48,9 @@ class ConvexProblem:
         except (TypeError, ValueError):
             raise RunError(f"the oracle must return a number and a subgradient, not {str(answer)[:60]}") from None
         if slope.shape != point.shape:
-            raise RunError(f"the oracle returned a subgradient of shape {slope.shape} at a point of shape {point.shape}")
+            raise RunError(
+                f"the oracle returned a subgradient of shape {slope.shape} at a point of shape {point.shape}"
+            )
         return value, slope
 
     def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
@@ -120,7 +122,9 @@ def _feasible_set(bounds: Any, constraints: Any, size: int) -> FeasibleSet:
                 feasible = feasible.with_rows(rows, *as_bounds(constraint.lb, constraint.ub, rows.shape[0]))
             else:
                 raise InputError(f"expected a LinearConstraint or a Ball, not a {type(constraint).__name__}")
-    return FeasibleSet(feasible.lower, feasible.upper, feasible.rows, feasible.row_lower, feasible.row_upper, tuple(balls))
+    return FeasibleSet(
+        feasible.lower, feasible.upper, feasible.rows, feasible.row_lower, feasible.row_upper, tuple(balls)
+    )
 
 
 def _sides(bounds: Any, size: int) -> tuple[Any, Any]:

@@ -39,7 +39,9 @@ class MultistageModel:
         self._chain = Chain(stages, incoming, state, 1.0 if self.sense == "min" else -1.0)
         for number, scenario in enumerate(validation_scenarios, 1):
             if not 0 < len(scenario) <= len(stages):
-                raise InputError(f"validation scenario {number} has {len(scenario)} stages, and the model {len(stages)}")
+                raise InputError(
+                    f"validation scenario {number} has {len(scenario)} stages, and the model {len(stages)}"
+                )
 
 
 class Chain:

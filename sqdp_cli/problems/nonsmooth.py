@@ -85,7 +85,11 @@ class ChainedCB3(Recipe):
             squares = left * left
             with np.errstate(over="ignore", invalid="ignore"):
                 growth = 2 * np.exp(right - left)
-                sums = [np.vecdot(squares, squares) + np.vecdot(right, right), (short * short) @ uses, growth.sum(axis=1)]
+                sums = [
+                    np.vecdot(squares, squares) + np.vecdot(right, right),
+                    (short * short) @ uses,
+                    growth.sum(axis=1),
+                ]
                 largest, slopes = np.argmax(sums, axis=0), -2 * uses * short
                 for row in (largest != 1).nonzero()[0]:
                     quartic = largest[row] == 0
@@ -98,7 +102,9 @@ class ChainedCB3(Recipe):
         candidate = 4 * uses / (2 * uses + self.mu)
         second = (2 - candidate) ** 2 @ uses
         exact = function(candidate[None])[0][0] <= second * (1 + 1e-13)
-        optimum = second + 0.5 * self.mu * candidate @ candidate if exact else 2 * (self.n - 1) if self.mu == 0 else None
+        optimum = (
+            second + 0.5 * self.mu * candidate @ candidate if exact else 2 * (self.n - 1) if self.mu == 0 else None
+        )
         return BuiltIn(function, self.n, self.x0, self.mu, self.mu, optimum=optimum)
 
 
@@ -195,7 +201,9 @@ class RandMaxQuad(Recipe):
 
     def data(self) -> tuple[Array, Array]:
         rng = np.random.default_rng(self.seed)
-        matrices, vectors = zip(*[(random_spd(rng, self.n), rng.standard_normal(self.n)) for _ in range(self.N)], strict=True)
+        matrices, vectors = zip(
+            *[(random_spd(rng, self.n), rng.standard_normal(self.n)) for _ in range(self.N)], strict=True
+        )
         return np.array(matrices), np.array(vectors)
 
     def build(self, folder: Path) -> ConvexProblem:

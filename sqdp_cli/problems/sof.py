@@ -67,7 +67,9 @@ def read_model(path: str | Path) -> MultistageModel:
         senses = {template.sense for template in templates.values()} - {"feasibility"}
         if len(senses) > 1:
             raise InputError("some subproblems minimise and others maximise")
-        scenarios = [_scenario(graph, list(chain), number, visits) for number, visits in enumerate(graph.validation_scenarios, 1)]
+        scenarios = [
+            _scenario(graph, list(chain), number, visits) for number, visits in enumerate(graph.validation_scenarios, 1)
+        ]
         sense = senses.pop() if senses else "min"
         return MultistageModel(stages, graph.root.state_variables, sense=sense, validation_scenarios=scenarios)
 
@@ -78,7 +80,9 @@ def _chain(graph: schema.PolicyGraph) -> dict[str, float]:
     place, successors = "the root", graph.root.successors
     while reached := {name: probability for name, probability in successors.items() if probability > 0}:
         if len(reached) > 1:
-            raise InputError(f"{place} has {len(reached)} successors: Markov and branching graphs are not supported, only chains")
+            raise InputError(
+                f"{place} has {len(reached)} successors: Markov and branching graphs are not supported, only chains"
+            )
         ((name, probability),) = reached.items()
         if name not in graph.nodes:
             raise InputError(f"{place}: {names.unknown('successor', name, graph.nodes)}")
@@ -101,7 +105,9 @@ def _template(graph: schema.PolicyGraph, node: str, states: list[str]) -> Templa
         return Template(graph.subproblems[name], states)
 
 
-def _scenario(graph: schema.PolicyGraph, chain: list[str], number: int, visits: list[schema.Visit]) -> list[dict[str, float]]:
+def _scenario(
+    graph: schema.PolicyGraph, chain: list[str], number: int, visits: list[schema.Visit]
+) -> list[dict[str, float]]:
     if [visit.node for visit in visits] != chain[: len(visits)] or not visits:
         raise InputError(f"validation scenario {number} does not follow the chain of nodes")
     supports = []

@@ -196,7 +196,9 @@ def parse(document: Any) -> PolicyGraph:
         raise InputError("not a StochOptFormat file: it has no version with a major and a minor number")
     version, refusals = document["version"], []
     if version.get("major") != 1:
-        refusals.append(f"StochOptFormat version {version.get('major')}.{version.get('minor')} is not supported, only 1.x")
+        refusals.append(
+            f"StochOptFormat version {version.get('major')}.{version.get('minor')} is not supported, only 1.x"
+        )
     if integer := sorted(_INTEGER_SETS.intersection(_types(document))):
         refusals.append(f"integer variables ({', '.join(integer)}) are not supported, only continuous ones")
     if refusals:

@@ -52,7 +52,9 @@ class _Functions:
         factors = np.concatenate([np.ones(self._shape[1]), values, [1.0]])
         weights, on = self._coefficient * factors[self._column] * factors[self._other], self._on_variable
         if self._linear is None or self._is_random:
-            self._linear = compact(sparse.csr_array((weights[on], (self._row[on], self._column[on])), shape=self._shape))
+            self._linear = compact(
+                sparse.csr_array((weights[on], (self._row[on], self._column[on])), shape=self._shape)
+            )
         return self._linear, np.bincount(self._row[~on], weights[~on], minlength=self._shape[0])
 
 
@@ -93,7 +95,9 @@ class Template:
                         term.coefficient and max(index[term.variable_1], index[term.variable_2]) < size
                         for term in scalar.quadratic
                     )
-                    sides = [_less(scalar, limit, sign) for limit, sign in ((upper, 1), (lower, -1)) if np.isfinite(limit)]
+                    sides = [
+                        _less(scalar, limit, sign) for limit, sign in ((upper, 1), (lower, -1)) if np.isfinite(limit)
+                    ]
                     if is_bound and 0 <= column < len(self.decisions):
                         self._lower[column] = max(self._lower[column], lower)
                         self._upper[column] = min(self._upper[column], upper)

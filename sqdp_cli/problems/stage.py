@@ -17,7 +17,18 @@ from sqdp_cli.errors import InputError, located
 from sqdp_cli.problems.layout import Layout
 from sqdp_cli.solvers.hessian import Hessian
 
-_RANDOM_KEYS = ("cost", "hessian", "constant", "lower", "upper", "A_eq", "b_eq", "A_ub", "b_ub", "quadratic_constraints")
+_RANDOM_KEYS = (
+    "cost",
+    "hessian",
+    "constant",
+    "lower",
+    "upper",
+    "A_eq",
+    "b_eq",
+    "A_ub",
+    "b_ub",
+    "quadratic_constraints",
+)
 
 
 @dataclass(frozen=True, eq=False)

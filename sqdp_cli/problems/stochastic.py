@@ -69,7 +69,12 @@ class LinearControl(Recipe):
             "A_eq": np.hstack([-dynamics, np.eye(n), -np.eye(n)]),
         }
         stages = [
-            Stage({"x": n, "u": n}, hessian=running if t < self.T else final, outcomes=[{"b_eq": w} for w in noise], **common)
+            Stage(
+                {"x": n, "u": n},
+                hessian=running if t < self.T else final,
+                outcomes=[{"b_eq": w} for w in noise],
+                **common,
+            )
             for t, noise in enumerate(disturbances, 1)
         ]
         return MultistageModel(stages, start)

@@ -113,7 +113,9 @@ class RecourseProgram:
         outcomes, weights = second.outcomes, chain.discounts[1] * second.probabilities
         for j, outcome in enumerate(outcomes, 1):
             if outcome.quadratics or not outcome.hessian.is_zero:
-                raise InputError(f"stochastic decomposition needs a linear model, but stage 2, outcome {j} is quadratic")
+                raise InputError(
+                    f"stochastic decomposition needs a linear model, but stage 2, outcome {j} is quadratic"
+                )
             if not all(map(np.array_equal, _recourse(outcome, k), _recourse(outcomes[0], k))):
                 raise InputError(
                     f"stochastic decomposition needs fixed recourse, but stage 2, outcome {j} differs from outcome 1 in "

@@ -92,7 +92,9 @@ def _load(path: Path) -> str:
         raise InputError(explain(error) or str(error)) from None
     loaded = [(key, vars(other).get("__file__")) for key, other in list(sys.modules.items()) if inspect.ismodule(other)]
     files = {Path(file) for key, file in loaded if file and not key.startswith(("sqdp_user_", "__"))}
-    beside = [file for file in files if file.is_relative_to(path.parent) and not str(file).startswith(tuple(_NOT_THE_USERS))]
+    beside = [
+        file for file in files if file.is_relative_to(path.parent) and not str(file).startswith(tuple(_NOT_THE_USERS))
+    ]
     _IMPORTED_BY[name] = [path, *sorted(beside)]
     return name
 

@@ -66,7 +66,11 @@ class BundleDual:
             if bound <= best_bound or gap <= 1e3 * _EXACT * size:
                 idle += 1
                 # The move is a sum of slopes that may nearly cancel, and carries their rounding.
-                lengths = np.sqrt(np.vecdot(slopes[[*binding, highest]], slopes[[*binding, highest]])) if gap > 1e3 * _EXACT * size else None
+                lengths = (
+                    np.sqrt(np.vecdot(slopes[[*binding, highest]], slopes[[*binding, highest]]))
+                    if gap > 1e3 * _EXACT * size
+                    else None
+                )
                 if lengths is None or gap <= _EXACT * (1e3 * size + step * lengths.max() * mix.dot(lengths[:-1])):
                     point = self.unwhiten(move)
                     return Minimum(point if centre is None else centre + point, bound, chosen, mix)

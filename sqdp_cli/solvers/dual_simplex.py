@@ -212,7 +212,9 @@ class BasisPool:
         row[each, self._m + slot] = -1.0
         now.inverse[each, position] = row
 
-    def _pivot(self, now: _Bases, values: Array, reduced: Array, position: Array, excess: Array, movable: Array) -> None:
+    def _pivot(
+        self, now: _Bases, values: Array, reduced: Array, position: Array, excess: Array, movable: Array
+    ) -> None:
         """The variable at `position`, which is beyond a limit by `excess`, leaves the basis."""
         each, direction = np.arange(len(position)), np.sign(excess)
         inverse_row = now.inverse[each, position]

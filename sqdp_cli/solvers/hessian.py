@@ -92,7 +92,9 @@ class Hessian:
     def __add__(self, other: Hessian) -> Hessian:
         factors = [part.factor for part in (self, other) if part.factor is not None]
         cores = [part.core for part in (self, other) if part.core is not None]
-        return Hessian(self.diagonal + other.diagonal, _side_by_side(factors), sum(cores[1:], cores[0]) if cores else None)
+        return Hessian(
+            self.diagonal + other.diagonal, _side_by_side(factors), sum(cores[1:], cores[0]) if cores else None
+        )
 
     def scaled(self, multiple: float) -> Hessian:
         return Hessian(

@@ -118,7 +118,10 @@ class Subproblem:
                     answer = self._newton_step(one, point, duals)
                 except UnsolvedError:
                     break
-                if _merge(solution, np.array([j]), certify(self.program, self.pieces, one, answer)).error[j] <= ACCURATE:
+                if (
+                    _merge(solution, np.array([j]), certify(self.program, self.pieces, one, answer)).error[j]
+                    <= ACCURATE
+                ):
                     break
                 point, duals = answer.point[0], np.maximum(answer.quadratic_duals[0], 0.0)
 

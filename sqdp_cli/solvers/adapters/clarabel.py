@@ -21,7 +21,9 @@ class Clarabel(Adapter):
         return True
 
     def load(self, instance: Instance) -> None:
-        self._rows = sparse.vstack([sparse.identity(self.form.size, format="csr"), self.form.sparse_rows()], format="csr")
+        self._rows = sparse.vstack(
+            [sparse.identity(self.form.size, format="csr"), self.form.sparse_rows()], format="csr"
+        )
 
     @cached_property
     def _roots(self) -> list[Matrix]:

@@ -52,7 +52,9 @@ class Highs(Adapter):
         highs.addVars(n, instance.lower[:n], instance.upper[:n])
         highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost)
         rows = form.sparse_rows()
-        highs.addRows(rows.shape[0], instance.lower[n:], instance.upper[n:], rows.nnz, rows.indptr, rows.indices, rows.data)
+        highs.addRows(
+            rows.shape[0], instance.lower[n:], instance.upper[n:], rows.nnz, rows.indptr, rows.indices, rows.data
+        )
         if not form.program.is_linear:
             lower = sparse.csc_matrix(form.upper_hessian.T)
             highs.passHessian(n, lower.nnz, highspy.HessianFormat.kTriangular, lower.indptr, lower.indices, lower.data)

@@ -1,0 +1,35 @@
+"""From keyword options to a driver that is ready to run."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from sqdp_cli import names
+from sqdp_cli.errors import InputError
+from sqdp_cli.experiments.config import Stop
+from sqdp_cli.experiments.driver import Driver
+from sqdp_cli.experiments.rules import check_stop
+from sqdp_cli.methods.base import Context
+from sqdp_cli.methods.registry import METHODS
+from sqdp_cli.parameters import Parameters, Seed, validate
+from sqdp_cli.problems.base import Problem
+from sqdp_cli.solvers.solver import SOLVERS, Solver
+
+
+class _Sampling(Parameters):
+    seed: Seed = 0
+
+
+def prepare(problem: Problem, method_name: str, options: Mapping[str, Any]) -> Driver:
+    """`options` holds the method's parameters, the keys of a config's `stop`, `solver` and `seed`, side by side."""
+    kind = METHODS[names.resolve("method", method_name, [name for name in METHODS if name != "python"])]
+    valid = [*kind.model_fields, *Stop.model_fields, "solver", "seed"]
+    given = {names.resolve("option", key, valid): value for key, value in options.items()}
+    if len(given) < len(options):
+        raise InputError("an option is given twice, in two spellings")
+    method = validate(kind, {key: given[key] for key in kind.model_fields if key in given})
+    stop = validate(Stop, {key: given[key] for key in Stop.model_fields if key in given})
+    method.check(problem, Path())
+    check_stop(stop, method, problem)
+    solver = Solver(names.resolve("solver", given.get("solver", "auto"), SOLVERS))
+    return Driver(method, problem, stop, Context(solver, validate(_Sampling, {"seed": given.get("seed", 0)}).seed))

@@ -1,0 +1,157 @@
+"""Arguments in, exit code out: 0 done, 1 a run failed, 2 bad input, 130 interrupted."""
+
+import io
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from sqdp_cli import __version__
+from sqdp_cli.errors import InputError, RunError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+Configs = Annotated[list[str], Argument(metavar="CONFIG...", help="Config files, or names of bundled configs.")]
+Overrides = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key, as in stop.tolerance=1e-6.")
+]
+SolverName = Annotated[str | None, Option("--solver", metavar="NAME", help="auto, highs, osqp, daqp or clarabel.")]
+Model = Annotated[str, Argument(metavar="MODEL", help="A StochOptFormat file, or model.py:function.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default results/<name>/.")]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+Seed = Annotated[int, Option(min=0, help="Of the sample paths.")]
+
+
+@contextmanager
+def _exit_codes() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, RunError, OSError, MemoryError) as error:
+        if isinstance(error, BrokenPipeError):
+            raise
+        cause = f"{error.filename or 'writing'}: {error.strerror}" if isinstance(error, OSError) else str(error)
+        print(f"error: {cause or 'out of memory'}", file=sys.stderr)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    except KeyboardInterrupt:
+        raise typer.Exit(130) from None
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"sqdp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Experiments with quadratic cuts for strongly convex programs: QCSC, SQDP and their rivals."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # runs use one thread, and idle ones spin
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+
+
+@app.command()
+def run(
+    configs: Configs,
+    out: Out = None,
+    overrides: Overrides = None,
+    solver: SolverName = None,
+    jobs: Annotated[int, Option(min=1, max=1024, metavar="N", help="Run in this many processes.")] = 1,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    resume: Annotated[bool, Option("--resume", help="Reuse finished runs that still hold.")] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Run configs, and write their tables, logs and figures."""
+    with _exit_codes():
+        from sqdp_cli.commands.run import load_experiments, run
+
+        raise typer.Exit(run(load_experiments(configs, overrides or [], solver), out, jobs, scheduler, resume, quiet))
+
+
+@app.command()
+def check(configs: Configs, overrides: Overrides = None, solver: SolverName = None) -> None:
+    """Validate configs, and show the runs that they would make."""
+    with _exit_codes():
+        from sqdp_cli.commands.run import check, load_experiments
+
+        check(load_experiments(configs, overrides or [], solver))
+
+
+@app.command("list")
+def list_all() -> None:
+    """Show problems, methods, solvers and bundled configs."""
+    with _exit_codes():
+        from sqdp_cli.commands.catalogue import list_all
+
+        list_all()
+
+
+@app.command()
+def init(path: Annotated[Path, Argument(help="The file to write.")] = Path("experiment.yaml")) -> None:
+    """Write a commented config to start from."""
+    with _exit_codes():
+        from sqdp_cli.commands.catalogue import init
+
+        init(path)
+
+
+@app.command()
+def solve(
+    model: Model,
+    method: Annotated[str | None, Option(metavar="NAME", help="By default sqdp, for a multistage model.")] = None,
+    max_iterations: Annotated[int | None, Option(metavar="N")] = None,
+    time_limit: Annotated[float | None, Option(metavar="SECONDS")] = None,
+    tolerance: Annotated[float | None, Option(help="Absolute.")] = None,
+    relative_tolerance: float | None = None,
+    rule: Annotated[str, Option(metavar="NAME", help="The stopping rule.")] = "auto",
+    policy: Annotated[Path | None, Option(metavar="FILE", help="Go on from this saved policy.")] = None,
+    seed: Seed = 0,
+    solver: SolverName = None,
+    out: Out = None,
+    quiet: Quiet = False,
+) -> None:
+    """Solve one model: bounds, first-stage decision, plot and policy."""
+    with _exit_codes():
+        from sqdp_cli.commands.solve import solve
+
+        stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
+        limits = {"max_iterations": max_iterations, "time_limit": time_limit}
+        settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
+        raise typer.Exit(solve(model, method, settings, policy, out, quiet))
+
+
+@app.command()
+def simulate(
+    model: Model,
+    policy: Annotated[Path, Argument(metavar="POLICY", help="A policy that was trained on this model.")],
+    samples: Annotated[int, Option(metavar="N", help="The number of fresh paths.")] = 1000,
+    seed: Seed = 0,
+    validation: Annotated[bool, Option("--validation", help="Use the model's validation scenarios instead.")] = False,
+    plot: Annotated[list[str] | None, Option(metavar="VARIABLE", help="Plot this, in place of the states.")] = None,
+    out: Out = None,
+) -> None:
+    """Follow a saved policy: trajectories, mean cost and fan plots."""
+    with _exit_codes():
+        from sqdp_cli.commands.solve import simulate
+
+        simulate(model, policy, samples, seed, validation, plot or [], out)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, Argument(help="The folder that holds the paper's configs' results.")] = Path("results"),
+) -> None:
+    """Compare results with the paper, in README.md of their folder."""
+    with _exit_codes():
+        from sqdp_cli.reports.paper.document import write_report
+
+        print(write_report(folder))

@@ -1,0 +1,1 @@
+"""What the subcommands do. `cli` imports each only when it is called."""

@@ -1,0 +1,114 @@
+"""`sqdp run` and `sqdp check`."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqdp_cli import names
+from sqdp_cli.commands.progress import Display
+from sqdp_cli.errors import InputError, located
+from sqdp_cli.experiments.loading import find_config, load_config
+from sqdp_cli.experiments.plan import Experiment, plan
+from sqdp_cli.experiments.result import Result
+from sqdp_cli.experiments.schedulers import Scheduler, scheduler
+from sqdp_cli.experiments.store import Store, locked
+from sqdp_cli.reports.outputs import write_tables
+from sqdp_cli.solvers.solver import SOLVERS
+
+
+@dataclass
+class Job:
+    """An experiment on its way into a folder."""
+
+    experiment: Experiment
+    store: Store
+    results: list[Result | None]
+
+    @staticmethod
+    def of(experiment: Experiment, folder: Path) -> "Job":
+        return Job(experiment, Store(folder), [None] * len(experiment.runs))
+
+    def write_outputs(self, parallelism: str) -> str:
+        """Returns the table for the terminal. A run that was not finished shows an earlier result if one still holds."""
+        from sqdp_cli.reports.figures import draw_figures
+
+        runs, store = self.experiment.runs, self.store
+        is_complete = all(result is not None and result.status != "interrupted" for result in self.results)
+        results = [
+            result if result and result.status != "interrupted" else store.load(run) or result or Result("interrupted")
+            for run, result in zip(runs, self.results, strict=True)
+        ]
+        table = write_tables(self.experiment, results, store.folder, parallelism)
+        draw_figures(self.experiment, results, store.folder)
+        if is_complete:
+            store.tidy(runs)
+        return table.to_terminal()
+
+
+def load_experiments(configs: Sequence[str], overrides: Sequence[str], solver: str | None) -> list[Experiment]:
+    if solver is not None:
+        with located("--solver"):
+            overrides = [*overrides, f"solver={names.resolve('solver', solver, SOLVERS)}"]
+    experiments: list[Experiment] = []
+    for path in map(find_config, configs):
+        config = load_config(path, overrides)
+        name = path.stem.strip(". ") or "config"
+        with located(path):
+            if any(name == other.name for other in experiments):
+                raise InputError(f"another config has the name '{name}' too, and they would share a results folder")
+            experiments.append(plan(name, config, path.absolute().parent))
+    return experiments
+
+
+def check(experiments: list[Experiment]) -> None:
+    for experiment in experiments:
+        print(
+            f"{experiment.name}: {len(experiment.runs)} run{'s' * (len(experiment.runs) > 1)} of {experiment.runs[0].recipe.name}"
+        )
+        for run in experiment.runs:
+            print(f"  {run.method.name}: {run.description}")
+
+
+def run(
+    experiments: list[Experiment], out: Path | None, jobs: int, address: str | None, resume: bool, quiet: bool
+) -> int:
+    straight = out if len(experiments) == 1 else None
+    work = [Job.of(experiment, straight or (out or Path("results")) / experiment.name) for experiment in experiments]
+    parallelism = "Dask cluster" if address else f"{jobs} process{'es' * (jobs > 1)}"
+    with ExitStack() as stack:
+        schedule = stack.enter_context(scheduler(jobs, address))
+        for job in work:
+            stack.enter_context(locked(job.store.folder))
+            if resume:
+                job.results = [job.store.load(each) for each in job.experiment.runs]
+        code = complete(work, schedule, quiet)
+        for job in work:
+            if any(job.results):
+                print(job.write_outputs(parallelism), flush=True)
+    return code
+
+
+def complete(work: list[Job], schedule: Scheduler, quiet: bool) -> int:
+    """Run what has no result yet, saving each at once. Returns the exit code."""
+    missing = [(job, i) for job in work for i, result in enumerate(job.results) if result is None]
+    runs = [job.experiment.runs[i] for job, i in missing]
+    tasks = [(run, job.store.live_log(run)) for (job, _), run in zip(missing, runs, strict=True)]
+    titles = [f"{job.experiment.name}: {run.description}" for (job, _), run in zip(missing, runs, strict=True)]
+    failed = False
+    with Display(len(tasks), quiet) as display:
+        if not quiet and (reused := sum(len(job.results) for job in work) - len(tasks)):
+            display.say(f"reusing {reused} finished runs")
+        try:
+            with closing(schedule(tasks, lambda number, record: display.update(titles[number], record))) as finished:
+                for number, result in finished:
+                    job, i = missing[number]
+                    job.store.save(runs[number], result)
+                    job.results[i] = result
+                    display.finished(titles[number], result)
+                    failed |= result.status == "failed"
+                    if result.status == "interrupted":
+                        return 130
+        except KeyboardInterrupt:
+            return 130
+    return int(failed)

@@ -1,0 +1,111 @@
+"""The keys of a config file. docs/configs.md describes them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, ConfigDict, Field
+
+from sqdp_cli import limits, names
+from sqdp_cli.parameters import Count, Fraction, NonNegative, Parameters, Positive, Seed
+
+
+def _from_text(key: str) -> BeforeValidator:
+    """Lets one value stand for a mapping with that key."""
+    return BeforeValidator(lambda given: given if isinstance(given, dict | Parameters | list | None) else {key: given})
+
+
+Metric = Literal[
+    "seconds",
+    "cpu_seconds",
+    "iterations",
+    "oracle_calls",
+    "solves",
+    "lower_bound",
+    "upper_bound",
+    "bounds",
+    "estimated_cost",
+    "true_cost",
+    "excess_cost",
+    "milestones",
+]
+RuleName = Literal["auto", "iterations", "gap", "target", "residual", "statistical", "exact", "stall"]
+
+
+class Stop(Parameters):
+    """When a run ends. What is left out depends on the rule."""
+
+    rule: RuleName = "auto"
+    tolerance: NonNegative | None = None
+    relative_tolerance: NonNegative | None = None
+    max_iterations: Count | None = None
+    time_limit: Positive | None = None
+    min_iterations: Count | None = None
+    window: Count | None = Field(None, ge=2)
+    confidence: Fraction = 0.95
+    samples: Annotated[Seed, Field(le=10**7)] | None = None
+    milestones: list[Positive] = Field(default_factory=list, max_length=20)
+
+
+class Repeats(Parameters):
+    """Time a run `count` times, but start no repeat after `budget` seconds."""
+
+    count: Count = Field(1, le=10_000)
+    budget: Positive | None = None
+
+
+class SeedRange(Parameters):
+    count: Count = Field(le=limits.RUNS)
+    start: Seed = 0
+
+
+class TableOptions(Parameters):
+    caption: str | None = None
+    rows: Literal["methods", "cases", "runs"] | None = None
+    columns: list[Metric] | None = Field(None, min_length=1)
+    over_seeds: Literal["mean", "quartiles"] | None = None
+
+
+class FigureOptions(Parameters):
+    kind: Literal["time", "iterations", "cuts", "excess", "milestones"]
+    title: str | None = None
+
+
+class Entry(Parameters):
+    """A problem or a method: its name, and its parameters as further keys."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+
+class MethodEntry(Entry):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+    label: str | None = Field(None, min_length=1, max_length=200)
+    stop: Stop | None = None
+
+
+Methods = Annotated[
+    list[Annotated[MethodEntry, _from_text("name")]],
+    BeforeValidator(lambda given: given if isinstance(given, list) else [given]),
+    Field(min_length=1),
+]
+
+
+class Config(Parameters):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+    version: Literal[1] = 1
+    title: str | None = Field(None, max_length=500)
+    problem: Annotated[Entry, _from_text("name")]
+    cases: dict[str, Any] | list[dict[str, Any]] | None = None
+    method: Annotated[MethodEntry, _from_text("name")] | None = None
+    methods: Methods | None = None
+    stop: Annotated[Stop, _from_text("rule")] = Stop()
+    solver: Literal["auto", "highs", "osqp", "daqp", "clarabel"] = "auto"
+    seed: Seed | Annotated[list[Seed], Field(min_length=1)] | SeedRange | None = None
+    repeats: Annotated[Repeats, _from_text("count")] = Repeats()
+    save_policy: bool = False
+    table: TableOptions = TableOptions()
+    figure: Annotated[FigureOptions, _from_text("kind")] | None = None
+
+
+def spelled(key: str, mapping: dict[str, Any]) -> str:
+    """The key as the mapping spells it, if it has it."""
+    return names.find(key, mapping) or key

@@ -1,0 +1,137 @@
+"""The one loop that runs every method: it times each step, logs it, asks the rule and keeps the limits."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.errors import RunError, TimeLimitError
+from sqdp_cli.experiments.config import Stop
+from sqdp_cli.experiments.reference import reference_optimum
+from sqdp_cli.experiments.result import Record, Result, Status
+from sqdp_cli.experiments.rules import Exact, Rule, Statistical, choose_rule, error_of
+from sqdp_cli.methods.base import Context, Method, Step
+from sqdp_cli.problems.base import Problem
+from sqdp_cli.problems.multistage import MultistageModel
+
+Observer = Callable[[Record, Step], None]
+_HISTORY_GROWTH = 1.03
+
+
+@cache
+def blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@dataclass
+class Driver:
+    method: Method
+    problem: Problem
+    stop: Stop
+    context: Context
+    observer: Observer | None = None
+
+    result: Result = field(default_factory=lambda: Result("failed"))
+    last: Step = field(default_factory=Step)
+    points: list[Array | None] = field(default_factory=list)  # along the result's history
+    rule: Rule | None = None
+    error: BaseException | None = None
+
+    def run(self) -> Result:
+        """Whatever ends the run becomes its status. An exception is kept in `error`."""
+        result, context = self.result, self.context
+        result.sign = self.problem._chain.sign if isinstance(self.problem, MultistageModel) else 1.0
+        self._record: Record | None = None
+        try:
+            # A solver's wild answer may overflow on its way to the check that rejects it.
+            with blas().limit(limits=1), np.errstate(all="ignore"):
+                result.status, result.reason = self._loop()
+        except TimeLimitError:
+            result.status, result.reason = "time_limit", f"the time limit of {self.stop.time_limit:g} s was reached"
+        except KeyboardInterrupt:
+            result.status, result.reason = "interrupted", "interrupted"
+        except (Exception, SystemExit) as error:
+            self.error = error
+            result.status, result.reason = "failed", f"iteration {result.iterations + 1}: {error}"
+        result.solves, result.fallbacks = context.solver.solves, context.solver.fallbacks
+        result.oracle_calls = context.oracle.calls if context.oracle else None
+        if self._record is not None and result.status != "failed":
+            if self._record is not result.history[-1]:
+                self._remember(self._record)
+            result.lower_bound, result.upper_bound = self._in_users_sense(self.last)
+            result.note = self.last.note
+            if self.last.upper is not None and isinstance(self.rule, Exact | Statistical):
+                result.policy_bound = "exact" if isinstance(self.rule, Exact) else "statistical"
+        return result
+
+    def _loop(self) -> tuple[Status, str]:
+        stop, context, result, kind = self.stop, self.context, self.result, self.method.kind(self.problem)
+        optimum = reference_optimum(self.problem, self.method, stop)
+        result.optimum = None if optimum is None else result.sign * optimum
+        self.rule = rule = choose_rule(stop, self.method, self.problem, optimum is not None)(
+            stop, kind, context, optimum
+        )
+        context.tolerance = max(rule.allowed(1.0 if optimum is None else optimum), 1e-12)
+        limit = stop.max_iterations or (self.method.usual_iterations if stop.time_limit is None else math.inf)
+        milestones = sorted(stop.milestones) if optimum is not None else []
+        context.solver.deadline = deadline = time.perf_counter() + (stop.time_limit or math.inf)
+
+        steps = self.method.steps(self.problem, context)
+        while True:
+            cpu_start, start = time.thread_time(), time.perf_counter()
+            try:
+                step = next(steps, None)
+            finally:
+                now = time.perf_counter()
+                result.seconds += now - start
+                result.cpu_seconds += time.thread_time() - cpu_start
+            if step is None:
+                return "iteration_limit", "the method ended before the stopping rule was met"
+            grounds = rule.verdict(result.iterations + 1, step)
+            result.iterations, self.last = result.iterations + 1, step
+            if result.iterations >= limit:
+                rule.finish(step)
+                grounds = grounds or (rule.verdict(rule.due, step) if isinstance(rule, Exact) else None)
+            while milestones and optimum is not None and error_of(step, kind, optimum) <= milestones[-1]:
+                result.milestones.append((milestones.pop(), result.iterations, result.seconds))
+            self._log(step)
+
+            if grounds and result.iterations >= rule.min_iterations:
+                return "converged", grounds
+            if result.iterations >= limit:
+                return "iteration_limit", f"the limit of {limit} iterations was reached"
+            if now >= deadline:
+                raise TimeLimitError
+            if (
+                step.stuck
+                and not grounds
+                and type(rule) is not Rule
+                and step.lower is not None
+                and step.upper is not None
+            ):
+                raise RunError(f"rounding keeps the gap at {step.upper - step.lower:.3g}; the tolerance is too small")
+
+    def _in_users_sense(self, step: Step) -> tuple[float | None, float | None]:
+        if self.result.sign > 0:
+            return step.lower, step.upper
+        return None if step.upper is None else -step.upper, None if step.lower is None else -step.lower
+
+    def _log(self, step: Step) -> None:
+        result, oracle = self.result, self.context.oracle
+        estimate = None if step.estimate is None else result.sign * step.estimate
+        calls = oracle.calls if oracle else None
+        record = Record(result.iterations, result.seconds, calls, *self._in_users_sense(step), estimate, step.residual)
+        if not result.history or record.iteration >= _HISTORY_GROWTH * result.history[-1].iteration:
+            self._remember(record)
+        self._record = record
+        if self.observer is not None:
+            self.observer(record, step)
+
+    def _remember(self, record: Record) -> None:
+        self.result.history.append(record)
+        self.points.append(self.last.point if self.context.oracle is None else None)

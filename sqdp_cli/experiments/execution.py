@@ -1,0 +1,96 @@
+"""One run from start to finish, in whichever process it is given to."""
+
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TextIO
+
+from sqdp_cli.errors import InputError, RunError
+from sqdp_cli.experiments.driver import Driver, Observer
+from sqdp_cli.experiments.judging import judge
+from sqdp_cli.experiments.plan import Run
+from sqdp_cli.experiments.result import Record, Result
+from sqdp_cli.methods.base import Context, Step
+from sqdp_cli.policies import policy_file
+from sqdp_cli.policies.stage_problem import StageError
+from sqdp_cli.problems.base import Problem, Recipe
+from sqdp_cli.problems.multistage import MultistageModel
+from sqdp_cli.problems.user_code import explain
+from sqdp_cli.solvers.solver import Solver
+
+Progress = Callable[[Record], None]
+_REPORT_SECONDS = 0.2
+_last_built: list[tuple[tuple[Recipe, Path, str], Problem]] = []
+
+
+def execute(run: Run, log_path: Path, progress: Progress) -> Result:
+    log_path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with log_path.open("w", encoding="utf-8") as log:
+            started = time.perf_counter()
+            driver = _drive(run, _logger(log, progress))
+        result = driver.result
+        _repeat(run, result, started)
+    except InputError as error:
+        return Result("failed", reason=str(error))
+    judge(driver)
+    if isinstance(driver.error, OSError) and explain(driver.error) is None:
+        raise OSError(driver.error.errno, driver.error.strerror, str(log_path))
+    if isinstance(driver.error, StageError):
+        result.attachments[".lp"] = driver.error.description
+    elif driver.error is not None and not isinstance(driver.error, RunError):
+        cause = explain(driver.error) or f"{type(driver.error).__name__}: {driver.error}"
+        result.reason = f"iteration {result.iterations + 1}: {cause}"
+    if run.save_policy and driver.context.cost_to_go is not None and result.status != "failed":
+        result.attachments[".policy.json"] = policy_file.dumps(driver.context.cost_to_go)
+    return result
+
+
+def _problem(run: Run) -> Problem:
+    """Runs in a row share a problem, and so its reference optimum. One from user code may have state, and is made anew."""
+    key = (run.recipe, run.folder, run.files_hash)
+    if run.recipe.name == "python" or not _last_built or _last_built[0][0] != key:
+        _last_built[:] = [(key, run.recipe.build(run.folder))]
+    return _last_built[0][1]
+
+
+def _drive(run: Run, observer: Observer | None) -> Driver:
+    problem, context = _problem(run), Context(Solver(run.solver), run.seed, folder=run.folder)
+    if run.start_policy is not None and isinstance(problem, MultistageModel):
+        context.cost_to_go = policy_file.load(run.start_policy, problem._chain)
+    driver = Driver(run.method, problem, run.stop, context, observer)
+    driver.run()
+    return driver
+
+
+def _repeat(run: Run, result: Result, started: float) -> None:
+    """Time the same run again, and report the median."""
+    timed, budget = [result], run.repeats.budget or float("inf")
+    while len(timed) < run.repeats.count and result.status in ("converged", "iteration_limit"):
+        if time.perf_counter() - started >= budget:
+            break
+        again = _drive(run, None).result
+        if again.status == "interrupted":
+            raise KeyboardInterrupt
+        if again.status != result.status:
+            break
+        timed.append(again)
+    result.seconds = statistics.median(each.seconds for each in timed)
+    result.cpu_seconds = statistics.median(each.cpu_seconds for each in timed)
+    result.repeats = len(timed)
+
+
+def _logger(log: TextIO, progress: Progress) -> Observer:
+    log.write(",".join(Record._fields) + "\n")
+    due = time.perf_counter() + _REPORT_SECONDS
+
+    def write(record: Record, step: Step) -> None:
+        nonlocal due
+        log.write(",".join(["" if value is None else str(value) for value in record]) + "\n")
+        if time.perf_counter() >= due:
+            log.flush()
+            progress(record)
+            due = time.perf_counter() + _REPORT_SECONDS
+
+    return write

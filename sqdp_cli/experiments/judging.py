@@ -1,0 +1,90 @@
+"""What is worked out once a run has ended, off its clock: the named solution, curvature and out-of-sample cost."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.errors import RunError, TimeLimitError
+from sqdp_cli.experiments.driver import Driver, blas
+from sqdp_cli.experiments.rules import Stall
+from sqdp_cli.methods.stochastic_decomposition import StochasticDecomposition
+from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.evaluation import half_width, sampled_costs
+from sqdp_cli.policies.recourse import Recourse, recourse_program
+from sqdp_cli.problems.layout import Layout
+from sqdp_cli.problems.multistage import MultistageModel
+from sqdp_cli.problems.two_stage import TwoStageModel
+from sqdp_cli.solvers.solver import Solver
+
+_PATHS, _SAMPLES = 1000, 20_000  # out of sample, unless stop.samples says otherwise
+
+
+def judge(driver: Driver) -> None:
+    result, problem, point = driver.result, driver.problem, driver.last.point
+    if result.status == "failed":
+        return
+    try:
+        with blas().limit(limits=1):
+            if isinstance(driver.method, StochasticDecomposition) or isinstance(problem, TwoStageModel):
+                _judge_two_stage(driver)
+            elif isinstance(problem, MultistageModel) and point is not None:
+                rows = [_named(problem._chain.stages[0].variables, row) for row in np.atleast_2d(point)]
+                result.solution = {"first_stage": rows[0] if len(rows) == 1 else rows}
+                if driver.context.cost_to_go is not None:
+                    _judge_policy(driver, driver.context.cost_to_go, result.solution)
+            elif point is not None:
+                result.solution = {"x": point.tolist(), "value": result.upper_bound}
+    except KeyboardInterrupt:
+        result.status, result.reason = "interrupted", "interrupted while the answer was being judged"
+    except RunError as error:
+        driver.error = error
+        result.status, result.reason = "failed", f"out of sample: {error}"
+
+
+def _named(layout: Layout, values: Array) -> dict[str, Any]:
+    return {name: (block + 0.0).tolist() for name, block in layout.split(values).items()}
+
+
+def _judge_policy(driver: Driver, future: CostToGo, solution: dict[str, Any]) -> None:
+    ranges = {t: model.curvature.eigenvalue_range() for t, model in enumerate(future.models, 2)}
+    solution["curvature"] = [{"stage": t, "smallest": low, "largest": high} for t, (low, high) in ranges.items()]
+    texts = [
+        f"{low:.4g}" if f"{low:.4g}" == f"{high:.4g}" else f"{low:.4g}..{high:.4g}" for low, high in ranges.values()
+    ]
+    driver.result.curvature = "; ".join(texts)
+    chain, rng = future.chain, driver.context.rng("evaluation")
+    problems = future.stage_problems(Solver(deadline=driver.context.solver.deadline))
+    usual = _PATHS if isinstance(driver.rule, Stall) else 0
+    _estimate(driver, lambda count: sampled_costs(chain, problems, chain.sample_paths(rng, count)), usual, 500)
+
+
+def _judge_two_stage(driver: Driver) -> None:
+    result, x, program = driver.result, driver.last.point, recourse_program(driver.problem)
+    if x is None:
+        return
+    result.solution = {"first_stage": _named(program.variables, x)}
+    if result.status == "interrupted":
+        return
+    recourse, rng = Recourse(program, Solver(deadline=driver.context.solver.deadline)), driver.context.rng("evaluation")
+    _estimate(driver, lambda count: recourse.sampled_costs(x, rng, count), _SAMPLES, _SAMPLES)
+    with suppress(TimeLimitError):
+        cost = recourse.true_cost(x)
+        result.true_cost = None if cost is None else program.sign * cost
+    if program.expected_cost is not None and all(point is not None for point in driver.points):
+        result.true_costs = [float(program.expected_cost(point)) for point in driver.points if point is not None]
+
+
+def _estimate(driver: Driver, draw: Callable[[int], Array], usual: int, at_once: int) -> None:
+    """From as many of the samples as the time limit allows."""
+    result, count = driver.result, usual if driver.stop.samples is None else driver.stop.samples
+    parts = []
+    if result.status != "interrupted":
+        with suppress(TimeLimitError):
+            for start in range(0, count, at_once):
+                parts.append(draw(min(at_once, count - start)))
+    if parts and len(costs := np.concatenate(parts)) > 1:
+        result.estimated_cost = result.sign * float(costs.mean())
+        result.estimated_cost_half_width = half_width(costs, driver.stop.confidence)

@@ -1,0 +1,223 @@
+"""The runs that a config asks for. Everything that can be refused is refused here, before any run starts."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from sqdp_cli import limits, names
+from sqdp_cli.errors import InputError, located
+from sqdp_cli.experiments.config import Config, MethodEntry, Repeats, SeedRange, Stop
+from sqdp_cli.experiments.rules import check_stop
+from sqdp_cli.methods.base import Kind, Method
+from sqdp_cli.methods.registry import METHODS
+from sqdp_cli.parameters import validate
+from sqdp_cli.problems.base import Problem, Recipe
+from sqdp_cli.problems.convex import ConvexProblem
+from sqdp_cli.problems.registry import PROBLEMS
+
+
+@dataclass(frozen=True)
+class Run:
+    recipe: Recipe
+    case: dict[str, Any]
+    method: Method
+    label: str
+    stop: Stop
+    solver: str
+    seed: int
+    repeats: Repeats
+    folder: Path
+    kind: Kind
+    files_hash: str
+    save_policy: bool = False
+    start_policy: Path | None = None
+
+    def resolved(self) -> dict[str, Any]:
+        """All that decides the result, apart from the code."""
+        return {
+            "problem": {"name": self.recipe.name, **self.recipe.model_dump()},
+            "method": {"name": self.method.name, **self.method.model_dump()},
+            "label": self.label,
+            "stop": self.stop.model_dump(),
+            "solver": self.solver,
+            "seed": self.seed,
+            "repeats": self.repeats.model_dump(),
+            "save_policy": self.save_policy,
+            "files": self.files_hash + hash_files([self.start_policy] if self.start_policy else []),
+        }
+
+    @cached_property
+    def identity(self) -> str:
+        return hashlib.sha256(json.dumps(self.resolved(), sort_keys=True).encode()).hexdigest()
+
+    @cached_property
+    def description(self) -> str:
+        parts = [self.label, in_words(self.case), f"seed {self.seed}" if self.seed and "seed" not in self.case else ""]
+        return ", ".join(filter(None, parts))
+
+    @cached_property
+    def file_stem(self) -> str:
+        """Readable, and the same in whatever order the config lists things."""
+        return (
+            f"{names.slug(f'{self.label} {in_words(dict(sorted(self.case.items())))}') or 'run'}-{self.identity[:10]}"
+        )
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    config: Config
+    runs: list[Run]
+
+
+def in_words(parameters: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {shown(value)}" for key, value in parameters.items())
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, float):
+        return (
+            f"{value:.12g}"
+            if abs(value) < 1e5 or float(f"{value:.0e}") != value
+            else f"{value:.0e}".replace("e+0", "e")
+        )
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def plan(name: str, config: Config, folder: Path) -> Experiment:
+    if (config.method is None) == (config.methods is None):
+        raise InputError("give either `method` or `methods`" + ", not both" * (config.method is not None))
+    entries = (
+        {"method": config.method} if config.method else {f"methods[{i}]": e for i, e in enumerate(config.methods or [])}
+    )
+    with located("problem.name"):
+        kind = PROBLEMS[names.resolve("problem", config.problem.name, PROBLEMS)]
+    with located("seed"):
+        seeds = [None] if config.seed is None else _seeds(config.seed)
+    with located("cases"):
+        cases = _cases(config.cases)
+    _check_count(len(cases) * len(seeds) * sum(_grid_size(_swept(entry)) for entry in entries.values()))
+    methods = _methods(entries, config.stop)
+
+    runs = []
+    for given in cases:
+        recipe, case, problem = _problem(kind, config.problem.model_extra or {}, given, folder)
+        problem_hash = hash_files(recipe.files(folder))
+        for place, method, label, stop in methods:
+            with located(place + f" (case {in_words(case)})" * bool(case)):
+                method.check(problem, folder)
+                check_stop(stop, method, problem)
+            hashes = problem_hash + hash_files(method.files(folder))
+            for seed in seeds:
+                sampling = case.get("seed", 0) if seed is None else seed
+                settings = (stop, config.solver, sampling, config.repeats, folder, method.kind(problem), hashes)
+                runs.append(Run(recipe, case, method, label, *settings, config.save_policy))
+        _check_figure(config, problem)
+    if len({run.identity for run in runs}) < len(runs):
+        raise InputError("cases: two cases or seeds give the same run")
+    return Experiment(name, config, runs)
+
+
+def _check_count(count: int) -> None:
+    if count > limits.RUNS:
+        raise InputError(f"the config asks for more than the limit of {limits.RUNS:,} runs")
+
+
+def _grid_size(axes: dict[str, list[Any]]) -> int:
+    return math.prod(map(len, axes.values()))
+
+
+def _grid(axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+    _check_count(_grid_size(axes))
+    if empty := [key for key, values in axes.items() if not values]:
+        raise InputError(f"{empty[0]}: the list is empty")
+    return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
+
+
+def _seeds(given: Any) -> list[Any]:
+    if isinstance(given, dict):
+        given = validate(SeedRange, given)
+    if isinstance(given, SeedRange):
+        return list(range(given.start, given.start + given.count))
+    return given if isinstance(given, list) else [given]
+
+
+def _cases(given: dict[str, Any] | list[dict[str, Any]] | None) -> list[dict[str, Any]]:
+    """In a grid every list is an axis. In a list of cases only the seed is, for other lists are vectors."""
+    if given == []:
+        raise InputError("the list is empty")
+    cases: list[dict[str, Any]] = []
+    for entry in given if isinstance(given, list) else [given or {}]:
+        axes = {key: value if isinstance(value, list) and entry is given else [value] for key, value in entry.items()}
+        if key := names.find("seed", entry):
+            axes[key] = _seeds(entry[key])
+        cases += _grid(axes)
+        _check_count(len(cases))
+    return cases
+
+
+def _problem(
+    kind: type[Recipe], shared: dict[str, Any], given: dict[str, Any], folder: Path
+) -> tuple[Recipe, dict[str, Any], Problem]:
+    def respelled(parameters: dict[str, Any]) -> dict[str, Any]:
+        fields = {names.find(key, kind.model_fields) or key: value for key, value in parameters.items()}
+        return fields if len(fields) == len(parameters) else parameters
+
+    case = respelled(given)
+    with located(f"problem, with cases ({in_words(case)})" if case else "problem"):
+        if "seed" in case:
+            validate(SeedRange, {"count": 1, "start": case["seed"]})
+        only_samples = "seed" not in kind.model_fields and kind.name != "python"
+        recipe = validate(
+            kind, respelled(shared) | {k: v for k, v in case.items() if not (k == "seed" and only_samples)}
+        )
+        values = recipe.model_dump()
+        return recipe, {key: values.get(key, value) for key, value in case.items()}, recipe.build(folder)
+
+
+def _swept(entry: MethodEntry) -> dict[str, list[Any]]:
+    return {key: value for key, value in (entry.model_extra or {}).items() if isinstance(value, list)}
+
+
+def _methods(entries: dict[str, MethodEntry], shared_stop: Stop) -> list[tuple[str, Method, str, Stop]]:
+    found = []
+    for place, entry in entries.items():
+        with located(place):
+            kind = METHODS[names.resolve("method", entry.name, METHODS)]
+            stop = shared_stop.model_copy(update=entry.stop.model_dump(exclude_unset=True) if entry.stop else {})
+            for swept in _grid(_swept(entry)):
+                method = validate(kind, (entry.model_extra or {}) | swept)
+                label = entry.label or method.default_label()
+                found.append((place, method, f"{label} ({in_words(swept)})" if swept else label, stop))
+    # Methods that would share a label are told apart by the parameters that the config gives them.
+    counts = Counter(label for _, _, label, _ in found)
+    for i, (place, method, label, stop) in enumerate(found):
+        if counts[label] > 1 and (given := method.model_dump(exclude_unset=True)):
+            found[i] = (place, method, f"{label} ({in_words(given)})", stop)
+    counts = Counter(label for _, _, label, _ in found)
+    for place, _, label, _ in reversed(found):
+        if counts[label] > 1:
+            raise InputError(f"{place}: two methods have the label '{label}'; give one a `label` of its own")
+    return found
+
+
+def _check_figure(config: Config, problem: Problem) -> None:
+    if (
+        config.figure
+        and config.figure.kind == "cuts"
+        and not (isinstance(problem, ConvexProblem) and len(problem.x0) == 1)
+    ):
+        raise InputError("figure: `cuts` needs a deterministic problem in one variable")
+    if config.figure and config.figure.kind == "milestones" and not config.stop.milestones:
+        raise InputError("figure: `milestones` needs stop.milestones")
+
+
+def hash_files(files: list[Path]) -> str:
+    return "".join(hashlib.sha256(file.read_bytes()).hexdigest()[:24] for file in files)

@@ -1,0 +1,68 @@
+"""What a result came from: the code, its libraries and the machine."""
+
+import hashlib
+import os
+import platform
+import re
+import subprocess
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from sqdp_cli import __version__
+
+FORMAT_VERSION = 1  # of a results folder
+_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = ("numpy", "scipy", "highspy", "osqp", "daqp", "clarabel")
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"sqdp": __version__, **{library: version(library) for library in _LIBRARIES}}
+
+
+@cache
+def code_hash() -> str:
+    """Of the package's source and the versions of the numerical libraries."""
+    hashed = hashlib.sha256(repr(_versions()).encode())
+    for file in sorted(_PACKAGE.rglob("*.py")):
+        hashed.update(file.read_bytes())
+    return hashed.hexdigest()[:16]
+
+
+@cache
+def environment() -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "commit": _commit(),
+        "code_hash": code_hash(),
+        "python": platform.python_version(),
+        "packages": _versions(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "cpu": _cpu(),
+        "cpu_count": os.cpu_count(),
+        "threads": 1,
+    }
+
+
+def _commit() -> str | None:
+    """None unless the package is run from its own checkout."""
+
+    def git(*arguments: str) -> str:
+        return subprocess.run(
+            ["git", *arguments], cwd=_PACKAGE, capture_output=True, text=True, check=True
+        ).stdout.strip()
+
+    with suppress(OSError, subprocess.CalledProcessError):
+        git("ls-files", "--error-unmatch", "__init__.py")
+        return git("rev-parse", "HEAD") + "-modified" * bool(git("status", "--porcelain", "."))
+    return None
+
+
+def _cpu() -> str:
+    with suppress(OSError):
+        if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            return found[1]
+    return platform.processor()

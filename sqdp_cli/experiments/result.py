@@ -1,0 +1,61 @@
+"""What a run leaves behind."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+Status: TypeAlias = Literal["converged", "iteration_limit", "time_limit", "interrupted", "failed"]
+
+
+class Record(NamedTuple):
+    """One iteration, in the user's own sense. The fields are the columns of a log."""
+
+    iteration: int
+    seconds: float
+    oracle_calls: int | None
+    lower_bound: float | None
+    upper_bound: float | None
+    estimate: float | None
+    residual: float | None
+
+    @property
+    def gap(self) -> float | None:
+        return None if self.lower_bound is None or self.upper_bound is None else self.upper_bound - self.lower_bound
+
+
+@dataclass
+class Result:
+    """The fields down to `note` are the columns of runs.csv."""
+
+    status: Status
+    iterations: int = 0
+    oracle_calls: int | None = None
+    solves: int = 0
+    fallbacks: int = 0
+    seconds: float = 0.0
+    cpu_seconds: float = 0.0
+    lower_bound: float | None = None
+    upper_bound: float | None = None
+    policy_bound: Literal["exact", "statistical"] | None = None  # where a multistage run's other bound comes from
+    estimated_cost: float | None = None
+    estimated_cost_half_width: float | None = None
+    true_cost: float | None = None
+    optimum: float | None = None
+    repeats: int = 1
+    curvature: str | None = None
+    reason: str = ""
+    note: str | None = None
+
+    sign: float = 1.0
+    milestones: list[tuple[float, int, float]] = field(default_factory=list)  # error, iteration, seconds
+    history: list[Record] = field(default_factory=list)  # thinned, for plots
+    true_costs: list[float] = field(default_factory=list)  # along the history
+    solution: dict[str, Any] | None = None
+    attachments: dict[str, str] = field(default_factory=dict)  # file suffix to content
+
+    @property
+    def excess_cost(self) -> float | None:
+        return None if self.true_cost is None or self.optimum is None else self.sign * (self.true_cost - self.optimum)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.status not in ("failed", "interrupted")

@@ -1,0 +1,225 @@
+"""Stopping rules. A rule reads each step, and ends the run by saying on what grounds."""
+
+import math
+from collections import deque
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from sqdp_cli import limits
+from sqdp_cli.errors import InputError, located
+from sqdp_cli.experiments.config import Stop
+from sqdp_cli.methods.base import Context, Kind, Method, Step
+from sqdp_cli.methods.dynamic_programming import SDDP
+from sqdp_cli.policies.evaluation import exact_cost
+from sqdp_cli.policies.stage_problem import StageProblem
+from sqdp_cli.policies.tree import check_tree_size
+from sqdp_cli.problems.base import Problem
+from sqdp_cli.problems.convex import ConvexProblem
+from sqdp_cli.problems.multistage import MultistageModel, count_in_words
+from sqdp_cli.solvers.solver import Solver
+
+SMALL_TREE = 2000  # nodes
+
+
+class Rule:
+    """On its own, the rule `iterations`: only a limit ends the run."""
+
+    tolerances: ClassVar[dict[Kind, tuple[float, float]]] = {  # absolute and relative, if the config gives neither
+        "deterministic": (1e-6, 0.0),
+        "multistage": (1e-9, 1e-6),
+        "two-stage": (1e-9, 5e-3),
+    }
+
+    def __init__(self, stop: Stop, kind: Kind, context: Context, optimum: float | None) -> None:
+        self.stop, self.kind, self.context, self.optimum = stop, kind, context, optimum
+        self.absolute, self.relative = self.tolerances[kind]
+        if stop.tolerance is not None or stop.relative_tolerance is not None:
+            self.absolute, self.relative = stop.tolerance or 0.0, stop.relative_tolerance or 0.0
+        self.min_iterations = stop.min_iterations or 1
+        self.start()
+
+    def start(self) -> None:
+        """Set up what the rule remembers."""
+
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        return None
+
+    def finish(self, step: Step) -> None:
+        """Bring the last step's bounds up to date."""
+
+    def allowed(self, size: float) -> float:
+        return max(self.absolute, self.relative * abs(size))
+
+
+class Gap(Rule):
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        if step.lower is not None and step.upper is not None and step.upper - step.lower <= self.allowed(step.upper):
+            return f"gap: the bounds are {max(step.upper - step.lower, 0):.3g} apart"
+        return None
+
+
+class Target(Rule):
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        assert self.optimum is not None
+        if error_of(step, self.kind, self.optimum) <= self.allowed(self.optimum):
+            return f"target: within {self.allowed(self.optimum):.3g} of the known optimum"
+        return None
+
+
+class Residual(Rule):
+    """The method's own test. That of stochastic decomposition is noisy, so it must hold for a window of iterations."""
+
+    def start(self) -> None:
+        sampled = self.kind == "two-stage"
+        self.window, self.passed = self.stop.window or (20 if sampled else 1), 0
+        self.min_iterations = self.stop.min_iterations or (50 if sampled else 1)
+
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        allowed = self.allowed(step.estimate or step.upper or 0.0)
+        self.passed = self.passed + 1 if step.residual is not None and step.residual <= allowed else 0
+        if self.passed < self.window:
+            return None
+        if self.kind == "two-stage":
+            return f"residual: for {self.window} iterations the model predicted no gain above {allowed:.3g}; no certificate"
+        return f"residual: the aggregate cut's slope and error give {step.residual:.3g}"
+
+
+class Stall(Rule):
+    """The best value, or a multistage run's bound, has stopped moving."""
+
+    tolerances = Rule.tolerances | {"multistage": (1e-9, 1e-5)}
+
+    def start(self) -> None:
+        self.values: list[float] = []
+        self.window = self.stop.window or (1000 if self.kind == "deterministic" else 20)
+
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        value = step.upper if self.kind == "deterministic" else step.lower
+        if value is None:
+            return None
+        self.values.append(value)
+        # Subgradient methods pause ever longer between gains. A bound can lie flat before it first moves.
+        window = max(self.window, len(self.values) // 2) if self.kind == "deterministic" else self.window
+        if abs(value - self.values[0]) <= self.allowed(value):
+            window = max(window, 5 * self.window)
+        if len(self.values) > window and abs(value - self.values[-1 - window]) <= self.allowed(value):
+            return f"stall: no gain above {self.allowed(value):.3g} in {window} iterations; no certificate"
+        return None
+
+
+class GapOrStall(Gap, Stall):
+    """For a custom method, which may or may not turn out to have bounds."""
+
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        rule = Gap if step.lower is not None and step.upper is not None else Stall
+        return rule.verdict(self, iteration, step)
+
+
+class Statistical(Rule):
+    """The paper's: the upper end of a confidence interval for the last forward costs stands in for an upper bound."""
+
+    tolerances = Rule.tolerances | {"multistage": (0.0, 0.1)}
+
+    def start(self) -> None:
+        self.costs: deque[float | None] = deque(maxlen=self.stop.window or 200)
+
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        self.costs.append(step.estimate)
+        if len(self.costs) != self.costs.maxlen:
+            return None
+        costs = np.array(self.costs)
+        step.upper = float(
+            costs.mean() + ndtri((1 + self.stop.confidence) / 2) * costs.std(ddof=1) / math.sqrt(len(costs))
+        )
+        assert step.lower is not None
+        if step.upper - step.lower <= self.allowed(step.upper):
+            return f"statistical: the last {len(costs)} forward costs are within {self.allowed(step.upper):.3g} of the bound"
+        return None
+
+
+class Exact(Gap):
+    """The policy's cost on the whole tree is an upper bound. Large trees are judged less often than every iteration."""
+
+    def start(self) -> None:
+        self.problems: list[StageProblem] = []
+        self.due = 1
+
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        if iteration < self.due:
+            return None
+        self.finish(step)
+        assert self.context.cost_to_go is not None
+        chain = self.context.cost_to_go.chain
+        self.due = (
+            iteration + 1 + min(chain.nodes // sum(len(stage.outcomes) + 1 for stage in chain.stages), iteration // 5)
+        )
+        return (grounds := super().verdict(iteration, step)) and grounds.replace("gap", "exact", 1)
+
+    def finish(self, step: Step) -> None:
+        if step.upper is None and (future := self.context.cost_to_go) is not None:
+            self.problems = self.problems or future.stage_problems(Solver(deadline=self.context.solver.deadline))
+            step.upper = exact_cost(future.chain, self.problems)
+
+
+def error_of(step: Step, kind: Kind, optimum: float) -> float:
+    """How far the best value, or a multistage run's bound, is from the optimum."""
+    if kind == "deterministic":
+        return math.inf if step.upper is None else step.upper - optimum
+    return math.inf if step.lower is None else optimum - step.lower
+
+
+_RULES = {
+    "iterations": Rule,
+    "gap": Gap,
+    "target": Target,
+    "residual": Residual,
+    "stall": Stall,
+    "statistical": Statistical,
+    "exact": Exact,
+}
+
+
+def choose_rule(stop: Stop, method: Method, problem: Problem, knows_optimum: bool) -> type[Rule]:
+    if isinstance(problem, MultistageModel) and method.name == "extensive-form":
+        return Gap
+    if stop.rule != "auto":
+        return _RULES[stop.rule]
+    if isinstance(method, SDDP) and isinstance(problem, MultistageModel):
+        return Exact if problem._chain.nodes <= SMALL_TREE else Stall
+    if method.has_lower_bound:
+        return Gap
+    if knows_optimum and isinstance(problem, ConvexProblem):
+        return Target
+    return Residual if method.has_residual else GapOrStall
+
+
+def check_stop(stop: Stop, method: Method, problem: Problem) -> None:
+    kind, valid = method.kind(problem), ["auto", "iterations"]
+    if kind != "two-stage":
+        valid += ["target", "stall"]
+    if isinstance(method, SDDP) or method.name == "extensive-form":
+        valid += ["statistical", "exact"]
+    elif method.has_lower_bound or method.name == "python":
+        valid += ["gap"]
+    if method.has_residual:
+        valid += ["residual"]
+    if stop.rule not in valid:
+        raise InputError(f"stop.rule: '{stop.rule}' does not apply to {method.name}; use one of {', '.join(valid)}")
+    if stop.rule == "iterations" and stop.max_iterations is None and stop.time_limit is None:
+        raise InputError("stop.rule: 'iterations' needs stop.max_iterations or stop.time_limit")
+    if (
+        stop.rule != "iterations"
+        and 0 in (stop.tolerance, stop.relative_tolerance)
+        and not (stop.tolerance or stop.relative_tolerance)
+    ):
+        raise InputError("stop.tolerance: must be positive; for a fixed number of iterations use the rule 'iterations'")
+    if kind == "multistage" and isinstance(problem, MultistageModel):
+        chain = problem._chain
+        if stop.rule == "exact" and chain.nodes > limits.TREE_NODES:
+            size = f"the tree has {count_in_words(chain.nodes)} nodes"
+            raise InputError(f"stop.rule: {size}, past the limit of {limits.TREE_NODES:,} for 'exact'; use 'stall'")
+        if stop.rule == "target" or stop.milestones:
+            with located("stop: 'target' and milestones take the optimum from the extensive form"):
+                check_tree_size(chain)

@@ -1,0 +1,99 @@
+"""A results folder: each run is saved when it ends, whole or not at all, and one command writes at a time."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from sqdp_cli.errors import InputError
+from sqdp_cli.experiments.plan import Run
+from sqdp_cli.experiments.provenance import FORMAT_VERSION, code_hash
+from sqdp_cli.experiments.result import Record, Result
+from sqdp_cli.files import write_atomically
+
+_RUN_FILE = re.compile(r"([a-z0-9-]+-[0-9a-f]{10})\.(csv|partial\.csv|json|policy\.json|lp)")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"{folder}: another sqdp command is writing here; wait for it, or choose another --out"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used for results: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.policy_path: Path | None = None  # for a folder with one run, in place of a name in solutions/
+
+    def live_log(self, run: Run) -> Path:
+        """The log keeps this name until its run has finished, so that an earlier whole log is not lost."""
+        return self.folder / "logs" / f"{run.file_stem}.partial.csv"
+
+    def attachment(self, run: Run, suffix: str) -> Path:
+        if suffix == ".lp":
+            return self.folder / "failures" / f"{run.file_stem}.lp"
+        return self.policy_path or self.folder / "solutions" / f"{run.file_stem}{suffix}"
+
+    def load(self, run: Run) -> Result | None:
+        """The run's finished result, if the same code made it from the same resolved config and files."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            saved = json.loads(self._record(run).read_bytes())
+            if (saved["format_version"], saved["code_hash"], saved["run"]) == (
+                FORMAT_VERSION,
+                code_hash(),
+                run.identity,
+            ):
+                result = Result(**saved["result"])
+                result.history = [Record(*record) for record in result.history]
+                return result
+        return None
+
+    def save(self, run: Run, result: Result) -> None:
+        """The record comes last: a run counts as finished only when all its files are there."""
+        log = self.live_log(run)
+        if ".csv" in result.attachments:
+            write_atomically(log, result.attachments.pop(".csv"))
+        if result.status == "interrupted" and self.policy_path is None and self.load(run) is not None:
+            return
+        for suffix, content in result.attachments.items():
+            write_atomically(self.attachment(run, suffix), content)
+        if ".lp" in result.attachments:
+            result.reason += f" The subproblem is in {self.attachment(run, '.lp')}"
+        result.attachments = {}
+        if result.solution is not None:
+            solution = {"format_version": FORMAT_VERSION, "label": run.label, "case": run.case, "seed": run.seed}
+            solution |= {"status": result.status, **result.solution}
+            write_atomically(self.folder / "solutions" / f"{run.file_stem}.json", json.dumps(solution) + "\n")
+        if log.exists():
+            log.replace(log.with_name(f"{run.file_stem}.csv"))
+        if result.is_finished:
+            saved = {"format_version": FORMAT_VERSION, "code_hash": code_hash(), "run": run.identity}
+            write_atomically(self._record(run), json.dumps(saved | {"result": vars(result) | {"solution": None}}))
+
+    def tidy(self, runs: list[Run]) -> None:
+        """Remove the files of runs that the config no longer has. Policies are kept: they may have taken long."""
+        current = {run.file_stem for run in runs}
+        for place in ("", "logs", "solutions", "failures", ".runs"):
+            for file in (self.folder / place).glob("*"):
+                found = _RUN_FILE.fullmatch(file.name) if place else None
+                is_stale = found is not None and found[1] not in current and found[2] != "policy.json"
+                if is_stale or re.fullmatch(r"\.[0-9a-f]{32}\.tmp", file.name):
+                    file.unlink()
+
+    def _record(self, run: Run) -> Path:
+        return self.folder / ".runs" / f"{run.file_stem}.json"

@@ -1,0 +1,164 @@
+"""An experiment's convergence plot, and the figure that its config names."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.errors import RunError
+from sqdp_cli.experiments.plan import Experiment, Run, shown
+from sqdp_cli.experiments.result import Result
+from sqdp_cli.methods.base import Context
+from sqdp_cli.methods.cutting_plane import QCSC
+from sqdp_cli.problems.convex import ConvexProblem
+from sqdp_cli.reports.style import colour, line_styles, literal, panels
+from sqdp_cli.reports.tables import case_of, grouped
+
+_MOST_PANELS = 9
+Case = dict[str, list[tuple[Run, Result]]]
+Styles = dict[str, dict[str, Any]]
+
+
+def draw_figures(experiment: Experiment, results: list[Result], folder: Path) -> None:
+    config, cases = experiment.config, grouped(experiment, results)
+    styles = line_styles({run.label: colour(run.method.name, run.method.model_dump()) for run in experiment.runs})
+    title = config.title or experiment.name
+    _by_case(folder / "convergence.png", title, cases, styles, _convergence)
+    if config.figure is None:
+        return
+    path, title, kind = folder / "figure.png", config.figure.title or title, config.figure.kind
+    if kind in ("excess", "milestones"):
+        _by_case(path, title, cases, styles, _excess if kind == "excess" else _milestones)
+        return
+    with panels(path, 1, title) as (axes,):
+        if kind == "cuts":
+            _two_cuts(axes, experiment.runs[0])
+        else:
+            _across_cases(axes, experiment, cases, styles, "seconds" if kind == "time" else "iterations")
+
+
+def _by_case(
+    path: Path, title: str, cases: dict[str, Case], styles: Styles, draw: Callable[[Axes, Case, Styles], None]
+) -> None:
+    """A panel a case, or for an even sample of many cases."""
+    chosen = np.unique(np.linspace(0, len(cases) - 1, min(len(cases), _MOST_PANELS)).round().astype(int))
+    with panels(path, len(chosen), title) as axes:
+        for each, name in zip(axes, np.array(list(cases))[chosen], strict=True):
+            draw(each, cases[name], styles)
+            each.set_title(literal(name[:70]), fontsize=10)
+
+
+def _series(result: Result, field: str) -> Array:
+    return np.array([getattr(record, field) for record in result.history], dtype=float)
+
+
+def _convergence(axes: Axes, case: Case, styles: Styles) -> None:
+    """The first seed of each method: its distance from the optimum where that is known, else its own figures."""
+    firsts = {label: runs[0] for label, runs in case.items() if runs[0][1].history}
+    optimum = next((result.optimum for _, result in firsts.values() if result.optimum is not None), None)
+    has_gaps = all(run.kind == "deterministic" and result.lower_bound is not None for run, result in firsts.values())
+    for label, (run, result) in firsts.items():
+        bound = "lower_bound" if result.sign > 0 else "upper_bound"
+        if run.kind == "two-stage":
+            field, name = "estimate", "in-sample cost estimate"
+        else:
+            field, name = (
+                ("upper_bound", "best value") if run.kind == "deterministic" else (bound, bound.replace("_", " "))
+            )
+        values = _series(result, field)
+        if optimum is not None and (result.true_costs or run.kind != "two-stage"):
+            values, name = (np.array(result.true_costs), "true cost") if result.true_costs else (values, name)
+            values, name = np.abs(values - optimum), f"|{name} - optimum|"
+        elif has_gaps:
+            values, name = values - _series(result, "lower_bound"), "best value - lower bound"
+        if name.endswith(("|", "- lower bound")):
+            values = np.maximum(values, max(1e-3 * (run.stop.tolerance or 0), 1e-15 * max(1, abs(optimum or 0))))
+            axes.set_yscale("log")
+        axes.plot(_series(result, "iteration"), values, marker="o", markersize=4, markevery=[-1], **styles[label])
+        axes.set_ylabel(name)
+    axes.set_xlabel("iteration")
+    if any(result.iterations > 30 for _, result in firsts.values()):
+        axes.set_xscale("log")
+
+
+def _excess(axes: Axes, case: Case, styles: Styles) -> None:
+    for label, runs in case.items():
+        judged = [result for _, result in runs if result.true_costs and result.optimum is not None]
+        if not judged:
+            continue
+        iterations = _series(max(judged, key=lambda result: result.iterations), "iteration")
+        curves = [np.interp(iterations, _series(r, "iteration"), np.array(r.true_costs) - r.optimum) for r in judged]
+        low, median, high = np.percentile(curves, [25, 50, 75], axis=0)
+        axes.loglog(iterations, median, **styles[label])
+        axes.fill_between(iterations, low, high, color=styles[label]["color"], alpha=0.12, linewidth=0)
+    axes.set(
+        xlabel="iteration (a run that has stopped keeps its answer)", ylabel="true excess cost: median and quartiles"
+    )
+
+
+def _milestones(axes: Axes, case: Case, styles: Styles) -> None:
+    for label, ((run, result), *_) in case.items():
+        axes.loglog(
+            [at for at, _, _ in result.milestones],
+            [time for _, _, time in result.milestones],
+            marker="o",
+            **styles[label],
+        )
+        if run.stop.milestones:
+            axes.set_xlim(2 * max(run.stop.milestones), min(run.stop.milestones) / 2)
+    axes.set(xlabel="error", ylabel="time to reach it (s)")
+
+
+def _across_cases(axes: Axes, experiment: Experiment, cases: dict[str, Case], styles: Styles, field: str) -> None:
+    parameters = [case_of(experiment, next(iter(case.values()))[0][0]) for case in cases.values()]
+    key = next(iter(parameters[0]), "")
+    is_numeric = all(
+        list(case) == [key] and isinstance(case[key], int | float) and case[key] > 0 for case in parameters
+    )
+    places = np.array([case[key] for case in parameters] if is_numeric else range(len(cases)), dtype=float)
+    for label, style in styles.items():
+        groups = [[result for _, result in case[label]] for case in cases.values()]
+        values = np.array(
+            [np.mean([getattr(r, field) if r.is_finished else np.nan for r in group]) for group in groups]
+        )
+        reached = np.array([all(result.status == "converged" for result in group) for group in groups])
+        axes.plot(places, np.where(reached, values, np.nan), marker="o", markersize=4, **style)
+        if not reached.all():
+            axes.plot(places[~reached], values[~reached], "x", color=style["color"])
+            axes.plot([], [], "kx", label="stopped at its limit")
+    axes.set(yscale="log", ylabel="time (s)" if field == "seconds" else "iterations")
+    if is_numeric:
+        axes.set(xscale="log", xlabel=literal(key))
+    else:
+        axes.set_xticks(places, [literal(name) for name in cases], rotation=20, ha="right")
+
+
+def _two_cuts(axes: Axes, run: Run) -> None:
+    """The function, and QCSC's first two cuts, in the colours of the paper's Figure 1."""
+    problem = run.recipe.build(run.folder)
+    assert isinstance(problem, ConvexProblem)
+    mu, visits = float(getattr(run.method, "mu", None) or problem._curvature.diagonal[0]), []
+
+    def recorded(x: Array) -> tuple[float, Array]:
+        value, slope = problem._evaluate(x)
+        visits.append((x[0], value, slope[0]))
+        return value, slope
+
+    bounds = [(problem._feasible.lower[0], problem._feasible.upper[0])]
+    with suppress(RunError):  # the run itself has reported it
+        list(islice(QCSC().steps(ConvexProblem(recorded, problem.x0, mu=mu, bounds=bounds), Context()), 1))
+    reach = 2 * max([1.0, *(abs(x) for x, _, _ in visits)])
+    grid = np.linspace(*np.where(np.isfinite(bounds[0]), bounds[0], [-reach, reach]), 401)
+    axes.plot(grid, problem._evaluate_rows(grid[:, None])[0], color="#0072B2", linewidth=2.5, label="f")
+    for k, ((x, value, slope), shade) in enumerate(zip(visits, ("#E69F00", "#009E73"), strict=False)):
+        axes.plot(
+            grid, value + slope * (grid - x) + mu / 2 * (grid - x) ** 2, color=shade, label=f"cut at x{k} = {x:.4g}"
+        )
+        axes.plot(x, value, "o", color=shade, clip_on=False)
+    axes.set(xlabel="x", ylabel="value")
+    axes.set_title(f"mu = {shown(mu)}", fontsize=10)

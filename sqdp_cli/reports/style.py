@@ -1,0 +1,76 @@
+"""One look for all figures, and one colour a method throughout."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sqdp_cli.files import write_atomically
+
+# Mostly Okabe and Ito's palette, which people with colour blindness can tell apart.
+_COLOURS = {
+    "qcsc": "#D55E00",
+    "kelley": "#000000",
+    "level-bundle": "#0072B2",
+    "proximal-bundle": "#009E73",
+    "u-pb": "#CC79A7",
+    "restarted-subgradient": "#E69F00",
+    "sddp": "#0072B2",
+    "sqdp": "#D55E00",
+    "sqdp matrix": "#009E73",
+    "extensive-form": "#000000",
+    "stochastic-decomposition": "#0072B2",
+    "stochastic-decomposition quadratic": "#D55E00",
+}
+_DASHES = ["-", "--", ":", "-."]
+_SETTINGS: dict[Any, Any] = {"axes.grid": True, "grid.alpha": 0.25, "axes.formatter.useoffset": False}
+
+
+def colour(method: str, parameters: Mapping[str, Any]) -> str:
+    variant = parameters.get("curvature") or parameters.get("cuts")
+    return _COLOURS.get(f"{method} {variant}") or _COLOURS.get(method, "#777777")
+
+
+def line_styles(colours: dict[str, str]) -> dict[str, dict[str, Any]]:
+    """By label. Variants of one method differ in their dashes."""
+    styles: dict[str, dict[str, Any]] = {}
+    for label, own in colours.items():
+        alike = sum(style["color"] == own for style in styles.values())
+        styles[label] = {"color": own, "linestyle": _DASHES[alike % len(_DASHES)], "label": literal(label)}
+    return styles
+
+
+def literal(text: str) -> str:
+    """Matplotlib reads dollar signs as formulas, and hides a label that starts with an underscore."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+@contextmanager
+def panels(path: Path, count: int, title: str) -> Iterator[list[Axes]]:
+    """Axes to draw on. The figure gets one legend, and is saved when the block ends."""
+    columns = count if count <= 3 else 2 if count == 4 else 3
+    rows = math.ceil(count / columns)
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of empty axes and missing glyphs
+        figure = Figure(
+            figsize=(max(4.3 * columns, 7.5), 1.2 + (3.6 if rows == 1 else 2.9) * rows), layout="constrained"
+        )
+        axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+        yield axes
+        entries = {label: line for each in axes for line, label in zip(*each.get_legend_handles_labels(), strict=True)}
+        if entries:
+            fitting = max(1, int(figure.get_figwidth() * 11 / (8 + max(map(len, entries)))))
+            figure.legend(
+                entries.values(), entries, loc="outside lower center", ncols=min(len(entries), fitting), frameon=False
+            )
+        figure.suptitle(literal(title))
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
+    write_atomically(path, image.getvalue())

@@ -1,0 +1,203 @@
+"""An experiment's results in the paper's layouts, and as runs.csv."""
+
+import dataclasses
+import json
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqdp_cli.experiments.plan import Experiment, Run, in_words, shown
+from sqdp_cli.experiments.result import Result
+from sqdp_cli.reports.text import Table, csv_text
+
+_FIELDS = [field.name for field in dataclasses.fields(Result)]
+_RESULT_COLUMNS = _FIELDS[: _FIELDS.index("note") + 1]
+_RUN_COLUMNS = ["method", "label", "seed", *_RESULT_COLUMNS, "parameters"]
+_CAPTION_PARAMETERS = ("T", "n", "M", "mu", "lambda0", "limit", "alpha", "beta", "x0", "path")
+
+
+def seconds(value: float) -> str:
+    return f"{value:.4f}" if value >= 1e-3 else f"{value:.5f}"
+
+
+def count(value: float) -> str:
+    return f"{value:.1f}".removesuffix(".0")
+
+
+def cost(value: float) -> str:
+    return f"{value:.9g}" if abs(value) < 1e7 else f"{value:.11g}"
+
+
+class Column(NamedTuple):
+    header: str
+    values: Callable[[Result], tuple[float | None, ...]]
+    styles: tuple[Callable[[float], str], ...]
+    pattern: str = "{}"
+    marked: bool = True  # if its run did not converge
+
+
+def _field(name: str, header: str, style: Callable[[float], str]) -> Column:
+    return Column(header, lambda result: (getattr(result, name),), (style,))
+
+
+_COLUMNS = {
+    "seconds": _field("seconds", "Time(s)", seconds),
+    "cpu_seconds": _field("cpu_seconds", "CPU (s)", seconds),
+    "iterations": _field("iterations", "Iterations", count),
+    "oracle_calls": _field("oracle_calls", "Oracle calls", count),
+    "solves": _field("solves", "Solves", count),
+    "lower_bound": _field("lower_bound", "LB", cost),
+    "upper_bound": _field("upper_bound", "UB", cost),
+    "true_cost": _field("true_cost", "True cost", cost),
+    "excess_cost": _field("excess_cost", "True excess cost", "{:.3g}".format),
+    "bounds": Column("LB/UB", lambda result: (result.lower_bound, result.upper_bound), (cost, cost), "{}/{}"),
+    "estimated_cost": Column(
+        "Estimated Expected Total Cost",
+        lambda result: (result.estimated_cost, result.estimated_cost_half_width),
+        ("{:.7g}".format, "{:.3g}".format),
+        "{} ± {}",
+    ),
+}
+
+
+def _milestone(error: float) -> Column:
+    def reached(result: Result) -> tuple[float | None, ...]:
+        return next(((iteration, time) for at, iteration, time in result.milestones if at == error), (None, None))
+
+    return Column(f"Error {error:g}: iterations / s", reached, (count, seconds), "{} / {}", marked=False)
+
+
+def case_of(experiment: Experiment, run: Run) -> dict[str, Any]:
+    """The case that a run is shown under: without its seed where the table summarises over seeds."""
+    return {key: value for key, value in run.case.items() if key != "seed" or not experiment.config.table.over_seeds}
+
+
+def grouped(experiment: Experiment, results: list[Result]) -> dict[str, dict[str, list[tuple[Run, Result]]]]:
+    """By case, in words, and then by label."""
+    groups: dict[str, dict[str, list[tuple[Run, Result]]]] = {}
+    for run, result in zip(experiment.runs, results, strict=True):
+        groups.setdefault(in_words(case_of(experiment, run)), {}).setdefault(run.label, []).append((run, result))
+    return groups
+
+
+def build_table(experiment: Experiment, results: list[Result]) -> Table:
+    options, groups = experiment.config.table, grouped(experiment, results)
+    is_deterministic = experiment.runs[0].kind == "deterministic"
+    columns = _columns(experiment, results)
+    cases = {case: case_of(experiment, next(iter(by_label.values()))[0][0]) for case, by_label in groups.items()}
+    keys = list(dict.fromkeys(key for case in cases.values() for key in case))
+    labels = list(next(iter(groups.values())))
+    notes = list(dict.fromkeys(result.note for result in results if result.note))
+
+    def cell(case: str, label: str, column: Column) -> str:
+        return _cell([result for _, result in groups[case][label]], column, options.over_seeds, notes)
+
+    def parameters(case: str) -> list[str]:
+        return [shown(cases[case][key]) if key in cases[case] else "" for key in keys]
+
+    layout = options.rows or ("methods" if is_deterministic and len(cases) <= 6 else "runs")
+    if layout == "methods":
+        headers = [("", "Method"), *((case, column.header) for case in cases for column in columns)]
+        rows = [[label, *(cell(case, label, column) for case in cases for column in columns)] for label in labels]
+    elif layout == "cases":
+        titles = [f"{label} {column.header.replace('CPU (s)', '(CPU)')}" for column in columns for label in labels]
+        headers = [("", name) for name in keys + titles]
+        rows = [
+            [*parameters(case), *(cell(case, label, column) for column in columns for label in labels)]
+            for case in cases
+        ]
+    else:
+        headers = [("", name) for name in (*keys, "Method", *(column.header for column in columns))]
+        rows = [
+            [*parameters(case), label, *(cell(case, label, c) for c in columns)] for case in cases for label in labels
+        ]
+    text_columns = {"methods": 1, "cases": len(keys), "runs": len(keys) + 1}[layout]
+    remarks = [f"Note {number}: {note}." for number, note in enumerate(notes, 1)]
+    if any(result.policy_bound == "statistical" for result in results):
+        remarks.append(
+            f"{'UB' if results[0].sign > 0 else 'LB'} is a statistical estimate from the last forward passes, not a bound."
+        )
+    if (seeds := max(len(runs) for by_label in groups.values() for runs in by_label.values())) > 1:
+        remarks.append(f"{'Median [quartiles]' if options.over_seeds == 'quartiles' else 'Mean'} of {seeds} seeds.")
+    return Table(_caption(experiment, keys), headers, rows, text_columns, remarks)
+
+
+def _columns(experiment: Experiment, results: list[Result]) -> list[Column]:
+    names: list[str] = list(experiment.config.table.columns or ())
+    milestones = _milestones(experiment)
+    if not names:
+        optional = (
+            []
+            if experiment.runs[0].kind == "deterministic"
+            else ["lower_bound", "upper_bound", "estimated_cost", "true_cost"]
+        )
+        present = [name for name in optional if any(getattr(result, name) is not None for result in results)]
+        names = ["seconds", "iterations", *present, "milestones"]
+    columns = [
+        column
+        for name in names
+        for column in (map(_milestone, milestones) if name == "milestones" else [_COLUMNS[name]])
+    ]
+    return columns or [_COLUMNS["iterations"]]
+
+
+def _milestones(experiment: Experiment) -> list[float]:
+    return sorted({error for run in experiment.runs for error in run.stop.milestones}, reverse=True)
+
+
+def _cell(results: list[Result], column: Column, summary: str | None, notes: list[str]) -> str:
+    ran = [result for result in results if result.status != "failed" and result.iterations + result.seconds > 0]
+    parts = []
+    for values, style in zip(zip(*map(column.values, ran), strict=True), column.styles, strict=bool(ran)):
+        numbers = [value for value in values if value is not None]
+        if len(numbers) < len(values):
+            parts.append("")
+        elif summary == "quartiles":
+            low, median, high = map(style, np.percentile(numbers, [25, 50, 75]))
+            parts.append(f"{median} [{low}, {high}]")
+        else:
+            parts.append(style(float(np.mean(numbers))))
+    text = column.pattern.format(*parts) if any(parts) else ""
+    statuses = Counter(result.status for result in results if result.status != "converged")
+    marks = [
+        f"{n} of {len(results)}: " * (n < len(results)) + status.replace("_", " ") for status, n in statuses.items()
+    ]
+    if text and not column.marked and len(ran) == len(results):
+        marks = []
+    marks += sorted({f"note {notes.index(result.note) + 1}" for result in results if result.note})
+    return f"{text} ({'; '.join(marks)})".strip() if marks else text
+
+
+def _caption(experiment: Experiment, varied: list[str]) -> str:
+    config, first = experiment.config, experiment.runs[0]
+    if config.table.caption is not None:
+        return config.table.caption
+    values = first.recipe.model_dump()
+    fixed = {key: values[key] for key in _CAPTION_PARAMETERS if key in values and key not in varied}
+    if isinstance(fixed.get("x0"), float):
+        fixed["x0"] = f"({shown(fixed['x0'])}, ..., {shown(fixed['x0'])})"
+    elif len(fixed.get("x0") or ()) > 5:
+        del fixed["x0"]
+    tolerances = {"eps": config.stop.tolerance, "relative eps": config.stop.relative_tolerance}
+    details = in_words({key: value for key, value in tolerances.items() if value is not None} | fixed)
+    return (config.title or experiment.name) + f" ({details})" * bool(details)
+
+
+def runs_csv(experiment: Experiment, results: list[Result]) -> str:
+    keys = list(dict.fromkeys(key for run in experiment.runs for key in run.case))
+    milestones = _milestones(experiment)
+    headers = [f"problem_{key}" if key in _RUN_COLUMNS else key for key in keys] + _RUN_COLUMNS
+    headers += [f"{what}_to_{error:g}" for error in milestones for what in ("iterations", "seconds")]
+    rows = []
+    for run, result in zip(experiment.runs, results, strict=True):
+        case = [
+            run.case.get(key, getattr(run.recipe, key, None) if key in run.recipe.model_dump() else None)
+            for key in keys
+        ]
+        figures = [getattr(result, name) for name in _RESULT_COLUMNS]
+        reached = [value for error in milestones for value in _milestone(error).values(result)]
+        parameters = json.dumps(run.method.model_dump(exclude_none=True))
+        rows.append([*case, run.method.name, run.label, run.seed, *figures, parameters, *reached])
+    return csv_text(headers, rows)
