@@ -9,7 +9,7 @@ import numpy as np
 from sqdp_cli.arrays import Array, Matrix, dense
 from sqdp_cli.solvers.hessian import Hessian
 
-_SHRINK = 1e-10
+_SHRINK = 1e-11
 _INDEPENDENT = 1e-7  # a combination of equalities that touches z less than this is dropped
 _NOISE = 1e-13
 
@@ -64,16 +64,15 @@ def weighted_sum(parts: list[Hessian], weights: list[float]) -> Hessian:
 def _essential_decisions(columns: Array, diagonal: Array) -> tuple[Array, Array]:
     """Decisions matter only through the coupling rows, so no more of them are needed than there are rows.
 
-    Returns the new decisions' columns, of unit size, and the square roots of their diagonal costs.
+    Returns the new decisions' columns and the square roots of their diagonal costs, together of unit length.
     """
     curved = columns[:, diagonal > 0] / np.sqrt(diagonal[diagonal > 0])
     if curved.shape[1] > len(curved):
         curved = np.linalg.qr(curved.T, mode="r").T
     flat = columns[:, (diagonal == 0) & columns.any(axis=0)]
     columns, weights = np.hstack([curved, flat]), np.repeat([1.0, 0.0], [curved.shape[1], flat.shape[1]])
-    lengths = np.linalg.norm(columns, axis=0)
-    used = lengths > 0
-    return columns[:, used] / lengths[used], weights[used] / lengths[used]
+    lengths = np.hypot(np.linalg.norm(columns, axis=0), weights)  # a column of rounding noise must stay small
+    return columns / lengths, weights / lengths
 
 
 def _solve_equalities(on_states: Array, on_decisions: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import Pieces
 
-_ROUNDING = 1e-13
+_ROUNDING = 1e-12
 
 
 class CutModel:

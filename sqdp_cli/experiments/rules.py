@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from sqdp_cli import limits
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.errors import InputError, RunError, located
 from sqdp_cli.experiments.config import Stop
 from sqdp_cli.methods.base import Context, Kind, Method, Step
 from sqdp_cli.methods.dynamic_programming import SDDP
@@ -161,6 +161,10 @@ class Exact(Gap):
         if step.upper is None and (future := self.context.cost_to_go) is not None:
             self.problems = self.problems or future.stage_problems(Solver(deadline=self.context.solver.deadline))
             step.upper = exact_cost(future.chain, self.problems)
+            if step.lower is not None and step.lower > step.upper + 1e-6 * (1 + abs(step.upper)):
+                raise RunError(
+                    "the cuts' bound is past the policy's exact cost, so the solves were inaccurate: rescale the model"
+                )
 
 
 def error_of(step: Step, kind: Kind, optimum: float) -> float:

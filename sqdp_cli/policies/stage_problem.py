@@ -69,7 +69,8 @@ class Family:
         self._couples = not hessian.is_zero and not first.hessian.is_diagonal
         if future is not None:
             hessian += future.curvature.placed(stage.state, hessian.size)
-        program = Program(hessian, first.rows[:, k:], stage.state, tuple(q.trailing(k) for q in self._quadratics))
+        quadratics = tuple(quadratic.trailing(k) for quadratic in self._quadratics)
+        program = Program(hessian, first.rows[:, k:], stage.state, quadratics, makes_cuts=True)
         self._subproblem = Subproblem(program, solver, None if future is None else future.pieces)
 
     def solve(self, states: Array, members: Array, box: float | None = None) -> Decisions:

@@ -10,24 +10,27 @@ USABLE = 1e-6  # if none is accurate, the best answer is taken up to this error
 # The dual bound charges each leftover gradient entry the distance to its bound. A variable with no bound nearby is
 # charged this multiple of the point's size instead, so the bound is exact up to a residual that `error` limits.
 _REACH = 10.0
+# What a violated constraint does to the value is in the gap, so a relative violation this small counts as none.
+_VIOLATION_ALLOWANCE = 3e-8
 
 
 def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) -> Solution:
     """Weak duality: by convexity the optimum is at least L(z) + min over the bounds of grad L(z)'(u - z)."""
     point = np.minimum(np.maximum(answers.point, batch.lower), batch.upper)
     magnitude = np.abs(point)
+    largest = magnitude.max(axis=1, keepdims=True)
+    magnitude += 1e-3 * largest  # a small entry carries the rounding of the large ones
     curved = program.hessian.times(point)
     value = np.vecdot(point, 0.5 * curved + batch.cost)
     gradient = curved + batch.cost
     gradient_size = np.abs(curved) + np.abs(batch.cost)
-    gap = np.zeros(len(point))
-    error = np.zeros(len(point))
+    gap, violation = np.zeros((2, len(point)))
 
     row_duals = answers.row_duals
     if row_duals.shape[1]:
         activity = point @ program.rows.T
         above, below = activity - batch.row_upper, batch.row_lower - activity
-        error = (np.maximum(above, below) / (1 + magnitude @ program.row_sizes.T)).max(axis=1)
+        violation = (np.maximum(above, below) / (1 + magnitude @ program.row_sizes.T)).max(axis=1)
         excess = np.where(row_duals > 0, above, below)
         limited = excess > -np.inf
         row_duals = row_duals * limited
@@ -40,7 +43,7 @@ def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) ->
     for k, quadratic in enumerate(program.quadratics):
         bend, linear = quadratic.times(point), batch.quadratic_linear[:, k]
         excess = np.vecdot(point, 0.5 * bend + linear) - batch.quadratic_upper[:, k]
-        error = np.maximum(error, excess / (1 + np.vecdot(magnitude, np.abs(bend) + np.abs(linear))))
+        violation = np.maximum(violation, excess / (1 + np.vecdot(magnitude, np.abs(bend) + np.abs(linear))))
         gap -= quadratic_duals[:, k] * excess
         pull = quadratic_duals[:, k, None] * (bend + linear)
         gradient += pull
@@ -50,20 +53,24 @@ def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) ->
     rounding = 1e-6
     if len(pieces):
         weights = np.maximum(weights, 0.0)
-        weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        total = weights.sum(axis=1, keepdims=True)
+        weights /= np.where(total > 0, total, np.nan)
         heights = pieces.at(point[:, program.cut_index])
         top = heights.max(axis=1)
         value += top
         gap += top - np.vecdot(weights, heights)
-        error = np.where(weights.any(axis=1), error, np.inf)
-        pull = weights @ pieces.slopes
-        gradient[:, program.cut_index] += pull
-        gradient_size[:, program.cut_index] += weights @ np.abs(pieces.slopes) if program.is_linear else np.abs(pull)
+        gradient[:, program.cut_index] += weights.dot(pieces.slopes)
+        gradient_size[:, program.cut_index] += weights.dot(pieces.slope_sizes())
         rounding = rounding + 1e-5 * np.abs(top)
 
-    reach = _REACH * (1 + magnitude.max(axis=1, keepdims=True, initial=0.0))
-    room = np.minimum(np.where(gradient > 0, point - batch.lower, batch.upper - point), reach)
-    gap += np.vecdot(np.abs(gradient), room)
-    error = np.maximum(error, np.abs(gap) / (np.vecdot(gradient_size, 1 + magnitude) + rounding))
-    error[np.isnan(error)] = np.inf
-    return Solution(point, row_duals, quadratic_duals, weights, value, value - gap, error)
+    room = np.minimum(np.where(gradient > 0, point - batch.lower, batch.upper - point), _REACH * (1 + largest))
+    steepness = np.abs(gradient)
+    if not program.makes_cuts:
+        # Curvature limits what a leftover gradient can gain. A cut needs that curvature for itself.
+        curvature = program.hessian.diagonal
+        room = np.minimum(room, (steepness + 1e-100) / (curvature + 1e-200))
+        steepness -= 0.5 * curvature * room
+    gap += np.vecdot(steepness, room)
+    error = np.abs(gap) / (np.vecdot(gradient_size, 1 + magnitude) + rounding)
+    error = np.fmin(np.maximum(error, violation * (violation > _VIOLATION_ALLOWANCE)), np.inf)  # NaN becomes infinity
+    return Solution(point, row_duals, quadratic_duals, weights, value, value - np.maximum(gap, 0.0), error)

@@ -2,10 +2,11 @@
 
     minimise w'Pw/2 + q'w  subject to  lower <= (w, Aw) <= upper
 
-w holds the variables, scaled to unit curvature; one variable a low-rank term, which keeps P sparse; and the
-height of the max term.
+The last entry of w is the height of the max term, if there is one. The last rows of A are the cuts.
 """
 
+import math
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,114 +16,91 @@ from scipy import sparse
 from sqdp_cli.arrays import Array, Matrix, dense
 from sqdp_cli.solvers.program import Batch, Pieces, Program
 
-_DENSE_ENTRIES = 1_000_000
-
 
 class Instance(NamedTuple):
-    """The limits list the variables first, then the program's rows, the low-rank rows and the cuts."""
+    """The limits are those of the variables, and then those of the rows."""
 
     cost: Array
     lower: Array
     upper: Array
-    quadratic_linear: Array
-    quadratic_upper: Array
+    quadratic_linear: Array = np.zeros((0, 0))
+    quadratic_upper: Array = np.zeros(0)
 
 
-class Form:
-    def __init__(self, program: Program, has_cuts: bool) -> None:
-        self.program = program
-        hessian = program.hessian
-        self._factor = np.zeros((program.size, 0)) if hessian.factor is None else hessian.factor
-        self.rank = self._factor.shape[1]
-        self.size = program.size + self.rank + has_cuts
-        self.fixed_rows = program.rows.shape[0] + self.rank
-        self._is_dense = self.size * (self.fixed_rows + 1) <= _DENSE_ENTRIES and self.size <= 2000
+class Form(ABC):
+    """Subclasses choose the change of variables."""
 
-        curvature = hessian.diagonal if hessian.core is None else hessian.diagonal + hessian.core.diagonal()
-        curved = curvature > 0
-        typical = np.exp(np.log(curvature[curved]).mean()) if curved.any() else 1.0
-        self.scale = 1 / np.sqrt(np.where(curved, curvature, typical))
-        self._cut_scale = self.scale[program.cut_columns]
-
+    def __init__(self, program: Program, rows: Matrix) -> None:
+        self.program, self._rows = program, rows
+        self.fixed_rows, self.size = rows.shape
         self.cut_ids: Array = np.zeros(0, dtype=int)
         self.cut_rows: Array = np.zeros((0, self.size))
         self.cut_upper: Array = np.zeros(0)
         self.cut_epoch = -1
-        self._height_scale = 1.0
         self._cost_shift = np.zeros(self.size)
+        self._slopes = np.zeros((0, len(program.cut_columns)))  # of the cuts in use, less the reference's
+        self._reference_slope = np.zeros(len(program.cut_columns))
 
-    @cached_property
-    def dense_hessian(self) -> Array:
-        hessian = np.diag(self._lifted_diagonal())
-        if self.program.hessian.core is not None:
-            n = self.program.size
-            hessian[:n, :n] += dense(self.program.hessian.core) * self.scale * self.scale[:, None]
-        return hessian
+    @property
+    @abstractmethod
+    def dense_hessian(self) -> Array: ...
 
-    @cached_property
+    @property
+    @abstractmethod
     def upper_hessian(self) -> Matrix:
-        """The upper triangle, by columns."""
-        if self.size <= 100:
-            return sparse.csc_matrix(np.triu(self.dense_hessian))
-        hessian = sparse.diags_array(self._lifted_diagonal(), format="csc")
-        if self.program.hessian.core is not None:
-            core = sparse.csc_array(sparse.csr_array(self.program.hessian.core) * self.scale * self.scale[:, None])
-            core.resize(hessian.shape)
-            hessian = hessian + core
-        return sparse.csc_matrix(sparse.triu(hessian))
+        """The upper triangle, sparse by columns."""
+
+    @abstractmethod
+    def instance(self, one: Batch) -> Instance:
+        """The vectors of a batch of one."""
+
+    @abstractmethod
+    def point(self, one: Batch, w: Array) -> Array:
+        """The program's variables."""
+
+    @abstractmethod
+    def row_duals(self, one: Batch, point: Array, duals: Array) -> Array:
+        """The multipliers of the program's rows, from those of the form's."""
+
+    @abstractmethod
+    def _in_form(self, slopes: Array) -> Array:
+        """Gradients in the cuts' columns as gradients in w."""
 
     @cached_property
-    def _fixed(self) -> Matrix:
-        n, m = self.program.size, self.program.rows.shape[0]
-        if self._is_dense:
-            rows = np.zeros((self.fixed_rows, self.size))
-            rows[:m, :n] = dense(self.program.rows) * self.scale
-            rows[m:, :n] = dense(self._factor).T * self.scale
-            rows[m:, n : n + self.rank] = -np.eye(self.rank)
-            return rows
-        left = sparse.vstack([sparse.csr_array(self.program.rows), sparse.csr_array(self._factor.T)]) * self.scale
-        right = sparse.eye_array(self.fixed_rows, self.size - n, k=-m)
-        return sparse.hstack([left, -right], format="csr")
+    def quadratic_roots(self) -> list[Matrix]:
+        """For each quadratic constraint, R such that its quadratic term is |Rw|^2/2."""
+        return []
+
+    def holds_for(self, batch: Batch) -> bool:
+        return True
 
     def dense_rows(self) -> Array:
-        return np.concatenate([dense(self._fixed), self.cut_rows])
+        return np.concatenate([dense(self._rows), self.cut_rows])
 
     def sparse_rows(self) -> Matrix:
-        if self._is_dense:
-            return sparse.csr_matrix(self.dense_rows())
-        return sparse.csr_matrix(sparse.vstack([self._fixed, sparse.csr_array(self.cut_rows)]))
+        if sparse.issparse(self._rows):
+            return sparse.csr_matrix(sparse.vstack([self._rows, sparse.csr_array(self.cut_rows)]))
+        return sparse.csr_matrix(self.dense_rows())
 
     def set_cuts(self, pieces: Pieces, ids: Array, reference: int) -> None:
         """Use these pieces. In a QP the height is measured from the reference piece, for cuts are nearly parallel."""
-        slopes, intercepts = pieces.slopes[ids] * self._cut_scale, pieces.intercepts[ids]
+        self._slopes, self.cut_upper = pieces.slopes.take(ids, axis=0), -pieces.intercepts.take(ids)
+        unit = 1.0
         if not self.program.is_linear:
-            base = pieces.slopes[reference] * self._cut_scale
-            slopes -= base
-            intercepts = intercepts - pieces.intercepts[reference]
-            spread = np.sort(np.vecdot(slopes, slopes))[len(ids) // 2]
-            self._height_scale = float(np.sqrt(spread)) or 1.0
-            self._cost_shift[self.program.cut_index] = base
-        self._cost_shift[-1] = self._height_scale
-        self.cut_rows = np.zeros((len(ids), self.size))
-        self.cut_rows[:, self.program.cut_index] = slopes
-        self.cut_rows[:, -1] = -self._height_scale
-        self.cut_upper, self.cut_ids, self.cut_epoch = -intercepts, ids, pieces.epoch
+            self._reference_slope = pieces.slopes[reference].copy()
+            self._slopes -= self._reference_slope
+            self.cut_upper += pieces.intercepts[reference]
+            self._cost_shift = self._in_form(self._reference_slope[None])[0]
+        self.cut_rows = self._in_form(self._slopes)
+        if not self.program.is_linear:
+            # The height's unit is the typical difference of slopes, unless that is lost in rounding.
+            spread = np.sort(np.vecdot(self.cut_rows, self.cut_rows))[len(ids) // 2]
+            unit = math.sqrt(max(spread, 1e-8 * (1 + self._cost_shift.dot(self._cost_shift))))
+        self._cost_shift[-1], self.cut_rows[:, -1] = unit, -unit
+        self.cut_ids, self.cut_epoch = ids, pieces.epoch
 
-    def instance(self, batch: Batch) -> Instance:
-        """The vectors of a batch of one."""
-        n, rows_end = self.program.size, self.size + self.program.rows.shape[0]
-        cost = self._cost_shift.copy()
-        cost[:n] += batch.cost[0] * self.scale
+    def _no_limits(self) -> tuple[Array, Array]:
         lower, upper = np.empty((2, self.size + self.fixed_rows + len(self.cut_ids)))
-        lower[n:], upper[n:] = -np.inf, np.inf
-        lower[:n], upper[:n] = batch.lower[0] / self.scale, batch.upper[0] / self.scale
-        lower[self.size : rows_end], upper[self.size : rows_end] = batch.row_lower[0], batch.row_upper[0]
-        lower[rows_end : rows_end + self.rank] = upper[rows_end : rows_end + self.rank] = 0.0
-        upper[rows_end + self.rank :] = self.cut_upper
-        return Instance(cost, lower, upper, batch.quadratic_linear[0], batch.quadratic_upper[0])
-
-    def _lifted_diagonal(self) -> Array:
-        diagonal = np.zeros(self.size)
-        diagonal[: self.program.size] = self.program.hessian.diagonal * self.scale**2
-        diagonal[self.program.size : self.program.size + self.rank] = 1.0
-        return diagonal
+        lower.fill(-np.inf)
+        upper.fill(np.inf)
+        return lower, upper

@@ -26,6 +26,7 @@ class Program:
     rows: Matrix
     cut_columns: Array
     quadratics: tuple[Hessian, ...] = ()
+    makes_cuts: bool = False  # its bound and multipliers will be extrapolated to other instances
 
     @property
     def size(self) -> int:
@@ -56,6 +57,7 @@ class Pieces:
         self._intercepts = GrowingArray()
         self.slopes: Array = self._slopes.rows
         self.intercepts: Array = self._intercepts.rows
+        self._sizes = (self.slopes, self.slopes)
         self.epoch = 0  # while it stays the same, pieces are only added, and warm starts hold
 
     def __len__(self) -> int:
@@ -71,6 +73,11 @@ class Pieces:
         self._intercepts.replace(intercepts)
         self.slopes, self.intercepts = self._slopes.rows, self._intercepts.rows
         self.epoch += 1
+
+    def slope_sizes(self) -> Array:
+        if self._sizes[0] is not self.slopes:
+            self._sizes = (self.slopes, np.abs(self.slopes))
+        return self._sizes[1]
 
     def at(self, points: Array) -> Array:
         """Every piece's value at one point, or at each row of several."""

@@ -9,9 +9,9 @@ from sqdp_cli.solvers.adapters import ADAPTERS, Adapter
 from sqdp_cli.solvers.adapters.highs import Highs
 from sqdp_cli.solvers.check import ACCURATE, USABLE, certify
 from sqdp_cli.solvers.dual_simplex import BasisPool
-from sqdp_cli.solvers.form import Form
 from sqdp_cli.solvers.lp_file import describe
 from sqdp_cli.solvers.program import UNBOUNDED, UNSOLVED, Answers, Batch, Pieces, Program, Solution, UnsolvedError
+from sqdp_cli.solvers.reductions import reduced_form
 from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.solvers.working_set import WorkingSet
 
@@ -22,12 +22,12 @@ class Subproblem:
         self.pieces = Pieces(len(program.cut_columns)) if pieces is None else pieces
         self._solver = solver
         self._libraries = solver.libraries_for(program)
-        self._start_afresh()
+        self._has_cuts: bool | None = None
 
-    def _start_afresh(self) -> None:
+    def _start_afresh(self, batch: Batch) -> None:
         program = self.program
         self._has_cuts = len(self.pieces) > 0
-        self._form = Form(program, self._has_cuts)
+        self._form = reduced_form(program, batch, self._has_cuts)
         self._adapters: dict[str, Adapter] = {}
         comfortable = 20 if program.is_linear else int(np.clip(5000 // program.size, 20, 100))
         self._working = WorkingSet(self.pieces, comfortable)
@@ -35,8 +35,8 @@ class Subproblem:
 
     def solve(self, batch: Batch) -> Solution:
         """Checked solutions of all instances. Raises UnsolvedError for the first that has none."""
-        if self._has_cuts != (len(self.pieces) > 0):
-            self._start_afresh()
+        if self._has_cuts != (len(self.pieces) > 0) or not self._form.holds_for(batch):
+            self._start_afresh(batch)
         count = batch.instances
         self._solver.solves += count
         self._working.refresh(count)
@@ -79,11 +79,11 @@ class Subproblem:
                 if reply == UNBOUNDED and working.include_all():
                     continue
                 return reply
-            point = reply.point[: program.size] * form.scale
+            point = form.point(one, reply.point)
             if not working.include_violated(point[program.cut_index]):
                 break
         answers.point[row] = point
-        answers.row_duals[row] = reply.row_duals[: program.rows.shape[0]]
+        answers.row_duals[row] = form.row_duals(one, point, reply.row_duals)
         answers.quadratic_duals[row] = reply.quadratic_duals
         if self._has_cuts:
             weights = reply.row_duals[form.fixed_rows :]

@@ -94,6 +94,7 @@ class Highs(Adapter):
         if held is None or held is instance:
             return
         lower, upper = instance.lower, instance.upper
+        end = end if self.form.program.is_linear else len(lower)  # only in a QP do the cuts' limits move
         moved = ((lower[:end] != held.lower[:end]) | (upper[:end] != held.upper[:end])).nonzero()[0].astype(np.int32)
         columns, rows = moved[moved < n], moved[moved >= n]
         if len(columns):

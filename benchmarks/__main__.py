@@ -1,0 +1,23 @@
+"""`python -m benchmarks [NAME...]` prints Markdown tables. It uses one thread, and wants an idle machine."""
+
+import sys
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import ratios, scaling
+
+BENCHMARKS = {
+    each.__name__: each for each in (ratios.qcsc, ratios.multistage, ratios.brazil, scaling.growth, scaling.curvature)
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"unknown benchmark {min(unknown)}; choose among {', '.join(BENCHMARKS)}")
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or BENCHMARKS:
+            print(f"\n{BENCHMARKS[name].__doc__}\n")
+            for number, row in enumerate(BENCHMARKS[name]()):
+                print(
+                    "| " + " | ".join(map(str, row)) + " |" + ("\n" + "|---" * len(row) + "|") * (number == 0),
+                    flush=True,
+                )

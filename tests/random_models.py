@@ -1,0 +1,112 @@
+"""Random small multistage models as plain arrays, and their true values from CVXPY. No product code is used to judge."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from sqdp_cli import DiagonalPlusLowRank, MultistageModel, Stage
+
+
+@dataclass
+class RandomModel:
+    stages: list
+    start: np.ndarray
+    sign: int
+
+    def build(self):
+        stages = []
+        for stage in self.stages:
+            outcomes = []
+            for o in stage["outcomes"]:
+                hessian = np.diag(o["diagonal"]) + o["factor"] @ o["factor"].T
+                forms = [hessian, sparse.csr_array(hessian), DiagonalPlusLowRank(o["diagonal"], o["factor"])]
+                hessian = forms[stage["form"]]
+                outcome = {key: o[key] for key in ("A_eq", "b_eq", "A_ub", "b_ub")}
+                outcome |= {"hessian": hessian if self.sign > 0 else -hessian, "cost": self.sign * o["cost"]}
+                outcome["quadratic_constraints"] = [(root @ root.T, q, r) for root, q, r in o["quadratics"]]
+                outcomes.append(outcome | {"constant": self.sign * o["constant"]})
+            data = {key: stage[key] for key in ("lower", "upper", "probabilities", "discount")}
+            stages.append(Stage(stage["variables"], state="x", outcomes=outcomes, **data))
+        return MultistageModel(stages, {"x": self.start}, sense="min" if self.sign > 0 else "max")
+
+    def value(self, t=0, state=None):
+        """The least expected cost from stage t on, as a minimum."""
+        constraints = []
+
+        def expected(t, x):
+            if t == len(self.stages):
+                return 0
+            stage, total = self.stages[t], 0
+            for probability, o in zip(stage["probabilities"], stage["outcomes"], strict=True):
+                z = cp.Variable(len(stage["lower"]), bounds=[stage["lower"], stage["upper"]])
+                v = cp.hstack([x, z])
+                constraints.extend([o["A_eq"] @ v == o["b_eq"], o["A_ub"] @ v <= o["b_ub"]])
+                constraints.extend(cp.sum_squares(root.T @ v) / 2 + q @ v <= r for root, q, r in o["quadratics"])
+                root = np.vstack([np.diag(np.sqrt(o["diagonal"])), o["factor"].T])
+                cost = cp.sum_squares(root @ v) / 2 + o["cost"] @ v + o["constant"]
+                total += probability * (cost + expected(t + 1, z[1 : 1 + stage["variables"]["x"]]))
+            return stage["discount"] * total
+
+        problem = cp.Problem(cp.Minimize(expected(t, self.start if state is None else state)), constraints)
+        return problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+
+
+def random_model(seed):
+    """x = B x_in + C u + w, with a penalised slack s in the other constraints, so that every state is feasible.
+
+    The seed decides among the hard cases: singular or no Hessian, dependent equalities, pinned variables, states that
+    cost nothing, random matrices, quadratic constraints, discounting, a random first stage and maximisation.
+    """
+    rng = np.random.default_rng(seed)
+    incoming, stages = int(rng.integers(1, 4)), []
+    start = rng.normal(size=incoming)
+    is_linear, has_quadratics = seed % 5 == 0, seed % 3 == 1
+    for t in range(int(rng.integers(2, 4))):
+        n, controls = int(rng.integers(1, 4)), int(rng.integers(1, 3))
+        size, count = incoming + 1 + n + controls, int(rng.integers(1, 3) if t == 0 else rng.integers(2, 4))
+        lower = np.concatenate([[0], np.full(n, -np.inf), -rng.uniform(0.2, 2, controls)])
+        upper = np.concatenate([[np.inf], np.full(n, np.inf), rng.uniform(0.2, 2, controls)])
+        if rng.random() < 0.2:
+            lower[-1] = upper[-1]
+        outcomes, random_matrices, dependent = [], rng.random() < 0.5, rng.random() < 0.3
+        for j in range(count):
+            if j == 0 or random_matrices:
+                equal = np.hstack(
+                    [0.7 * rng.normal(size=(n, incoming)), np.zeros((n, 1)), -np.eye(n), rng.normal(size=(n, controls))]
+                )
+                capped = rng.normal(size=(2, size))
+                capped[:, incoming] = -1
+                diagonal = rng.uniform(0, 2, size) * (rng.random(size) < rng.choice([0, 0.5, 1])) * (not is_linear)
+                factor = rng.normal(size=(size, int(rng.integers(1, 4)))) * (not is_linear) * (rng.random() < 0.8)
+                root = rng.normal(size=(size, 2)) * (np.arange(size) != incoming)[:, None]
+            cost, noise = rng.normal(size=size), rng.normal(size=n)
+            cost[incoming] = 3
+            mix = np.vstack([np.eye(n), np.ones((int(dependent), n))])
+            outcomes.append(
+                {
+                    "diagonal": diagonal,
+                    "factor": factor,
+                    "cost": cost,
+                    "constant": rng.normal(),
+                    "A_eq": mix @ equal,
+                    "b_eq": mix @ noise,
+                    "A_ub": capped,
+                    "b_ub": rng.normal(size=2) + 1,
+                    "quadratics": [(0.5 * root, capped[0], rng.uniform(0, 1))] if has_quadratics else [],
+                }
+            )
+        stages.append(
+            {
+                "variables": {"s": 1, "x": n, "u": controls},
+                "lower": lower,
+                "upper": upper,
+                "outcomes": outcomes,
+                "probabilities": rng.dirichlet(np.full(count, 5)),
+                "discount": rng.choice([1, 0.8]),
+                "form": int(rng.integers(3)),
+            }
+        )
+        incoming = n
+    return RandomModel(stages, start, int(rng.choice([1, -1])))
