@@ -58,11 +58,11 @@ class GuardedModel(CutModel):
         affine_slope, intercept = self.affine_part(point, value, slope)
         height = intercept + float(affine_slope.dot(point))
         size = abs(value) + abs(intercept) + abs(height)
-        before = float(self.pieces.at(point).max()) if len(self) else -math.inf
+        before = _largest(self.pieces.at(point)) if len(self) else -math.inf
         self._points.append(point)
         self._ceilings.append(height + _ROUNDING * size)
         self.pieces.add(affine_slope, intercept)
-        overshoot = (self._points.rows.dot(affine_slope) - self._ceilings.rows).max() + intercept
+        overshoot = _largest(self._points.rows.dot(affine_slope) - self._ceilings.rows) + intercept
         if max(overshoot, before - height) > _ROUNDING * size:
             self._check_all_pairs()
         return height > before + 1e-15 * size
@@ -99,6 +99,10 @@ class GuardedModel(CutModel):
         if smallest == largest:
             return f"mu = {largest:g} is too large: the largest mu that the data allow is {share * largest:.6g}"
         return f"mu is too large: the largest multiple of it that the data allow is {share:.6g}"
+
+
+def _largest(values: Array) -> float:
+    return float(values.item(values.argmax()))  # several times faster than max() on short arrays
 
 
 def error_after_prox_step(f: Oracle, mu: float, point: Array, model_value: float, slope: Array) -> float:

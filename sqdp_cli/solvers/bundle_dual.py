@@ -7,18 +7,19 @@ binding cuts and not in the dimension. From one iteration to the next these cuts
 the last set of them find the new weights.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dposv
 
 from sqdp_cli.arrays import Array, GrowingArray
 from sqdp_cli.solvers.program import Pieces
 
-_EXACT = 1e-14  # of the terms' size: the gap is rounding
-_RIDGE = 1 + 1e-13  # dependent cuts then give a long step that ends where a weight reaches zero
+_EXACT = 1e-12  # of the terms' size: a gap this small is rounding
+_CANCELLATION = 1e-14
+_RIDGE = 1 + 1e-13
 
 
 class Minimum(NamedTuple):
@@ -37,6 +38,7 @@ class BundleDual:
         self._epoch = -1
         self._binding: list[int] = []
         self._weights: list[float] = []
+        self._last: tuple[int, int, Array, float] | None = None  # epoch, cuts, move and height of the last minimum
 
     def whitened_slopes(self) -> Array:
         pieces = self._pieces
@@ -52,64 +54,81 @@ class BundleDual:
         slopes = self.whitened_slopes()
         at_centre = self._pieces.intercepts if centre is None else self._pieces.at(centre)
         binding, weights = self._binding, self._weights
+        if centre is None and self._last is not None and self._last[:2] == (self._epoch, len(slopes) - 1):
+            # Only a cut is new, so the old ones are still equally high at the last minimiser.
+            _, _, move, mean = self._last
+            if (excess := at_centre.item(-1) + slopes[-1].dot(move) - mean) > 0:
+                rises = np.zeros(len(binding))
+                rises[-1] = excess
+                binding.append(len(slopes) - 1)
+                weights.append(0.0)
+                _equalise(slopes, rises, binding, weights, step)
+        self._last = None
         best_bound, idle = -np.inf, 0
         for _ in range(50 + 3 * len(slopes)):
             chosen, mix = np.array(binding), np.array(weights)
-            aggregate = mix.dot(slopes.take(chosen, axis=0))
-            move = aggregate * -step
+            move = mix.dot(slopes.take(chosen, axis=0))
+            move *= -step
             heights = slopes.dot(move)
             heights += at_centre
-            highest = int(heights.argmax())
-            mean, prox = float(mix.dot(heights.take(chosen))), -0.5 * float(move.dot(aggregate))
+            highest, levels = int(heights.argmax()), heights.take(chosen)
+            mean, prox = float(mix.dot(levels)), 0.5 * float(move.dot(move)) / step
             gap, bound = heights.item(highest) - mean, mean + prox
-            size = abs(at_centre.item(highest)) + abs(mean) + prox
-            if bound <= best_bound or gap <= 1e3 * _EXACT * size:
-                idle += 1
+            allowed = _EXACT * (abs(at_centre.item(highest)) + abs(mean) + prox)
+            if gap > allowed and bound <= best_bound:
                 # The move is a sum of slopes that may nearly cancel, and carries their rounding.
-                lengths = (
-                    np.sqrt(np.vecdot(slopes[[*binding, highest]], slopes[[*binding, highest]]))
-                    if gap > 1e3 * _EXACT * size
-                    else None
-                )
-                if lengths is None or gap <= _EXACT * (1e3 * size + step * lengths.max() * mix.dot(lengths[:-1])):
-                    point = self.unwhiten(move)
-                    return Minimum(point if centre is None else centre + point, bound, chosen, mix)
-                if idle > 5:
-                    break
+                idle, lengths = idle + 1, np.linalg.norm(slopes[[*binding, highest]], axis=1)
+                allowed += _CANCELLATION * step * lengths.max() * mix.dot(lengths[:-1])
+            if gap <= allowed:
+                self._last, point = (self._epoch, len(slopes), move, mean), self.unwhiten(move)
+                return Minimum(point if centre is None else centre + point, bound, chosen, mix)
             best_bound = max(best_bound, bound)
             if highest not in binding:
                 binding.append(highest)
                 weights.append(0.0)
-            if not _equalise(slopes, heights, binding, weights, step):
+                levels = heights.take(binding)
+            if idle > 5 or not _equalise(slopes, levels[1:] - levels[0], binding, weights, step):
                 break
         self._binding, self._weights = [len(slopes) - 1], [1.0]
         return None
 
 
-def _equalise(slopes: Array, heights: Array, binding: list[int], weights: list[float], step: float) -> bool:
-    """Move weight until the binding cuts are equally high, dropping each cut whose weight reaches zero."""
-    remaining = 1.0 / step  # a part step shrinks all differences in height alike
+def _equalise(slopes: Array, rises: Array, binding: list[int], weights: list[float], step: float) -> bool:
+    """Move weight until the binding cuts are equally high, dropping each cut whose weight reaches zero.
+
+    `rises` holds each cut's height above the first. The weights stay on the simplex even if this fails.
+    """
+    remaining, succeeded = 1.0 / step, True  # a part step shrinks all rises alike
+    rows = slopes.take(binding, axis=0)
+    differences = rows[1:] - rows[0]
     while len(binding) > 1:
-        rows, levels = slopes.take(binding, axis=0), heights.take(binding)
-        gram = dsyrk(1.0, (rows[1:] - rows[0]).T, trans=1)
-        diagonal = gram.ravel(order="K")[:: len(binding)]
-        diagonal *= _RIDGE
-        diagonal += 1e-100
-        _, solved, failed = dposv(gram, levels[1:] - levels[0], overwrite_a=True, overwrite_b=True)
-        if failed:
-            return False
+        gram = differences.dot(differences.T)
+        _, solved, failed = dposv(gram, rises)
+        if failed or len(binding) > slopes.shape[1] + 1:
+            # With a ridge, dependent cuts give a long step that ends where a weight reaches zero.
+            gram.ravel()[:: len(binding)] = gram.diagonal() * _RIDGE + 1e-100
+            _, solved, failed = dposv(gram, rises)
         change = solved.tolist()
         change.insert(0, -sum(change))
+        if failed or not math.isfinite(change[0]):
+            succeeded = False
+            break
         length, blocking = remaining, -1
         for i, rate in enumerate(change):
             if weights[i] + length * rate < 0:
                 length, blocking = -weights[i] / rate, i
-        weights[:] = [weight + length * rate for weight, rate in zip(weights, change, strict=True)]
+        for i, rate in enumerate(change):
+            weights[i] += length * rate
         if blocking < 0:
             break
         remaining -= length
         del binding[blocking], weights[blocking]
-    total = sum(weights)
-    if not abs(total - 1) < 1e-15 or min(weights) < 0:
+        if blocking == 0:
+            differences, rises = differences[1:] - differences[0], rises[1:] - rises[0]
+        else:
+            differences[blocking - 1 : -1], rises[blocking - 1 : -1] = differences[blocking:], rises[blocking:]
+            differences, rises = differences[:-1], rises[:-1]
+    if abs(sum(weights) - 1) > 1e-15 or min(weights) < 0:
+        total = sum(max(weight, 0.0) for weight in weights)
         weights[:] = [max(weight, 0.0) / total for weight in weights]
-    return abs(total - 1) < 1e-6
+    return succeeded

@@ -63,7 +63,7 @@ class FeasibleSet:
 
     def contains(self, point: Array, margin: float = 0.0) -> bool:
         """Whether the point is in the set, with at least this much room to every limit."""
-        if self.has_bounds and min((point - self.lower).min(), (self.upper - point).min()) < margin:
+        if self.has_bounds and np.minimum(point - self.lower, self.upper - point).min() < margin:
             return False
         if len(self.row_lower):
             activity = self.rows @ point

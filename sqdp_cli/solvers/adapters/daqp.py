@@ -9,9 +9,11 @@ from sqdp_cli.solvers.form import Form, Instance
 from sqdp_cli.solvers.program import UNSOLVED, Program
 
 _EQUALITY = 5
+# The weight of its proximal steps in variables with no curvature, where the others have 1. Light steps converge in a
+# few rounds. Heavy ones are for when the constraints, and not the curvature, hold the answer in place.
+_LIGHT, _HEAVY = 1e-2, 1.0
 _INFINITY = 1e30
 _SETTINGS = {
-    "eps_prox": -1e-2,  # the weight of proximal steps in variables with no curvature; the form's curvature is 1
     "eq_reduction": -1,
     # Cuts are nearly parallel near the optimum. With the defaults, DAQP takes them for dependent and cycles.
     "sing_tol": 1e-14,
@@ -46,10 +48,9 @@ class Daqp(Adapter):
         self._model, self._rows, self._epoch = None, form.dense_rows(), form.cut_epoch
 
     def run(self, instance: Instance, seconds: float) -> Reply | str:
-        was_warm = self._duals is not None
-        return self._attempt(instance, seconds) or (was_warm and self._attempt(instance, seconds)) or UNSOLVED
+        return self._attempt(instance, seconds, _LIGHT) or self._attempt(instance, seconds, _HEAVY) or UNSOLVED
 
-    def _attempt(self, instance: Instance, seconds: float) -> Reply | None:
+    def _attempt(self, instance: Instance, seconds: float, weight: float) -> Reply | None:
         lower, upper = np.maximum(instance.lower, -_INFINITY), np.minimum(instance.upper, _INFINITY)
         equal = lower == upper
         if self._model is not None and equal.tobytes() == self._equal:
@@ -57,8 +58,8 @@ class Daqp(Adapter):
         else:
             self._model, self._equal = daqp.Model(), equal.tobytes()
             size = float(np.abs(instance.cost).max())  # its tolerances are absolute, and rounding grows with the cost
-            limits = {"primal_tol": max(1e-10, 1e-13 * size), "eta_prox": max(1e-11, 1e-13 * size)}
-            self._model.settings = _SETTINGS | limits | {"iter_limit": 200 + 3 * len(lower)}
+            limits = {"primal_tol": max(1e-10, 1e-13 * size), "eta_prox": 4e-12 * max(size, 1)}
+            self._model.settings = _SETTINGS | limits | {"eps_prox": -weight, "iter_limit": 200 + 2 * len(lower)}
             sense, hessian = (equal * _EQUALITY).astype(np.intc), self.form.dense_hessian
             flag, _ = self._model.setup(hessian, instance.cost, self._rows, upper, lower, sense, dual_start=self._duals)
         if flag >= 0:
