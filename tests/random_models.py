@@ -1,4 +1,4 @@
-"""Random small multistage models as plain arrays, and their true values from CVXPY. No product code is used to judge."""
+"""Random small multistage models as plain arrays, and their true values from CVXPY. No product code judges."""
 
 from dataclasses import dataclass
 

@@ -41,7 +41,7 @@ stop:
 def list_all() -> None:
     for heading, registry in (("Problems", PROBLEMS), ("Methods", METHODS)):
         print(heading)
-        for name, kind in registry.items():  # type: ignore[attr-defined]
+        for name, kind in registry.items():
             print(f"  {name}\n{_indented((kind.__doc__ or '').splitlines()[0])}")
             if kind.model_fields:
                 print(_indented(_defaults(kind)))

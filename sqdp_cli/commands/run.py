@@ -30,7 +30,7 @@ class Job:
         return Job(experiment, Store(folder), [None] * len(experiment.runs))
 
     def write_outputs(self, parallelism: str) -> str:
-        """Returns the table for the terminal. A run that was not finished shows an earlier result if one still holds."""
+        """Returns the table for the terminal. An unfinished run shows its earlier result, if that still holds."""
         from sqdp_cli.reports.figures import draw_figures
 
         runs, store = self.experiment.runs, self.store
@@ -64,7 +64,8 @@ def load_experiments(configs: Sequence[str], overrides: Sequence[str], solver: s
 def check(experiments: list[Experiment]) -> None:
     for experiment in experiments:
         print(
-            f"{experiment.name}: {len(experiment.runs)} run{'s' * (len(experiment.runs) > 1)} of {experiment.runs[0].recipe.name}"
+            f"{experiment.name}: {len(experiment.runs)} run{'s' * (len(experiment.runs) > 1)} of "
+            f"{experiment.runs[0].recipe.name}"
         )
         for run in experiment.runs:
             print(f"  {run.method.name}: {run.description}")

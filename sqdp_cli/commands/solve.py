@@ -75,7 +75,8 @@ def solve(
 
 def _summary(result: Result) -> str:
     lines = [
-        f"Status: {result.status.replace('_', ' ')} after {result.iterations} iterations, {result.seconds:.3g} s ({result.reason})"
+        f"Status: {result.status.replace('_', ' ')} after {result.iterations} iterations, {result.seconds:.3g} s "
+        f"({result.reason})"
     ]
     figures = {"Lower bound": result.lower_bound, "Upper bound": result.upper_bound, "True cost": result.true_cost}
     lines += [f"{name}: {value:.10g}" for name, value in figures.items() if value is not None]

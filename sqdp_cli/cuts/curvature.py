@@ -68,7 +68,7 @@ def _essential_decisions(columns: Array, diagonal: Array) -> tuple[Array, Array]
     """
     curved = columns[:, diagonal > 0] / np.sqrt(diagonal[diagonal > 0])
     if curved.shape[1] > len(curved):
-        curved = np.linalg.qr(curved.T, mode="r").T
+        curved = np.linalg.qr(curved.T).R.T
     flat = columns[:, (diagonal == 0) & columns.any(axis=0)]
     columns, weights = np.hstack([curved, flat]), np.repeat([1.0, 0.0], [curved.shape[1], flat.shape[1]])
     lengths = np.hypot(np.linalg.norm(columns, axis=0), weights)  # a column of rounding noise must stay small

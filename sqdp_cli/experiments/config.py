@@ -39,7 +39,7 @@ class Stop(Parameters):
     max_iterations: Count | None = None
     time_limit: Positive | None = None
     min_iterations: Count | None = None
-    window: Count | None = Field(None, ge=2)
+    window: Count | None = Field(default=None, ge=2)
     confidence: Fraction = 0.95
     samples: Annotated[Seed, Field(le=10**7)] | None = None
     milestones: list[Positive] = Field(default_factory=list, max_length=20)
@@ -48,7 +48,7 @@ class Stop(Parameters):
 class Repeats(Parameters):
     """Time a run `count` times, but start no repeat after `budget` seconds."""
 
-    count: Count = Field(1, le=10_000)
+    count: Count = Field(default=1, le=10_000)
     budget: Positive | None = None
 
 
@@ -60,7 +60,7 @@ class SeedRange(Parameters):
 class TableOptions(Parameters):
     caption: str | None = None
     rows: Literal["methods", "cases", "runs"] | None = None
-    columns: list[Metric] | None = Field(None, min_length=1)
+    columns: list[Metric] | None = Field(default=None, min_length=1)
     over_seeds: Literal["mean", "quartiles"] | None = None
 
 
@@ -78,7 +78,7 @@ class Entry(Parameters):
 
 class MethodEntry(Entry):
     model_config = ConfigDict(coerce_numbers_to_str=True)
-    label: str | None = Field(None, min_length=1, max_length=200)
+    label: str | None = Field(default=None, min_length=1, max_length=200)
     stop: Stop | None = None
 
 
@@ -92,7 +92,7 @@ Methods = Annotated[
 class Config(Parameters):
     model_config = ConfigDict(coerce_numbers_to_str=True)
     version: Literal[1] = 1
-    title: str | None = Field(None, max_length=500)
+    title: str | None = Field(default=None, max_length=500)
     problem: Annotated[Entry, _from_text("name")]
     cases: dict[str, Any] | list[dict[str, Any]] | None = None
     method: Annotated[MethodEntry, _from_text("name")] | None = None

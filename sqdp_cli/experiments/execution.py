@@ -48,7 +48,7 @@ def execute(run: Run, log_path: Path, progress: Progress) -> Result:
 
 
 def _problem(run: Run) -> Problem:
-    """Runs in a row share a problem, and so its reference optimum. One from user code may have state, and is made anew."""
+    """Runs in a row share a problem and its reference optimum. User code may have state, so it builds anew."""
     key = (run.recipe, run.folder, run.files_hash)
     if run.recipe.name == "python" or not _last_built or _last_built[0][0] != key:
         _last_built[:] = [(key, run.recipe.build(run.folder))]

@@ -69,7 +69,7 @@ class Target(Rule):
 
 
 class Residual(Rule):
-    """The method's own test. That of stochastic decomposition is noisy, so it must hold for a window of iterations."""
+    """The method's own test. That of stochastic decomposition is noisy, so it must hold for a whole window."""
 
     def start(self) -> None:
         sampled = self.kind == "two-stage"
@@ -82,7 +82,7 @@ class Residual(Rule):
         if self.passed < self.window:
             return None
         if self.kind == "two-stage":
-            return f"residual: for {self.window} iterations the model predicted no gain above {allowed:.3g}; no certificate"
+            return f"residual: no gain above {allowed:.3g} was predicted in {self.window} iterations; no certificate"
         return f"residual: the aggregate cut's slope and error give {step.residual:.3g}"
 
 
@@ -140,7 +140,7 @@ class Statistical(Rule):
 
 
 class Exact(Gap):
-    """The policy's cost on the whole tree is an upper bound. Large trees are judged less often than every iteration."""
+    """The policy's cost on the whole tree is an upper bound. A large tree is not judged at every iteration."""
 
     def start(self) -> None:
         self.problems: list[StageProblem] = []
@@ -163,7 +163,7 @@ class Exact(Gap):
             step.upper = exact_cost(future.chain, self.problems)
             if step.lower is not None and step.lower > step.upper + 1e-6 * (1 + abs(step.upper)):
                 raise RunError(
-                    "the cuts' bound is past the policy's exact cost, so the solves were inaccurate: rescale the model"
+                    "the bound is past the policy's exact cost, so solves were inaccurate: rescale the model"
                 )
 
 

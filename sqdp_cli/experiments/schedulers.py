@@ -66,9 +66,10 @@ def _in_processes(jobs: int, tasks: list[Task], watch: Watcher) -> Finished:
                 watch(busy[pipe], None)
                 with suppress(OSError):  # a dead worker shows when its pipe is read
                     pipe.send(task)
-            for ready in wait(list(busy)):
+            pipes: list[Any] = wait(list(busy))
+            for ready in pipes:
                 try:
-                    message = ready.recv()  # type: ignore[union-attr]
+                    message = ready.recv()
                 except (EOFError, OSError):
                     worker = workers.pop(ready)
                     worker.join()

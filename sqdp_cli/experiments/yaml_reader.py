@@ -55,8 +55,8 @@ def _check_size(text: str) -> None:
     open_nodes: list[tuple[str | None, int]] = []
     total, depths = 0, [0]
     for event in yaml.parse(text, _Loader):
-        if getattr(event, "tag", None):
-            _refuse(event, f"tags such as {event.tag.replace(_TAG, '!!')} are not supported")
+        if tag := getattr(event, "tag", None):
+            _refuse(event, f"tags such as {tag.replace(_TAG, '!!')} are not supported")
         if isinstance(event, yaml.CollectionStartEvent):
             open_nodes.append((event.anchor, total))
             total, depths = total + 1, [*depths, 0]

@@ -64,32 +64,25 @@ class GuardedModel(CutModel):
         self.pieces.add(affine_slope, intercept)
         overshoot = _largest(self._points.rows.dot(affine_slope) - self._ceilings.rows) + intercept
         if max(overshoot, before - height) > _ROUNDING * size:
-            self._check_all_pairs()
+            self._check_pairs()
         return height > before + 1e-15 * size
 
-    def _check_all_pairs(self) -> None:
-        """The slack of cut i at point j, against the curvature that the cut claims between the two points."""
+    def _check_pairs(self) -> None:
+        """Fail if the newest cut or point breaks the model by more than rounding, with all pairs for the diagnosis."""
+        everyone, newest = np.arange(len(self)), np.full(len(self), len(self) - 1)
+        if min(self._valid_share(newest, everyone), self._valid_share(everyone, newest)) < 1:
+            share = min(self._valid_share(np.full(len(self), cut), everyone) for cut in everyone)
+            raise RunError(f"a cut exceeds a value of the function, so {self._diagnosis(share)}")
+
+    def _valid_share(self, cuts: Array, at: Array) -> float:
+        """The largest share of the curvature that leaves each of these cuts under f at its partner's point."""
         points, slopes, intercepts = self._points.rows, self.pieces.slopes, self.pieces.intercepts
         heights = intercepts + np.vecdot(slopes, points)
         sizes = np.abs(intercepts) + np.abs(heights) + self.curvature.half_square(points)
-        newest = [
-            (np.full(len(points), -1), np.arange(len(points))),
-            (np.arange(len(points)), np.full(len(points), -1)),
-        ]
-        for i, j in newest:
-            slack = heights[j] - intercepts[i] - np.vecdot(slopes[i], points[j])
-            noise = _ROUNDING * (sizes[i] + sizes[j] + np.vecdot(np.abs(slopes[i]), np.abs(points[j])))
-            if (slack < -noise - 1e-300).any():
-                break
-        else:
-            return
-        share = 1.0
-        for i in range(len(points)):
-            slack = heights - intercepts[i] - points @ slopes[i]
-            broken = slack < -_ROUNDING * (sizes[i] + sizes)
-            claimed = self.curvature.half_square(points[broken] - points[i])
-            share = min(share, (1 + slack[broken] / np.maximum(claimed, 1e-100)).min(initial=1.0))
-        raise RunError(f"a cut exceeds a value of the function, so {self._diagnosis(share)}")
+        slack = heights[at] - intercepts[cuts] - np.vecdot(slopes[cuts], points[at])
+        broken = slack < -_ROUNDING * (sizes[cuts] + sizes[at] + np.vecdot(np.abs(slopes[cuts]), np.abs(points[at])))
+        claimed = self.curvature.half_square(points[at[broken]] - points[cuts[broken]])
+        return float((1 + slack[broken] / np.maximum(claimed, 1e-100)).min(initial=1.0))
 
     def _diagnosis(self, share: float) -> str:
         if share < -1e-6:

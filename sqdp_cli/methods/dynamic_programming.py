@@ -105,7 +105,7 @@ class _Passes:
         return known[key]
 
     def _solve_bounded(self, t: int, state: Array, outcomes: Array) -> Decisions:
-        """No bound on the cost-to-go is assumed, so early cuts may let the state run away. Then cut where it runs to."""
+        """With no bound on the cost-to-go, early cuts may let the state run away. Then cut where it runs to."""
         problem, boxes = self._problems[t], iter(np.repeat(_BOXES, 2 + len(self._problems[t].stage.state)))
         while True:
             try:

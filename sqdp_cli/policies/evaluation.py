@@ -10,9 +10,9 @@ from scipy.special import stdtrit
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import located
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.policies.stage_problem import Decisions, StageProblem
 from sqdp_cli.problems.multistage import Chain
+from sqdp_cli.solvers.solver import Solver
 
 
 def exact_cost(chain: Chain, problems: list[StageProblem]) -> float:

@@ -60,7 +60,11 @@ class Family:
 
         # Costs and quadratic terms here are still over (incoming state, variables).
         self._data = Batch(
-            *(shared([getattr(outcome, part) for outcome in outcomes]) for part in Batch._fields[:5]),
+            shared([outcome.cost for outcome in outcomes]),
+            shared([outcome.lower for outcome in outcomes]),
+            shared([outcome.upper for outcome in outcomes]),
+            shared([outcome.row_lower for outcome in outcomes]),
+            shared([outcome.row_upper for outcome in outcomes]),
             shared([np.array([q.linear for q in o.quadratics]).reshape(-1, first.hessian.size) for o in outcomes]),
             shared([np.array([q.upper for q in o.quadratics]) for o in outcomes]),
         )
@@ -130,7 +134,10 @@ class StageProblem:
         if count == 1 or (len(stage.families) == 1 and count <= most):
             return self._solve_in_family(states, outcomes, box)
         decisions = Decisions(
-            np.empty((count, stage.variables.size)), *np.empty((2, count)), np.empty((count, states.shape[1]))
+            np.empty((count, stage.variables.size)),
+            np.empty(count),
+            np.empty(count),
+            np.empty((count, states.shape[1])),
         )
         groups: dict[int, list[int]] = {}
         for row, number in enumerate(self._family_of[outcomes].tolist()):

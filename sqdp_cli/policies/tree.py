@@ -39,7 +39,8 @@ class ExtensiveForm:
         rows, vectors, quadratics = [], [], []
 
         # The initial state is the first k columns for now.
-        parents, reach, start = np.arange(k)[None], np.ones(1), k
+        parents, start = np.arange(k)[None], k
+        reach: Array = np.ones(1)
         for stage, discount in zip(chain.stages, chain.discounts, strict=True):
             children, copies = [], len(reach)
             for outcome, probability in zip(stage.outcomes, stage.probabilities, strict=True):

@@ -118,8 +118,8 @@ class RecourseProgram:
                 )
             if not all(map(np.array_equal, _recourse(outcome, k), _recourse(outcomes[0], k))):
                 raise InputError(
-                    f"stochastic decomposition needs fixed recourse, but stage 2, outcome {j} differs from outcome 1 in "
-                    "the cost or matrix of its own variables (random recourse); use sddp"
+                    f"stochastic decomposition needs fixed recourse, but stage 2, outcome {j} differs from outcome 1 "
+                    "in the cost or matrix of its own variables (random recourse); use sddp"
                 )
         program.cost[program.state] += weights @ np.array([outcome.cost[:k] for outcome in outcomes])
         program.constant += weights @ np.array([outcome.constant for outcome in outcomes])

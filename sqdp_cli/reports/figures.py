@@ -153,7 +153,8 @@ def _two_cuts(axes: Axes, run: Run) -> None:
     with suppress(RunError):  # the run itself has reported it
         list(islice(QCSC().steps(ConvexProblem(recorded, problem.x0, mu=mu, bounds=bounds), Context()), 1))
     reach = 2 * max([1.0, *(abs(x) for x, _, _ in visits)])
-    grid = np.linspace(*np.where(np.isfinite(bounds[0]), bounds[0], [-reach, reach]), 401)
+    left, right = np.where(np.isfinite(bounds[0]), bounds[0], [-reach, reach])
+    grid = np.linspace(left, right, 401)
     axes.plot(grid, problem._evaluate_rows(grid[:, None])[0], color="#0072B2", linewidth=2.5, label="f")
     for k, ((x, value, slope), shade) in enumerate(zip(visits, ("#E69F00", "#009E73"), strict=False)):
         axes.plot(

@@ -117,7 +117,8 @@ def build_table(experiment: Experiment, results: list[Result]) -> Table:
     remarks = [f"Note {number}: {note}." for number, note in enumerate(notes, 1)]
     if any(result.policy_bound == "statistical" for result in results):
         remarks.append(
-            f"{'UB' if results[0].sign > 0 else 'LB'} is a statistical estimate from the last forward passes, not a bound."
+            f"{'UB' if results[0].sign > 0 else 'LB'} is a statistical estimate from the last forward passes, not a "
+            "bound."
         )
     if (seeds := max(len(runs) for by_label in groups.values() for runs in by_label.values())) > 1:
         remarks.append(f"{'Median [quartiles]' if options.over_seeds == 'quartiles' else 'Mean'} of {seeds} seeds.")

@@ -166,7 +166,7 @@ class BasisPool:
         """Change the bases in place. Returns all columns' values, and the instances that reached a new basis."""
         solved = np.full(lower.shape, np.nan)
         changed = np.zeros(len(lower), dtype=bool)
-        movable = (lower < upper).any(axis=0)
+        movable = np.asarray((lower < upper).any(axis=0))
         live = np.arange(len(lower))
         now, values = bases.take(live), self._values(bases, lower, upper)
         reduced = self._cost - self._combine_rows(self._duals(now), now.slots)

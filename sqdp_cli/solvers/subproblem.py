@@ -5,7 +5,8 @@ from collections import Counter
 import numpy as np
 
 from sqdp_cli.arrays import Array, stack
-from sqdp_cli.solvers.adapters import ADAPTERS, Adapter
+from sqdp_cli.solvers.adapters import ADAPTERS
+from sqdp_cli.solvers.adapters.base import Adapter
 from sqdp_cli.solvers.adapters.highs import Highs
 from sqdp_cli.solvers.check import ACCURATE, USABLE, certify
 from sqdp_cli.solvers.dual_simplex import BasisPool

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+JOBS ?= 2
+BIN := .venv/bin
+CONFIGS := $(sort $(wildcard configs/*.yaml))
+
+.PHONY: run tables test lint bench
+
+run: .venv/installed
+	$(BIN)/sqdp run configs/maxquad.yaml
+
+tables: .venv/installed
+	$(BIN)/sqdp run $(CONFIGS) --jobs $(JOBS) $(if $(filter-out 0,$(RESUME)),--resume) $(if $(SCHEDULER),--scheduler $(SCHEDULER))
+	$(BIN)/sqdp report results
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n $(JOBS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks $(ONLY)
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sqdp needs Python 3.11 or later: set PYTHON=...")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,dask]'
+	touch $@

@@ -1,0 +1,1 @@
+"""The comparison with the paper. `published/` holds its figures, and only this package reads them."""

@@ -1,0 +1,181 @@
+"""Tables 1-5, Figures 1-2, and the fair comparison."""
+
+import json
+
+import numpy as np
+import pandas as pd
+
+from sqdp_cli.reports.paper.results import NOT_COMPARABLE, Frame, Results, Section, Verdict, ratio, span, table, verdict
+from sqdp_cli.reports.style import colour, panels
+
+TABLES = {
+    "badguy": "BadGuy",
+    "cb3ii": "CB3 II",
+    "maxquad": "MaxQuad",
+    "randmaxquad": "RandMaxQuad",
+    "tiltednorm": "TiltedNorm",
+}
+_OWN_INSTANCES = ("randmaxquad", "tiltednorm")
+_NAMES = {
+    "qcsc": "QCSC",
+    "level-bundle": "LVL",
+    "proximal-bundle": "PBM-1",
+    "u-pb": "U-PB",
+    "restarted-subgradient": "SUBGRAD RS",
+}
+_CLOSE = 0.1  # two iteration counts agree within this share
+
+
+def paper_table(config: str, results: Results) -> Section:
+    runs, number = results.beside_paper(config), list(TABLES).index(config) + 1
+    is_qcsc = runs.method == "qcsc"
+    qcsc, rivals = runs[is_qcsc].set_index("case"), runs[~is_qcsc]
+    for column in ("seconds", "seconds_paper"):
+        runs[f"relative_{column}"] = runs[column] / runs.case.map(qcsc[column])
+    rows = [
+        [
+            run.case or "-",
+            run.label,
+            f"{run.iterations}" + ("" if run.status == "converged" else f" ({run.status.replace('_', ' ')})"),
+            run.iterations_paper,
+            ratio(run.relative_seconds),
+            ratio(run.relative_seconds_paper),
+        ]
+        for run in runs.itertuples()
+    ]
+    headers = ["Case", "Method", "Iterations", "in the paper", "Time / QCSC's", "in the paper"]
+    blocks = [f"Ours in the paper's layout: [{config}/table.md]({config}/table.md).", table(headers, rows, 2)]
+
+    nearest = runs[~is_qcsc].groupby("case", sort=False).relative_seconds.min()
+    solved = (qcsc.status == "converged").all()
+    evidence = f"the next method takes {span(nearest)} times as long"
+    verdicts = [
+        verdict(f"Table {number}: QCSC is the fastest on {TABLES[config]}", solved and nearest.min() > 1, evidence)
+    ]
+    counts = f"{', '.join(map(str, qcsc.iterations))} against {', '.join(map(str, qcsc.iterations_paper))}"
+    claim = f"Table {number}: QCSC's iteration counts"
+    if config in _OWN_INSTANCES:
+        verdicts.append(Verdict(claim, NOT_COMPARABLE, f"{counts}, on another random instance"))
+    else:
+        verdicts.append(verdict(claim, solved and _agree(qcsc).all(), counts))
+        apart = rivals[~_agree(rivals)].label.unique()
+        evidence = (
+            f"{_agree(rivals).sum()} of {len(rivals)} within {_CLOSE:.0%}"
+            + f"; not so {', '.join(apart)}" * bool(len(apart))
+        )
+        verdicts.append(verdict(f"Table {number}: the rivals' iteration counts", not len(apart), evidence))
+    if config == "maxquad":
+        falls = qcsc.sort_values("mu")[["iterations", "seconds"]].diff().dropna().lt(0).all(axis=None)
+        verdicts.append(
+            verdict("Table 3: QCSC's work falls as mu grows", falls, f"{span(qcsc.iterations, 'd')} iterations")
+        )
+    return Section(blocks, verdicts)
+
+
+def _agree(runs: Frame) -> Frame:
+    return (runs.iterations / runs.iterations_paper - 1).abs().le(_CLOSE) & (runs.status == "converged")
+
+
+def figure_1(results: Results) -> Section:
+    run = results.beside_paper("two_cuts").iloc[0]
+    evidence = f"the gap closes after {run.iterations} iterations, at {run.upper_bound:.6f}"
+    claim = f"Figure 1: QCSC settles within {run.iterations_paper} iterations"
+    holds = run.status == "converged" and run.iterations <= run.iterations_paper
+    return Section(["![Two quadratic cuts](two_cuts/figure.png)"], [verdict(claim, holds, evidence)])
+
+
+def figure_2(results: Results) -> Section:
+    runs = results.runs("mxhilb")
+    times = runs.pivot(index="n", columns="method", values="seconds")
+    lead = times.drop(columns="qcsc").min(axis=1) / times.qcsc
+    first, last = times.index[0], times.index[-1]
+    large = runs[(runs.method == "proximal-bundle") & (runs.n > 3000)]
+    stopped = (large.status != "converged").sum()
+    growth = times.qcsc[last] / times.qcsc[first]
+    verdicts = [
+        verdict(
+            "Figure 2: QCSC is the fastest on MXHILB, the more so as n grows",
+            lead.min() > 1 and lead[last] > lead[first],
+            f"the next method takes {ratio(lead[first])} times as long at n = {first}, {ratio(lead[last])} at n = "
+            f"{last}",
+        ),
+        verdict(
+            "Figure 2: QCSC's time hardly depends on n",
+            growth < 10,
+            f"{growth:.1f} times as long for {last // first} times n",
+        ),
+        Verdict(
+            "Figure 2: PBM-1 fails to converge for n > 3000",
+            NOT_COMPARABLE,
+            f"its settings there are not given; ours converged at {len(large) - stopped} of {len(large)} such sizes "
+            "within the time limit",
+        ),
+    ]
+    text = "A cross marks a run that its time limit stopped. The figures are in [mxhilb/table.md](mxhilb/table.md)."
+    return Section(["![Time against dimension](mxhilb/figure.png)", text], verdicts)
+
+
+def fair_comparison(results: Results) -> Section:
+    runs = pd.concat(
+        [results.runs(f"fair_{config}").assign(problem=name) for config, name in TABLES.items()], ignore_index=True
+    )
+    runs["case"] = (runs.problem + ", " + runs.case).str.removesuffix(", ")
+    solved, cases = runs[runs.status == "converged"], runs.case.unique()
+    measures = {"oracle_calls": "oracle calls", "seconds": "time"}
+    best = {
+        measure: solved.pivot_table(measure, "case", "method", "min").reindex(index=cases, columns=list(_NAMES))
+        for measure in measures
+    }
+    with panels(
+        results.folder / "performance_profile.png", 2, f"Performance profiles on the {len(cases)} cases of Tables 1-5"
+    ) as axes:
+        for each, (measure, name) in zip(axes, measures.items(), strict=True):
+            ratios = best[measure].div(best[measure].min(axis=1), axis=0)
+            for method, label in _NAMES.items():
+                steps = np.sort(ratios[method].dropna())
+                shares = np.append(np.arange(len(steps) + 1), len(steps)) / len(cases)
+                each.step(
+                    [1, *steps, 2 * ratios.max(axis=None)], shares, where="post", color=colour(method, {}), label=label
+                )
+            each.set(
+                xscale="log", xlabel=f"factor over the least {name}", ylabel="share of cases solved", ylim=(0, 1.03)
+            )
+
+    def cell(case: str, method: str) -> str:
+        calls, seconds = best["oracle_calls"][method][case], best["seconds"][method][case]
+        return "none converged" if np.isnan(calls) else f"{calls:.0f} / {1e3 * seconds:.1f}"
+
+    def setting(case: str, method: str, keys: list[str]) -> str:
+        own = solved[(solved.case == case) & (solved.method == method)]
+        return (
+            ", ".join(f"{json.loads(own.parameters[own.oracle_calls.idxmin()])[key]:g}" for key in keys)
+            if len(own)
+            else ""
+        )
+
+    rows = [
+        [
+            case,
+            *(cell(case, method) for method in _NAMES),
+            setting(case, "proximal-bundle", ["step", "min_step"]),
+            setting(case, "u-pb", ["step", "cycle_length"]),
+        ]
+        for case in cases
+    ]
+    wins = {measure: (frame.qcsc <= frame.min(axis=1)).sum() for measure, frame in best.items()}
+    blocks = [
+        "In Tables 1-5, QCSC and LVL stop on their own gap, and the others when they are near the known optimum. "
+        "Here all stop on f - f* <= eps, and each rival takes, case by case and measure by measure, the best of the "
+        "parameter values that the paper lists. QCSC alone is told mu. It needs the fewest oracle calls on "
+        f"{wins['oracle_calls']} of {len(cases)} cases, and the least time on {wins['seconds']}.",
+        "Each cell has oracle calls / milliseconds. The last two columns are the settings with the fewest calls.",
+        table(["Case", *_NAMES.values(), "PBM-1: step, min_step", "U-PB: step, cycle_length"], rows),
+        "![Dolan-Moré performance profiles](performance_profile.png)",
+    ]
+    evidence = f"least time on {wins['seconds']} of {len(cases)} cases, fewest oracle calls on {wins['oracle_calls']}"
+    claim = "Tables 1-5: QCSC is still the fastest against rivals at their best settings"
+    return Section(blocks, [verdict(claim, wins["seconds"] == len(cases), evidence)])
+
+
+def kelley(results: Results) -> Section:
+    return Section([results.own_table("kelley"), "![Iterations against mu](kelley/figure.png)"])

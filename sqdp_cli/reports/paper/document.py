@@ -1,0 +1,76 @@
+"""README.md of a results folder: how far the paper reproduces."""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from sqdp_cli.errors import InputError
+from sqdp_cli.files import write_atomically
+from sqdp_cli.reports.paper import deterministic, stochastic
+from sqdp_cli.reports.paper.discrepancies import discrepancies
+from sqdp_cli.reports.paper.results import NOT_COMPARABLE, MissingResultsError, Results, Section, Verdict, table
+
+_SECTIONS: dict[str, Callable[[Results], Section]] = {
+    **{
+        f"Table {number}: {name}": partial(deterministic.paper_table, config)
+        for number, (config, name) in enumerate(deterministic.TABLES.items(), 1)
+    },
+    "A fair comparison on Tables 1-5": deterministic.fair_comparison,
+    "Figure 1: two cuts": deterministic.figure_1,
+    "Figure 2: MXHILB": deterministic.figure_2,
+    "Table 6: SQDP and SDDP": stochastic.table_6,
+    "Table 7: ten instances a row": stochastic.table_7,
+    "SQDP and SDDP to a given accuracy": stochastic.to_accuracy,
+    "Table 8: the assembly model": stochastic.table_8,
+    "Where we differ, and why": discrepancies,
+    "Our addition: Kelley beside QCSC": deterministic.kelley,
+    "Our extension: matrix curvature": stochastic.matrix_curvature,
+}
+_INTRODUCTION = (
+    "`sqdp report` wrote this page from the runs in this folder; `make tables` makes both afresh. The paper is "
+    "Guigues and Washington, *Stochastic Quadratic Dynamic Programming*. Times from different machines and solvers "
+    "compare badly, so only ratios between methods are compared. Iteration counts agree if they are within 10%, and "
+    "much faster means at least 1.5 times."
+)
+
+
+def write_report(folder: Path) -> str:
+    """Returns a summary for the terminal."""
+    results, verdicts, body = Results(folder), [], []
+    for title, make in _SECTIONS.items():
+        try:
+            section = make(results)
+        except MissingResultsError as missing:
+            section = Section(
+                [f"No results: {missing}."], [Verdict(title, NOT_COMPARABLE, str(missing).replace("`", ""))]
+            )
+        except (KeyError, AttributeError, IndexError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"{folder}: the runs for '{title}' are not those of the bundled configs ({error})"
+            ) from None
+        verdicts += section.verdicts
+        body += [f"## {title}", *section.blocks]
+    if not results.provenance:
+        raise InputError(
+            f"{folder}: holds no results of the paper's configs; run `make tables` or `sqdp run maxquad` first"
+        )
+
+    sources = {
+        f"{each['cpu']}, {each['parallelism']} with one thread each, commit {(each['commit'] or 'unknown')[:10]}"
+        + " with changes" * str(each["commit"]).endswith("modified")
+        for each in results.provenance.values()
+    }
+    tally = ", ".join(f"{count} {kind}" for kind, count in Counter(each.verdict for each in verdicts).most_common())
+    head = [
+        "# How far the paper reproduces",
+        f"Of {len(verdicts)} claims: {tally}.",
+        table(["Claim", "Verdict", "Evidence"], verdicts, 3),
+    ]
+    head.append(f"{_INTRODUCTION} Run on: {'; '.join(sorted(sources))}.")
+    write_atomically(folder / "README.md", "\n\n".join(head + body) + "\n")
+    return "\n".join(
+        [*(f"{each.verdict:<16}{each.claim}" for each in verdicts), f"\nThe report is in {folder / 'README.md'}"]
+    )

@@ -1,0 +1,90 @@
+"""A results folder as the report reads it, and the pieces that its sections are made of."""
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import pandas as pd
+
+from sqdp_cli.errors import InputError
+from sqdp_cli.experiments.plan import in_words
+from sqdp_cli.experiments.provenance import FORMAT_VERSION
+from sqdp_cli.reports.text import Table
+
+Frame: TypeAlias = Any  # a pandas DataFrame
+
+REPRODUCED, DIFFERS, NOT_COMPARABLE = "reproduced", "differs", "not comparable"
+
+
+class MissingResultsError(Exception):
+    """A config that a section needs has not been run to its end."""
+
+
+class Verdict(NamedTuple):
+    claim: str
+    verdict: str
+    evidence: str
+
+
+def verdict(claim: str, holds: Any, evidence: str) -> Verdict:
+    return Verdict(claim, REPRODUCED if holds else DIFFERS, evidence)
+
+
+@dataclass
+class Section:
+    blocks: list[str]
+    verdicts: list[Verdict] = field(default_factory=list)
+
+
+class Results:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.provenance: dict[str, dict[str, Any]] = {}  # of the configs that were read
+
+    def runs(self, config: str) -> Frame:
+        """runs.csv, with the case in words as a further column."""
+        place = self.folder / config
+        try:
+            provenance, runs = json.loads((place / "provenance.json").read_bytes()), pd.read_csv(place / "runs.csv")
+            version, keys = provenance["format_version"], list(runs.columns[: runs.columns.get_loc("method")])
+            unfinished = runs.status.isin(["failed", "interrupted"]).sum()
+        except FileNotFoundError:
+            raise MissingResultsError(f"`{config}` has not been run") from None
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{place}: runs.csv or provenance.json is damaged ({error})") from None
+        if version != FORMAT_VERSION:
+            raise InputError(f"{place}: results of format version {version}; this sqdp reads version {FORMAT_VERSION}")
+        if unfinished:
+            raise MissingResultsError(f"`{config}` has {unfinished} failed or interrupted runs")
+        self.provenance[config] = provenance
+        keys = [key for key in keys if key != "problem_seed"]
+        return runs.assign(case=[in_words({key: row[key] for key in keys}) for row in runs.to_dict("records")])
+
+    def beside_paper(self, config: str) -> Frame:
+        """Our runs, with the paper's figures as columns that end in `_paper`."""
+        ours, theirs = self.runs(config), pd.read_csv(Path(__file__).with_name("published") / f"{config}.csv")
+        keys = [key for key in ("T", "n", "M", "mu", "lambda0", "method", "label") if key in theirs]
+        if not set(keys) <= set(ours) or ours.merge(theirs[keys], how="outer", indicator=True)._merge.ne("both").any():
+            raise MissingResultsError(f"`{config}` was run with other cases or methods than the paper's")
+        return ours.merge(theirs, on=keys, suffixes=("", "_paper"))
+
+    def own_table(self, config: str) -> str:
+        self.runs(config)
+        return (self.folder / config / "table.md").read_text(encoding="utf-8").strip()
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1) -> str:
+    cells = [[str(cell) for cell in row] for row in rows]
+    return Table("", [("", header) for header in headers], cells, text_columns).to_markdown().strip()
+
+
+def span(values: Iterable[float], style: str = ".1f") -> str:
+    listed = list(values)
+    low, high = format(min(listed), style), format(max(listed), style)
+    return low if low == high else f"{low} to {high}"
+
+
+def ratio(value: float) -> str:
+    return f"{value:.0f}" if value >= 100 else f"{value:.1f}"

@@ -1,0 +1,211 @@
+"""Tables 6-8, and our extension to matrix curvature."""
+
+import numpy as np
+
+from sqdp_cli.reports.paper.results import NOT_COMPARABLE, Frame, Results, Section, Verdict, ratio, span, table, verdict
+
+_LARGE_LAMBDA = 1e3
+_MUCH_FASTER = 1.5
+
+
+def paired(runs: Frame) -> tuple[Frame, Frame]:
+    """SQDP's and SDDP's figures by case, as means over the instances."""
+    sqdp, sddp = (
+        runs[runs.method == name].groupby("case", sort=False).mean(numeric_only=True) for name in ("sqdp", "sddp")
+    )
+    return sqdp, sddp
+
+
+def _speed(number: int, sqdp: Frame, sddp: Frame) -> list[Verdict]:
+    ours, theirs, large = (
+        sddp.cpu_seconds / sqdp.cpu_seconds,
+        sddp.cpu_seconds_paper / sqdp.cpu_seconds_paper,
+        sqdp.lambda0 >= _LARGE_LAMBDA,
+    )
+
+    def evidence(rows: Frame) -> str:
+        slower = (ours[rows] <= 1).sum()
+        return f"SDDP takes {span(ours[rows])} times as long (paper: {span(theirs[rows])})" + (
+            f"; SQDP is not faster on {slower} of {rows.sum()} rows" if slower else ""
+        )
+
+    return [
+        verdict(
+            f"Table {number}: SQDP is much faster than SDDP for large lambda0",
+            ours[large].min() >= _MUCH_FASTER,
+            evidence(large),
+        ),
+        verdict(
+            f"Table {number}: for small lambda0 the times are of one order",
+            ours[~large].between(0.1, 10).all(),
+            evidence(~large),
+        ),
+    ]
+
+
+def table_6(results: Results) -> Section:
+    sqdp, sddp = paired(results.beside_paper("multistage"))
+
+    def bounds(side: Frame, case: str, suffix: str) -> str:
+        return f"{side.at[case, 'lower_bound' + suffix]:.9g} / {side.at[case, 'upper_bound' + suffix]:.9g}"
+
+    rows = [
+        [case, *(bounds(side, case, suffix) for side in (sqdp, sddp) for suffix in ("", "_paper"))]
+        for case in sqdp.index
+    ]
+    apart = (sqdp.lower_bound / sddp.lower_bound - 1).abs().max()
+    near = (sddp.lower_bound / sddp.lower_bound_paper - 1).abs() <= 0.01
+    verdicts = [
+        verdict(
+            "Table 6: SQDP and SDDP reach the same value",
+            apart <= 1e-4,
+            f"the lower bounds differ by at most {apart:.0e}, relative",
+        ),
+        verdict(
+            "Table 6: the lower bounds",
+            near.all(),
+            f"within 1% on {near.sum()} of {len(near)} rows, with other random data"
+            + "; see point 3" * (not near.all()),
+        ),
+        *_speed(6, sqdp, sddp),
+    ]
+    blocks = [
+        "Ours in the paper's layout: [multistage/table.md](multistage/table.md). The instances are our own draws. "
+        "UB is the paper's statistical estimate, not a bound.",
+        table(["Case", "SQDP LB / UB", "in the paper", "SDDP LB / UB", "in the paper"], rows),
+        _ratios(sqdp, sddp),
+    ]
+    return Section(blocks, verdicts)
+
+
+def table_7(results: Results) -> Section:
+    sqdp, sddp = paired(results.beside_paper("multistage_averaged"))
+    link = "Ours in the paper's layout: [multistage_averaged/table.md](multistage_averaged/table.md)."
+    return Section([link, _ratios(sqdp, sddp)], _speed(7, sqdp, sddp))
+
+
+def _ratios(sqdp: Frame, sddp: Frame) -> str:
+    columns = [sddp[name] / sqdp[name] for name in ("cpu_seconds", "cpu_seconds_paper", "iterations", "solves")]
+    rows = [[case, *(ratio(column[case]) for column in columns)] for case in sqdp.index]
+    return table(
+        ["Case", "CPU time, SDDP / SQDP", "in the paper", "Iterations, SDDP / SQDP", "Solves, SDDP / SQDP"], rows
+    )
+
+
+def to_accuracy(results: Results) -> Section:
+    runs = results.runs("multistage_to_accuracy")
+    sqdp, sddp = paired(runs)
+    text = (
+        "The paper's rule stops both methods at the same iteration, and so hides what the quadratic cuts gain. Until "
+        f"the lower bound is within the smallest error below, SDDP needs {span(sddp.iterations / sqdp.iterations)} "
+        f"times SQDP's iterations and {span(sddp.seconds / sqdp.seconds)} times its time."
+    )
+    unmet = (runs.status != "converged").sum()
+    text += f" {unmet} runs stopped at a limit first, and count with that." * bool(unmet)
+    plot = "![Error of the lower bound](multistage_to_accuracy/convergence.png)"
+    return Section([text, results.own_table("multistage_to_accuracy"), plot])
+
+
+def seeds_by_label(results: Results, column: str) -> Frame:
+    runs = results.runs("assembly_seeds")
+    return runs.assign(excess=runs.true_cost - runs.optimum).pivot(index="seed", columns="label", values=column)
+
+
+def table_8(results: Results) -> Section:
+    runs = results.beside_paper("assembly")
+    quadratic = runs.set_index("label").loc["SQDP"]
+    rows = [
+        [
+            run.label,
+            run.iterations,
+            run.iterations_paper,
+            ratio(run.cpu_seconds / quadratic.cpu_seconds),
+            ratio(run.cpu_seconds_paper / quadratic.cpu_seconds_paper),
+            f"{run.estimated_cost:.4f} ± {run.estimated_cost_half_width:.4f}",
+            f"{run.estimated_cost_paper:.4f}",
+            f"{run.true_cost:.4f}",
+        ]
+        for run in runs.itertuples()
+    ]
+    headers = [
+        "Method",
+        "Iterations",
+        "in the paper",
+        "CPU / SQDP's",
+        "in the paper",
+        "Estimated cost",
+        "in the paper",
+        "True cost",
+    ]
+    iterations, seconds, excess = (
+        seeds_by_label(results, column).median() for column in ("iterations", "seconds", "excess")
+    )
+    excesses = seeds_by_label(results, "excess")
+    better = (excesses["Quadratic 400"] < excesses["Affine 400"]).sum()
+    verdicts = [
+        verdict(
+            f"Section 7.2: the assembly model's optimum is {quadratic.optimum_paper}",
+            round(quadratic.optimum, 2) == quadratic.optimum_paper,
+            f"{quadratic.optimum:.6f} from the exact expected cost",
+        ),
+        Verdict(
+            "Table 8: the iteration counts",
+            NOT_COMPARABLE,
+            f"the paper gives no stopping rule; ours gives {' and '.join(map(str, runs.iterations))}",
+        ),
+        verdict(
+            "Table 8: quadratic cuts stop sooner",
+            iterations.Quadratic < iterations.Affine and seconds.Quadratic < seconds.Affine,
+            f"median of {len(excesses)} seeds: {iterations.Quadratic:g} iterations against {iterations.Affine:g}",
+        ),
+        verdict(
+            "Table 8: quadratic cuts stop at a lower cost",
+            excess.Quadratic < excess.Affine,
+            f"median true excess {excess.Quadratic:.3f} against {excess.Affine:.3f} at the stop; after 400 iterations "
+            f"each, {excess['Quadratic 400']:.3f} against {excess['Affine 400']:.3f}, and lower on {better} of "
+            f"{len(excesses)} seeds",
+        ),
+    ]
+    blocks = [
+        "Ours in the paper's layout: [assembly/table.md](assembly/table.md). Both estimates use the same samples.",
+        table(headers, rows),
+        results.own_table("assembly_seeds"),
+        "![Excess cost against iterations](assembly_seeds/figure.png)",
+    ]
+    return Section(blocks, verdicts)
+
+
+def matrix_curvature(results: Results) -> Section:
+    runs = results.runs("curvature")
+    reached, total = (
+        runs.pivot(index="case", columns="label", values=name) for name in ("seconds_to_0.001", "seconds")
+    )
+    rows = []
+    for case in runs.case.unique():
+        ours = reached["SQDP matrix"][case]
+        cells = [
+            "not reached"
+            if np.isnan(ours)
+            else f"over {ratio(total[label][case] / ours)}"
+            if np.isnan(reached[label][case])
+            else ratio(reached[label][case] / ours)
+            for label in ("SDDP", "SQDP scalar")
+        ]
+        rows.append([case, *cells])
+    large = results.runs("curvature_large").set_index("method")
+    sqdp, sddp = large.loc["sqdp"], large.loc["sddp"]
+    inside = abs(sqdp.estimated_cost - sqdp.lower_bound) <= sqdp.estimated_cost_half_width
+    blocks = [
+        "This is not in the paper. Its cuts carry only the smallest curvature, alpha I. With `curvature: matrix` "
+        "they carry a matrix that is derived from the model. The first table gives the time to an error of 0.001 as "
+        "a multiple of matrix "
+        'curvature\'s; "over" means that the rival stopped at its limit before it got there.',
+        table(["Case", "SDDP", "SQDP scalar"], rows),
+        results.own_table("curvature"),
+        "![Time to given errors](curvature/figure.png)",
+        f"With n = 100, T = 24 and M = 10, matrix curvature stops after {sqdp.iterations} iterations and "
+        f"{sqdp.seconds:.1f} s. Its lower bound {sqdp.lower_bound:.2f} is {'inside' if inside else 'outside'} the 95% "
+        f"interval of its simulated cost, {sqdp.estimated_cost:.2f} ± {sqdp.estimated_cost_half_width:.2f}. After "
+        f"{sddp.seconds:.0f} s, SDDP's lower bound is {sddp.lower_bound:.2f}.",
+    ]
+    return Section(blocks)
