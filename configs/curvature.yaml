@@ -15,6 +15,6 @@ methods:
   - {name: sddp, label: SDDP}
   - {name: sqdp, label: SQDP scalar, curvature: scalar}
   - {name: sqdp, label: SQDP matrix, curvature: matrix}
-stop: {rule: target, tolerance: 1e-4, milestones: [1e-1, 1e-2, 1e-3, 1e-4], max_iterations: 1000, time_limit: 60}
+stop: {rule: target, relative_tolerance: 1e-4, milestones: [1e-2, 1e-3, 1e-4], max_iterations: 1000, time_limit: 60}
 table: {rows: runs, columns: [milestones]}
 figure: milestones

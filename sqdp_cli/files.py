@@ -81,7 +81,7 @@ def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def write_atomically(path: Path, content: str | bytes) -> None:
     """The file holds either what it held before or all of `content`, whatever happens."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".sqdp-{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("wb") as file:
             file.write(content.encode(errors="replace") if isinstance(content, str) else content)
@@ -92,3 +92,9 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Of writes that were killed."""
+    for file in folder.glob(".sqdp-*.tmp"):
+        file.unlink()

@@ -88,7 +88,7 @@ def test_files_as_people_save_them(tmp_path, variant):
         ("problem:\n\tname: maxquad", "line 2: a tab"),
         ("problem: !!python/object/apply:os.getcwd []", "tags"),
         ("problem: &a [*a]", "contains itself"),
-        ("problem: " + "[" * 5000, "nested deeper"),
+        ("problem: " + "[" * 50 + "]" * 50, "nested deeper"),
         (BOMB, "aliases written out"),
         ("#" * 2_000_001, "limit of 2 MB"),
         ("problem: {name: cb3ii, n: 1e9}\nmethod: qcsc", "past the limit"),

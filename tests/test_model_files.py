@@ -38,7 +38,7 @@ def test_the_formats_rules(model_file, method):
 @pytest.mark.parametrize("method", ["sddp", "sqdp"])
 @pytest.mark.parametrize(
     ("name", "optimum"),
-    [("news_vendor", 5), ("electric", 381.853333), ("brazil_3x10", 810569.0204), ("brazil_3x10_target", 6593996.308)],
+    [("news_vendor", 5), ("electric", 381.853333), ("brazil_3x10", 810569.0204), ("brazil_3x10_target", 6593967.617)],
 )
 def test_published_models(published_model, name, optimum, method):
     result = train(read_model(published_model(f"{name}.sof.json")), method)

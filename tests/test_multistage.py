@@ -100,11 +100,13 @@ def test_methods_see_the_same_paths_and_runs_repeat():
 
 
 @pytest.mark.parametrize(
-    ("n", "limit", "optimum", "most"), [(10, 1, 26.358035, 10), (10, 0.5, 29.293941, 400), (30, 1, 43.463368, 10)]
+    ("n", "limit", "optimum", "most"), [(10, 1, 26.358035, 10), (10, 0.5, 29.293941, 200), (30, 1, 43.463368, 10)]
 )
 def test_matrix_curvature_on_the_reference_instances(n, limit, optimum, most):
-    result = train(build("linear-control", n=n, limit=limit), rule="target", tolerance=1e-4, max_iterations=most)
-    assert result.status == "converged" and optimum - 1.01e-4 <= result.lower_bound <= optimum + 1e-6
+    result = train(
+        build("linear-control", n=n, limit=limit), rule="target", relative_tolerance=1e-4, max_iterations=most
+    )
+    assert result.status == "converged" and optimum * (1 - 1.01e-4) <= result.lower_bound <= optimum + 1e-6
 
 
 def test_without_active_limits_one_pass_is_exact_and_p_solves_riccati():

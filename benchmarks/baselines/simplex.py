@@ -55,10 +55,14 @@ def with_highs(diagonal, cost, rows, right, n):
     )
 
 
+LIBRARIES = {"clarabel": with_clarabel, "osqp": with_osqp, "highs": with_highs}
+
+
 class Textbook:
-    def __init__(self, T, n, M, lambda0, quadratic):
+    def __init__(self, T, n, M, lambda0, quadratic, banned=()):
         self.n, self.lambda0, self.alpha = n, lambda0, lambda0 if quadratic else 0.0
         self.noise = [np.full((1, 2 * n), 0.5), *np.random.default_rng(0).random((T - 1, M, 2 * n))]
+        self.banned = banned
         self.cuts = [([], []) for _ in range(T)]
         self.library, self.used, self.untimed = with_clarabel, Counter(), 0.0
 
@@ -85,7 +89,7 @@ class Textbook:
         start, times = time.perf_counter(), {}
         programs = [self.program(t, state, self.noise[t][0]) for t, state in enumerate(states[:-1])]
         truth = [objective(program, with_clarabel(*program)) for program in programs]
-        for library in (with_clarabel, with_osqp, with_highs):
+        for library in (LIBRARIES[name] for name in LIBRARIES if name not in self.banned):
             began = time.perf_counter()
             answers = [library(*program) for program in programs]
             took = time.perf_counter() - began

@@ -2,7 +2,8 @@
 
 import sys
 import time
-from types import TracebackType
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -29,16 +30,18 @@ class Display:
         )
         self._overall = self._bar.add_task(f"0/{total} runs", total=total)
 
-    def __enter__(self) -> "Display":
-        if not self._bar.disable:
-            self._bar.start()
-        return self
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        with nullcontext() if self._bar.disable else self._bar:
+            yield
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """So that a table can be printed."""
         if not self._bar.disable:
             self._bar.stop()
+        yield
+        self._bar.start()
 
     def update(self, name: str, record: Record | None) -> None:
         text = name if record is None else f"{name}: {_figures(record)}"

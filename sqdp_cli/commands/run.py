@@ -1,6 +1,6 @@
 """`sqdp run` and `sqdp check`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from sqdp_cli.reports.outputs import write_tables
 from sqdp_cli.solvers.solver import SOLVERS
 
 
-@dataclass
+@dataclass(eq=False)
 class Job:
     """An experiment on its way into a folder."""
 
@@ -83,21 +83,27 @@ def run(
             stack.enter_context(locked(job.store.folder))
             if resume:
                 job.results = [job.store.load(each) for each in job.experiment.runs]
-        code = complete(work, schedule, quiet)
-        for job in work:
-            if any(job.results):
-                print(job.write_outputs(parallelism), flush=True)
+        unwritten = list(work)
+
+        def publish(job: Job) -> None:
+            unwritten.remove(job)
+            print(job.write_outputs(parallelism), flush=True)
+
+        code = complete(work, schedule, quiet, publish)
+        for job in [job for job in unwritten if any(job.results)]:
+            publish(job)
     return code
 
 
-def complete(work: list[Job], schedule: Scheduler, quiet: bool) -> int:
+def complete(work: list[Job], schedule: Scheduler, quiet: bool, publish: Callable[[Job], None] | None = None) -> int:
     """Run what has no result yet, saving each at once. Returns the exit code."""
     missing = [(job, i) for job in work for i, result in enumerate(job.results) if result is None]
     runs = [job.experiment.runs[i] for job, i in missing]
     tasks = [(run, job.store.live_log(run)) for (job, _), run in zip(missing, runs, strict=True)]
     titles = [f"{job.experiment.name}: {run.description}" for (job, _), run in zip(missing, runs, strict=True)]
     failed = False
-    with Display(len(tasks), quiet) as display:
+    display = Display(len(tasks), quiet)
+    with display.shown():
         if not quiet and (reused := sum(len(job.results) for job in work) - len(tasks)):
             display.say(f"reusing {reused} finished runs")
         try:
@@ -110,6 +116,9 @@ def complete(work: list[Job], schedule: Scheduler, quiet: bool) -> int:
                     failed |= result.status == "failed"
                     if result.status == "interrupted":
                         return 130
+                    if publish is not None and all(job.results):
+                        with display.paused():
+                            publish(job)
         except KeyboardInterrupt:
             return 130
     return int(failed)

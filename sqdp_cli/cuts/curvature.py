@@ -12,12 +12,13 @@ from sqdp_cli.solvers.hessian import Hessian
 _SHRINK = 1e-11
 _INDEPENDENT = 1e-7  # a combination of equalities that touches z less than this is dropped
 _NOISE = 1e-13
+_LARGEST_DENSE = 3000
 
 
 def remaining_curvature(hessian: Hessian, equalities: Matrix, states: int) -> Hessian:
     """P, as H's own diagonal in x plus a term whose rank is at most that of the coupling between x and z."""
     own = Hessian(hessian.diagonal[:states])
-    if hessian.is_zero or not states:
+    if hessian.is_zero or not states or _is_too_large(hessian, equalities):
         return own
     root, equalities = dense(hessian.off_diagonal_root()).T, dense(equalities)
     lengths = np.linalg.norm(equalities, axis=1)
@@ -59,6 +60,17 @@ def weighted_sum(parts: list[Hessian], weights: list[float]) -> Hessian:
     if total.factor is None or 2 * total.factor.shape[1] <= total.size:
         return total
     return Hessian(total.diagonal, core=total.factor @ total.factor.T)
+
+
+def _is_too_large(hessian: Hessian, equalities: Matrix) -> bool:
+    """For dense factorisations. H's own diagonal is valid too, and is then all that is used."""
+    rank = equalities.shape[0] + (0 if hessian.factor is None else hessian.factor.shape[1])
+    flat = np.count_nonzero(hessian.diagonal == 0)
+    return (
+        max(rank, flat) > _LARGEST_DENSE
+        or rank * hessian.size > _LARGEST_DENSE**2
+        or (hessian.core is not None and np.count_nonzero(hessian.core.diagonal()) > _LARGEST_DENSE)
+    )
 
 
 def _essential_decisions(columns: Array, diagonal: Array) -> tuple[Array, Array]:

@@ -44,6 +44,11 @@ class Stop(Parameters):
     samples: Annotated[Seed, Field(le=10**7)] | None = None
     milestones: list[Positive] = Field(default_factory=list, max_length=20)
 
+    @property
+    def is_relative(self) -> bool:
+        """Whether milestones are relative errors. They are measured as the tolerance is."""
+        return self.relative_tolerance is not None and self.tolerance is None
+
 
 class Repeats(Parameters):
     """Time a run `count` times, but start no repeat after `budget` seconds."""

@@ -79,6 +79,7 @@ class Driver:
         context.tolerance = max(rule.allowed(1.0 if optimum is None else optimum), 1e-12)
         limit = stop.max_iterations or (self.method.usual_iterations if stop.time_limit is None else math.inf)
         milestones = sorted(stop.milestones) if optimum is not None else []
+        unit = abs(optimum or 0.0) if stop.is_relative else 1.0
         context.solver.deadline = deadline = time.perf_counter() + (stop.time_limit or math.inf)
 
         steps = self.method.steps(self.problem, context)
@@ -97,7 +98,7 @@ class Driver:
             if result.iterations >= limit:
                 rule.finish(step)
                 grounds = grounds or (rule.verdict(rule.due, step) if isinstance(rule, Exact) else None)
-            while milestones and optimum is not None and error_of(step, kind, optimum) <= milestones[-1]:
+            while milestones and optimum is not None and error_of(step, kind, optimum) <= milestones[-1] * unit:
                 result.milestones.append((milestones.pop(), result.iterations, result.seconds))
             self._log(step)
 

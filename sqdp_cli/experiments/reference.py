@@ -17,7 +17,8 @@ from sqdp_cli.problems.nonsmooth import BuiltIn
 from sqdp_cli.solvers.solver import Solver
 
 _MOST_ITERATIONS = 3000
-_KNOWN: WeakKeyDictionary[Problem, dict[float, float | None]] = WeakKeyDictionary()
+_AIMED, _ACCEPTED = 1e-4, 0.05  # the reference's error, as a share of the smallest error that the run looks at
+_KNOWN: WeakKeyDictionary[Problem, dict[tuple[float, bool], float | None]] = WeakKeyDictionary()
 
 
 def reference_optimum(problem: Problem, method: Method, stop: Stop) -> float | None:
@@ -31,32 +32,31 @@ def reference_optimum(problem: Problem, method: Method, stop: Stop) -> float | N
         return problem._program.optimum
     elif not needed:
         return None
-    accuracy = min([stop.tolerance or 1e-6, *stop.milestones])
+    finest = min([stop.tolerance or stop.relative_tolerance or 1e-6, *stop.milestones])
+    accuracy = finest, stop.is_relative or (stop.tolerance is None and isinstance(problem, MultistageModel))
     known = _KNOWN.setdefault(problem, {})
     if accuracy not in known:
         try:
-            known[accuracy] = _compute(problem, accuracy, time.perf_counter() + (stop.time_limit or math.inf))
+            known[accuracy] = _compute(problem, *accuracy, time.perf_counter() + (stop.time_limit or math.inf))
         except TimeLimitError:
             if needed:
                 raise
             return None
     if needed and known[accuracy] is None:
-        raise RunError(
-            "the optimum, which 'target' and milestones need, is not known and could not be computed closely enough"
-        )
+        raise RunError("'target' and milestones need the optimum, which could not be computed closely enough")
     return known[accuracy]
 
 
-def _compute(problem: ConvexProblem | MultistageModel, accuracy: float, deadline: float) -> float | None:
+def _compute(problem: ConvexProblem | MultistageModel, error: float, relative: bool, deadline: float) -> float | None:
     """The far end of a certified interval, so that a run within its tolerance of this is within it of the optimum."""
     context, is_convex = Context(Solver(deadline=deadline)), isinstance(problem, ConvexProblem)
     method: Method = QCSC() if is_convex else ExtensiveForm()
     for step in islice(method.steps(problem, context), _MOST_ITERATIONS):
         context.solver.seconds_left()
         assert step.lower is not None and step.upper is not None
-        if step.upper - step.lower <= 1e-4 * accuracy or step.stuck:
+        share = (step.upper - step.lower) / (error * max(abs(step.upper), 1e-3) if relative else error)
+        if share <= _AIMED or step.stuck:
             break
-    assert step.lower is not None and step.upper is not None
-    if step.note or step.upper - step.lower > 0.05 * accuracy:
+    if step.note or share > _ACCEPTED:
         return None
     return step.lower if is_convex else step.upper

@@ -50,7 +50,7 @@ def _here(tasks: list[Task], watch: Watcher) -> Finished:
 
 def _in_processes(jobs: int, tasks: list[Task], watch: Watcher) -> Finished:
     """A worker that dies fails its own run only, and is replaced."""
-    spawning, waiting = multiprocessing.get_context("spawn"), deque(enumerate(tasks))
+    waiting = deque(enumerate(tasks))
     workers: dict[Any, Any] = {}
     busy: dict[Any, int] = {}
     try:
@@ -58,10 +58,8 @@ def _in_processes(jobs: int, tasks: list[Task], watch: Watcher) -> Finished:
             while waiting and len(busy) < jobs:
                 pipe = next((pipe for pipe in workers if pipe not in busy), None)
                 if pipe is None:
-                    pipe, theirs = spawning.Pipe()
-                    workers[pipe] = spawning.Process(target=_work, args=(theirs,))
-                    workers[pipe].start()
-                    theirs.close()
+                    pipe, worker = _start_worker()
+                    workers[pipe] = worker
                 busy[pipe], task = waiting.popleft()
                 watch(busy[pipe], None)
                 with suppress(OSError):  # a dead worker shows when its pipe is read
@@ -82,13 +80,25 @@ def _in_processes(jobs: int, tasks: list[Task], watch: Watcher) -> Finished:
                     watch(busy[ready], message)
     finally:
         for worker in workers.values():
-            if worker.pid is not None:
-                worker.kill()
-                worker.join()
+            worker.kill()
+            worker.join()
+
+
+def _start_worker() -> tuple[Connection, Any]:
+    """The worker inherits that Ctrl-C is ignored, from its first import on: this process decides what it means."""
+    spawning = multiprocessing.get_context("spawn")
+    ours, theirs = spawning.Pipe()
+    worker = spawning.Process(target=_work, args=(theirs,))
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        worker.start()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    theirs.close()
+    return ours, worker
 
 
 def _work(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, ConnectionError):
         while True:

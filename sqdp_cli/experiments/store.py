@@ -12,7 +12,7 @@ from sqdp_cli.errors import InputError
 from sqdp_cli.experiments.plan import Run
 from sqdp_cli.experiments.provenance import FORMAT_VERSION, code_hash
 from sqdp_cli.experiments.result import Record, Result
-from sqdp_cli.files import write_atomically
+from sqdp_cli.files import remove_leftovers, write_atomically
 
 _RUN_FILE = re.compile(r"([a-z0-9-]+-[0-9a-f]{10})\.(csv|partial\.csv|json|policy\.json|lp)")
 
@@ -86,14 +86,21 @@ class Store:
             write_atomically(self._record(run), json.dumps(saved | {"result": vars(result) | {"solution": None}}))
 
     def tidy(self, runs: list[Run]) -> None:
-        """Remove the files of runs that the config no longer has. Policies are kept: they may have taken long."""
+        """Show the files of these runs only. Those of others wait beside their records, in case they come back."""
         current = {run.file_stem for run in runs}
-        for place in ("", "logs", "solutions", "failures", ".runs"):
-            for file in (self.folder / place).glob("*"):
-                found = _RUN_FILE.fullmatch(file.name) if place else None
-                is_stale = found is not None and found[1] not in current and found[2] != "policy.json"
-                if is_stale or re.fullmatch(r"\.[0-9a-f]{32}\.tmp", file.name):
+        for place in ("logs", "solutions", "failures"):
+            shown, aside = self.folder / place, self.folder / ".runs" / place
+            for file in [*shown.glob("*"), *aside.glob("*")]:
+                if (found := _RUN_FILE.fullmatch(file.name)) is None or not file.exists():
+                    continue
+                home = (shown if found[1] in current else aside) / file.name
+                if found[2] == "partial.csv" or (home != file and home.parent == shown and home.exists()):
                     file.unlink()
+                elif home != file:
+                    home.parent.mkdir(parents=True, exist_ok=True)
+                    file.replace(home)
+        for place in ("", "logs", "solutions", ".runs"):
+            remove_leftovers(self.folder / place)
 
     def _record(self, run: Run) -> Path:
         return self.folder / ".runs" / f"{run.file_stem}.json"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from sqdp_cli.methods.base import Context, Kind, Method, Step
 from sqdp_cli.problems.base import Problem
 from sqdp_cli.problems.convex import ConvexProblem, Oracle
 from sqdp_cli.problems.multistage import MultistageModel
+from sqdp_cli.problems.stage import Stage
 from sqdp_cli.problems.user_code import Factory
 
 _KEYS = ("lower_bound", "upper_bound", "x")
@@ -28,6 +30,12 @@ class Task:
         if isinstance(problem, ConvexProblem):
             self._oracle = context.oracle = Oracle(problem, context.solver)
             self.x0, self.mu = self._oracle.start().copy(), problem.mu
+        elif isinstance(problem, MultistageModel):
+            self._chain, self.initial_state = problem._chain, problem._chain.initial_state.copy()
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        return [stage.spelled_out() for stage in self._chain.stages]
 
     def oracle(self, x: Any) -> tuple[float, Array]:
         """The value and a subgradient. The best feasible point that was asked about is the run's answer."""

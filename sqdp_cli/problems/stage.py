@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from sqdp_cli import names
-from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, stack
+from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, stack
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.problems.layout import Layout
 from sqdp_cli.solvers.hessian import Hessian
@@ -127,6 +127,33 @@ class StageData:
             key = (id(outcome.hessian), id(outcome.rows), *(id(quadratic.hessian) for quadratic in outcome.quadratics))
             groups.setdefault(key, []).append(j)
         return list(groups.values())
+
+    def spelled_out(self) -> Stage:
+        """The same stage in the user's sense, with every outcome's data whole and as dense arrays."""
+
+        def data(outcome: Outcome) -> dict[str, Any]:
+            rows, equal = dense(outcome.rows), np.isfinite(outcome.row_lower)
+            return {
+                "cost": self._sign * outcome.cost,
+                "hessian": self._sign * outcome.hessian.dense(),
+                "constant": self._sign * outcome.constant,
+                "lower": outcome.lower.copy(),
+                "upper": outcome.upper.copy(),
+                "A_eq": rows[equal],
+                "b_eq": outcome.row_upper[equal],
+                "A_ub": rows[~equal],
+                "b_ub": outcome.row_upper[~equal],
+                "quadratic_constraints": [(q.hessian.dense(), q.linear.copy(), q.upper) for q in outcome.quadratics],
+            }
+
+        outcomes, weights = list(map(data, self.outcomes)), self.probabilities.copy()
+        return Stage(
+            self.variables.sizes,
+            state=self._stage.state,
+            outcomes=outcomes,
+            probabilities=weights,
+            discount=self.discount,
+        )
 
     def outcome(self, given: Mapping[str, Any], shared: dict[Any, Any]) -> Outcome:
         """Check an outcome's data. `shared` remembers matrices, so that each is converted and stored once."""

@@ -58,6 +58,9 @@ class TwoStageModel:
 
             _checked_draw(sampler(np.random.default_rng(0), 2), fixed, (2, rows, len(program.state)))
         program.sample, program.expected_cost, program.optimum = sample, expected_cost, optimum
+        self.first_stage, self.sampler, self.technology = first.spelled_out(), sampler, fixed
+        self.recourse_cost, self.recourse_matrix = program.recourse_cost, program.recourse_matrix
+        self.inequalities, (self.recourse_lower, self.recourse_upper) = program.inequalities, program.recourse_bounds
 
 
 def _checked_draw(draw: Any, fixed: Array | None, shape: tuple[int, int, int]) -> tuple[Array, Array]:

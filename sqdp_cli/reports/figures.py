@@ -111,7 +111,7 @@ def _milestones(axes: Axes, case: Case, styles: Styles) -> None:
         )
         if run.stop.milestones:
             axes.set_xlim(2 * max(run.stop.milestones), min(run.stop.milestones) / 2)
-    axes.set(xlabel="error", ylabel="time to reach it (s)")
+    axes.set(xlabel="relative error" if run.stop.is_relative else "error", ylabel="time to reach it (s)")
 
 
 def _across_cases(axes: Axes, experiment: Experiment, cases: dict[str, Case], styles: Styles, field: str) -> None:

@@ -62,11 +62,17 @@ _COLUMNS = {
 }
 
 
-def _milestone(error: float) -> Column:
+def _milestone(error: float, relative: bool = False) -> Column:
     def reached(result: Result) -> tuple[float | None, ...]:
         return next(((iteration, time) for at, iteration, time in result.milestones if at == error), (None, None))
 
-    return Column(f"Error {error:g}: iterations / s", reached, (count, seconds), "{} / {}", marked=False)
+    return Column(
+        f"{'Relative error' if relative else 'Error'} {error:g}: iterations / s",
+        reached,
+        (count, seconds),
+        "{} / {}",
+        marked=False,
+    )
 
 
 def case_of(experiment: Experiment, run: Run) -> dict[str, Any]:
@@ -127,7 +133,6 @@ def build_table(experiment: Experiment, results: list[Result]) -> Table:
 
 def _columns(experiment: Experiment, results: list[Result]) -> list[Column]:
     names: list[str] = list(experiment.config.table.columns or ())
-    milestones = _milestones(experiment)
     if not names:
         optional = (
             []
@@ -136,11 +141,8 @@ def _columns(experiment: Experiment, results: list[Result]) -> list[Column]:
         )
         present = [name for name in optional if any(getattr(result, name) is not None for result in results)]
         names = ["seconds", "iterations", *present, "milestones"]
-    columns = [
-        column
-        for name in names
-        for column in (map(_milestone, milestones) if name == "milestones" else [_COLUMNS[name]])
-    ]
+    reached = [_milestone(error, experiment.runs[0].stop.is_relative) for error in _milestones(experiment)]
+    columns = [column for name in names for column in (reached if name == "milestones" else [_COLUMNS[name]])]
     return columns or [_COLUMNS["iterations"]]
 
 

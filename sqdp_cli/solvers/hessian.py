@@ -82,10 +82,18 @@ class Hessian:
         return self.times(np.eye(self.size))
 
     def eigenvalue_range(self) -> tuple[float, float]:
+        """The least and the greatest. For a large matrix of diagonal plus low rank, bounds on them."""
+        if not self.size:
+            return 0.0, 0.0
+        least, greatest = float(self.diagonal.min()), float(self.diagonal.max())
         if self.is_diagonal:
-            return (float(self.diagonal.min()), float(self.diagonal.max())) if self.size else (0.0, 0.0)
-        if self.core is None and self.factor.shape[1] < self.size and np.ptp(self.diagonal) == 0:  # type: ignore[union-attr]
-            return float(self.diagonal[0]), float(self.diagonal[0] + np.linalg.norm(dense(self.factor), 2) ** 2)
+            return least, greatest
+        if (
+            self.core is None
+            and (factor := dense(self.factor)).shape[1] < self.size
+            and (least == greatest or self.size > 2000)
+        ):
+            return least, greatest + float(np.linalg.norm(factor, 2)) ** 2
         values = np.linalg.eigvalsh(self.dense())
         return max(float(values[0]), 0.0), float(values[-1])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -46,9 +46,10 @@ class ScaledForm(Form):
 
     @cached_property
     def dense_hessian(self) -> Array:
+        if self.program.hessian.core is None:
+            return _unit_diagonal((self._diagonal > 0).tobytes())
         hessian, n = np.diag(self._diagonal), self.program.size
-        if self.program.hessian.core is not None:
-            hessian[:n, :n] += dense(self.program.hessian.core) * self.scale * self.scale[:, None]
+        hessian[:n, :n] += dense(self.program.hessian.core) * self.scale * self.scale[:, None]
         return hessian
 
     @cached_property
@@ -138,7 +139,7 @@ class NullSpaceForm(Form):
 
     @cached_property
     def dense_hessian(self) -> Array:
-        return np.diag(self._diagonal)
+        return _unit_diagonal((self._diagonal > 0).tobytes())
 
     @cached_property
     def upper_hessian(self) -> Matrix:
@@ -171,6 +172,12 @@ class NullSpaceForm(Form):
 
     def _in_form(self, slopes: Array) -> Array:
         return np.asarray(slopes @ self._cut_basis)
+
+
+@lru_cache(maxsize=4)
+def _unit_diagonal(pattern: bytes) -> Array:
+    """Shared, for a model with a thousand outcomes has a thousand forms."""
+    return np.diag(np.frombuffer(pattern, dtype=bool).astype(float))
 
 
 def _bounded(batch: Batch) -> Array:

@@ -197,7 +197,7 @@ def matrix_curvature(results: Results) -> Section:
     inside = abs(sqdp.estimated_cost - sqdp.lower_bound) <= sqdp.estimated_cost_half_width
     blocks = [
         "This is not in the paper. Its cuts carry only the smallest curvature, alpha I. With `curvature: matrix` "
-        "they carry a matrix that is derived from the model. The first table gives the time to an error of 0.001 as "
+        "they carry a matrix that is derived from the model. The first table gives the time to a relative error of 0.001 as "
         "a multiple of matrix "
         'curvature\'s; "over" means that the rival stopped at its limit before it got there.',
         table(["Case", "SDDP", "SQDP scalar"], rows),
