@@ -1,5 +1,6 @@
 PYTHON ?= python3
-JOBS ?= 2
+# One process gives the steadiest times. JOBS=2 finishes sooner.
+JOBS ?= 1
 BIN := .venv/bin
 CONFIGS := $(sort $(wildcard configs/*.yaml))
 
@@ -13,7 +14,7 @@ tables: .venv/installed
 	$(BIN)/sqdp report results
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n $(JOBS)
+	$(BIN)/pytest -q -n 2
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

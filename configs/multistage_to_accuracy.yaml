@@ -14,6 +14,6 @@ cases:
 methods:
   - {name: sqdp, label: SQDP, curvature: scalar}
   - {name: sddp, label: SDDP}
-stop: {rule: target, tolerance: 1e-4, milestones: [1, 1e-2, 1e-4], max_iterations: 2000, time_limit: 60}
+stop: {rule: target, tolerance: 1e-5, milestones: [1e-1, 1e-3, 1e-5], max_iterations: 2000, time_limit: 60}
 repeats: {count: 5, budget: 0.3}
 table: {rows: runs, columns: [milestones]}

@@ -31,7 +31,7 @@ def subproblem(variables, objective, constraints, random=()):
 
 
 def market():
-    """Buy x at a cost of x^2/2, with x^2 <= 25. Then sell at most `share` x, earning price u - u^2/4 + price^2 - x/10."""
+    """Buy x at a cost of x^2/2, with x^2 <= 25. Sell u <= share x, and earn price u - u^2/4 + price^2 - x/10."""
     buy = subproblem(
         ["before", "after"],
         quadratic([("after", "after", -0.25), ("after", "after", -0.75)]),

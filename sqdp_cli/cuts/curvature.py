@@ -66,11 +66,8 @@ def _is_too_large(hessian: Hessian, equalities: Matrix) -> bool:
     """For dense factorisations. H's own diagonal is valid too, and is then all that is used."""
     rank = equalities.shape[0] + (0 if hessian.factor is None else hessian.factor.shape[1])
     flat = np.count_nonzero(hessian.diagonal == 0)
-    return (
-        max(rank, flat) > _LARGEST_DENSE
-        or rank * hessian.size > _LARGEST_DENSE**2
-        or (hessian.core is not None and np.count_nonzero(hessian.core.diagonal()) > _LARGEST_DENSE)
-    )
+    coupled = 0 if hessian.core is None else np.count_nonzero(hessian.core.diagonal())
+    return bool(max(rank, flat, coupled) > _LARGEST_DENSE or rank * hessian.size > _LARGEST_DENSE**2)
 
 
 def _essential_decisions(columns: Array, diagonal: Array) -> tuple[Array, Array]:

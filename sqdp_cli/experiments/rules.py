@@ -135,7 +135,7 @@ class Statistical(Rule):
         )
         assert step.lower is not None
         if step.upper - step.lower <= self.allowed(step.upper):
-            return f"statistical: the last {len(costs)} forward costs are within {self.allowed(step.upper):.3g} of the bound"
+            return f"statistical: {len(costs)} forward costs average within {self.allowed(step.upper):.3g} of the bound"
         return None
 
 

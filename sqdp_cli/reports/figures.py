@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError
@@ -84,6 +85,9 @@ def _convergence(axes: Axes, case: Case, styles: Styles) -> None:
     axes.set_xlabel("iteration")
     if any(result.iterations > 30 for _, result in firsts.values()):
         axes.set_xscale("log")
+    else:
+        axes.set_xlim(0, 1 + max((result.iterations for _, result in firsts.values()), default=1))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
 def _excess(axes: Axes, case: Case, styles: Styles) -> None:

@@ -5,7 +5,19 @@ import json
 import numpy as np
 import pandas as pd
 
-from sqdp_cli.reports.paper.results import NOT_COMPARABLE, Frame, Results, Section, Verdict, ratio, span, table, verdict
+from sqdp_cli.reports.paper.results import (
+    NOT_COMPARABLE,
+    Frame,
+    Results,
+    Section,
+    Verdict,
+    built_in,
+    ratio,
+    short_run,
+    span,
+    table,
+    verdict,
+)
 from sqdp_cli.reports.style import colour, panels
 
 TABLES = {
@@ -23,6 +35,7 @@ _NAMES = {
     "u-pb": "U-PB",
     "restarted-subgradient": "SUBGRAD RS",
 }
+_SETTLED = 0.01  # relative error
 _CLOSE = 0.1  # two iteration counts agree within this share
 
 
@@ -78,10 +91,11 @@ def _agree(runs: Frame) -> Frame:
 
 def figure_1(results: Results) -> Section:
     run = results.beside_paper("two_cuts").iloc[0]
-    evidence = f"the gap closes after {run.iterations} iterations, at {run.upper_bound:.6f}"
-    claim = f"Figure 1: QCSC settles within {run.iterations_paper} iterations"
-    holds = run.status == "converged" and run.iterations <= run.iterations_paper
-    return Section(["![Two quadratic cuts](two_cuts/figure.png)"], [verdict(claim, holds, evidence)])
+    early = short_run(built_in("three-parabolas"), "qcsc", max_iterations=run.iterations_paper)
+    error = early.upper_bound / run.optimum - 1
+    claim = f"Figure 1: QCSC's value settles after {run.iterations_paper} iterations"
+    evidence = f"it is then {error:.2%} above the optimum; the gap closes after {run.iterations}"
+    return Section(["![Two quadratic cuts](two_cuts/figure.png)"], [verdict(claim, error <= _SETTLED, evidence)])
 
 
 def figure_2(results: Results) -> Section:

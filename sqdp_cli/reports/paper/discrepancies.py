@@ -1,27 +1,10 @@
 """Where the paper's text and numbers disagree. The figures come from the results, or from short runs made here."""
 
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 
-from sqdp_cli.api.options import prepare
 from sqdp_cli.api.stochastic import train
-from sqdp_cli.errors import RunError
-from sqdp_cli.problems.registry import PROBLEMS
-from sqdp_cli.reports.paper.results import Results, Section, span
+from sqdp_cli.reports.paper.results import Results, Section, built_in, short_run, span
 from sqdp_cli.reports.paper.stochastic import paired, seeds_by_label
-
-
-def _build(name: str, **parameters: Any) -> Any:
-    return PROBLEMS[name](**parameters).build(Path())
-
-
-def _iterations(problem: Any, method: str, tolerance: float) -> int:
-    result = prepare(problem, method, {"tolerance": tolerance}).run()
-    if result.status != "converged":
-        raise RunError(f"a check for the report did not converge: {result.reason}")
-    return result.iterations
 
 
 def discrepancies(results: Results) -> Section:
@@ -37,7 +20,10 @@ def discrepancies(results: Results) -> Section:
 
 def _tolerance(results: Results) -> str:
     runs = results.beside_paper("tiltednorm").query("method == 'qcsc'")
-    loose = [_iterations(_build("tiltednorm", n=run.n, mu=run.mu), "qcsc", 1e2) for run in runs.itertuples()]
+    loose = [
+        short_run(built_in("tiltednorm", n=run.n, mu=run.mu), "qcsc", tolerance=1e2).iterations
+        for run in runs.itertuples()
+    ]
     counts = [" and ".join(map(str, column)) for column in (loose, runs.iterations, runs.iterations_paper)]
     return (
         f"**Table 5's tolerance.** The caption has eps = 10^2. With it QCSC stops after {counts[0]} iterations; with "
@@ -47,7 +33,7 @@ def _tolerance(results: Results) -> str:
 
 def _start(results: Results) -> str:
     run = results.beside_paper("badguy").query("method == 'restarted-subgradient'").iloc[0]
-    projected = _iterations(_build("badguy", ball=True), "restarted-subgradient", 1e-6)
+    projected = short_run(built_in("badguy", ball=True), "restarted-subgradient", tolerance=1e-6).iterations
     return (
         f"**BadGuy's start** lies outside the unit ball. The restarted subgradient method takes {projected} "
         f"iterations on the ball and {run.iterations} without it; the paper has {run.iterations_paper}. Table 1 is "
@@ -58,9 +44,9 @@ def _start(results: Results) -> str:
 def _table_6(results: Results) -> list[str]:
     sqdp, sddp = paired(results.beside_paper("multistage"))
     odd = sddp.query("T == 4 and lambda0 == 1e5").iloc[0]
-    smaller = train(_build("simplex-qp", T=4, n=100, M=5, lambda0=1e4)).lower_bound
+    smaller = train(built_in("simplex-qp", T=4, n=100, M=5, lambda0=1e4)).lower_bound
     first, first_sddp = sqdp.query("T == 10").iloc[0], sddp.query("T == 10").iloc[0]
-    policy = train(_build("simplex-qp", T=10, n=50, M=10, lambda0=first.lambda0), max_iterations=5, samples=0).policy
+    policy = train(built_in("simplex-qp", T=10, n=50, M=10, lambda0=first.lambda0), max_iterations=5, samples=0).policy
     assert policy is not None
     paths = policy.simulate(100)
     left_out = sum(first.lambda0 / 2 * np.square(stage["x"]).sum(axis=1).mean() for stage in paths.decisions[1:-1])
@@ -73,9 +59,9 @@ def _table_6(results: Results) -> list[str]:
         f"**Table 6, first row.** SQDP's published LB is {first_sddp.lower_bound_paper - first.lower_bound_paper:.0f} "
         f"under SDDP's; ours differ by {abs(first_sddp.lower_bound - first.lower_bound):.0e}. Along our policy, "
         f"lambda0 |x_t|^2/2 over the eight middle stages sums to {left_out:.1f}. That fits cuts that leave this term "
-        "out, as the authors' public code appears to do.",
+        "out, as `dasc.m` at commit 81331a1 of the authors' repository vguigues/DASC does.",
         f"**Table 6's UBs** are higher than ours: in the first row {first_sddp.upper_bound_paper:.0f} against "
-        f"{first_sddp.upper_bound:.0f}. If each stage's forward cost also includes its cost-to-go, as it appears to "
+        f"{first_sddp.upper_bound:.0f}. If each stage's forward cost also includes its cost-to-go, as it does "
         f"in the authors' public code, our mean forward cost becomes {counted_again:.0f}.",
         "**The 10% test** can first fire at iteration 200, and our runs stop after "
         f"{span([*sqdp.iterations, *sddp.iterations], '.0f')} iterations. The published CPU ratios therefore cannot "
@@ -88,7 +74,7 @@ def _table_6(results: Results) -> list[str]:
 
 def _mxhilb(results: Results) -> str:
     runs = results.runs("mxhilb").query("method == 'qcsc'")
-    classic = _iterations(_build("mxhilb", n=1000, variant="classic"), "qcsc", 1e-4)
+    classic = short_run(built_in("mxhilb", n=1000, variant="classic"), "qcsc", tolerance=1e-4).iterations
     return (
         "**MXHILB as printed** has the absolute value outside the sum, which makes it a weighted max-norm. QCSC "
         f"solves it in {span(runs.iterations, 'd')} iterations at each of the {len(runs)} sizes. The usual form, "

@@ -30,8 +30,8 @@ _SECTIONS: dict[str, Callable[[Results], Section]] = {
 _INTRODUCTION = (
     "`sqdp report` wrote this page from the runs in this folder; `make tables` makes both afresh. The paper is "
     "Guigues and Washington, *Stochastic Quadratic Dynamic Programming*. Times from different machines and solvers "
-    "compare badly, so only ratios between methods are compared. Iteration counts agree if they are within 10%, and "
-    "much faster means at least 1.5 times."
+    "compare badly, so only ratios between methods are compared. Iteration counts agree if they are within 10%, a "
+    "value has settled within 1%, and much faster means at least 1.5 times."
 )
 
 

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from sqdp_cli.errors import InputError
+from sqdp_cli.api.options import prepare
+from sqdp_cli.errors import InputError, RunError
 from sqdp_cli.experiments.plan import in_words
 from sqdp_cli.experiments.provenance import FORMAT_VERSION
+from sqdp_cli.problems.registry import PROBLEMS
 from sqdp_cli.reports.text import Table
 
 Frame: TypeAlias = Any  # a pandas DataFrame
@@ -73,6 +75,18 @@ class Results:
     def own_table(self, config: str) -> str:
         self.runs(config)
         return (self.folder / config / "table.md").read_text(encoding="utf-8").strip()
+
+
+def built_in(name: str, **parameters: Any) -> Any:
+    return PROBLEMS[name](**parameters).build(Path())
+
+
+def short_run(problem: Any, method: str, **options: Any) -> Any:
+    """The result of a run that the report makes itself, to check a single point."""
+    result = prepare(problem, method, options).run()
+    if not result.is_finished:
+        raise RunError(f"a check for the report did not finish: {result.reason}")
+    return result
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1) -> str:

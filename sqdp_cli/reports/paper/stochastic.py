@@ -29,11 +29,12 @@ def _speed(number: int, sqdp: Frame, sddp: Frame) -> list[Verdict]:
             f"; SQDP is not faster on {slower} of {rows.sum()} rows" if slower else ""
         )
 
+    much = ours[large] >= _MUCH_FASTER
     return [
         verdict(
             f"Table {number}: SQDP is much faster than SDDP for large lambda0",
-            ours[large].min() >= _MUCH_FASTER,
-            evidence(large),
+            much.all(),
+            f"so on {much.sum()} of {len(much)} rows: {evidence(large)}; see point 6",
         ),
         verdict(
             f"Table {number}: for small lambda0 the times are of one order",
@@ -196,16 +197,16 @@ def matrix_curvature(results: Results) -> Section:
     sqdp, sddp = large.loc["sqdp"], large.loc["sddp"]
     inside = abs(sqdp.estimated_cost - sqdp.lower_bound) <= sqdp.estimated_cost_half_width
     blocks = [
-        "This is not in the paper. Its cuts carry only the smallest curvature, alpha I. With `curvature: matrix` "
-        "they carry a matrix that is derived from the model. The first table gives the time to a relative error of 0.001 as "
-        "a multiple of matrix "
-        'curvature\'s; "over" means that the rival stopped at its limit before it got there.',
+        "This is not in the paper. Its cuts carry only the smallest curvature, alpha I. With `curvature: matrix` they "
+        "carry a matrix that is derived from the model. The first table gives the time to a relative error of 0.001 as "
+        "a multiple of the time with matrix curvature; *over* means that the rival stopped at its limit first.",
         table(["Case", "SDDP", "SQDP scalar"], rows),
         results.own_table("curvature"),
         "![Time to given errors](curvature/figure.png)",
         f"With n = 100, T = 24 and M = 10, matrix curvature stops after {sqdp.iterations} iterations and "
         f"{sqdp.seconds:.1f} s. Its lower bound {sqdp.lower_bound:.2f} is {'inside' if inside else 'outside'} the 95% "
         f"interval of its simulated cost, {sqdp.estimated_cost:.2f} ± {sqdp.estimated_cost_half_width:.2f}. After "
-        f"{sddp.seconds:.0f} s, SDDP's lower bound is {sddp.lower_bound:.2f}.",
+        f"{sddp.seconds:.0f} s, SDDP's lower bound is {sddp.lower_bound:.2f}"
+        + (", still under the trivial bound 0, which neither method is told." if sddp.lower_bound < 0 else "."),
     ]
     return Section(blocks)
