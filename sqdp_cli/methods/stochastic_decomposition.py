@@ -65,11 +65,11 @@ class StochasticDecomposition(Method):
             model.age(recourse.floor(right_side[0], technology[0]))
             model.add(points, *samples.cuts_at(points))
 
-            if model(candidate) - model(incumbent) < self.descent * predicted:
-                incumbent = candidate
+            at_candidate, estimate = model(candidate), model(incumbent)
+            if at_candidate - estimate < self.descent * predicted:
+                incumbent, estimate = candidate, at_candidate
                 model.promote_candidate()
             candidate = model.minimiser(incumbent)
-            estimate = model(incumbent)
             predicted = min(model(candidate) - estimate, 0.0)
             yield Step(point=incumbent, residual=-predicted, estimate=estimate)
 
@@ -168,7 +168,7 @@ class _AgeingModel:
 
     def minimiser(self, incumbent: Array) -> Array:
         pieces = self._model.pieces
-        slopes = np.tile(self._program.cost - self._proximal * incumbent, (len(pieces), 1))
+        slopes = (self._program.cost - self._proximal * incumbent)[None].repeat(len(pieces), axis=0)
         slopes[:, self._program.state] += pieces.slopes
         self._master_pieces.replace(slopes, pieces.intercepts)
         try:

@@ -57,6 +57,11 @@ class FeasibleSet:
         return Program(hessian, self.rows, columns, (Hessian.identity(self.size),) * len(self.balls))
 
     def batch(self, cost: Array) -> Batch:
+        return self._batch._replace(cost=cost[None])
+
+    @cached_property
+    def _batch(self) -> Batch:
+        cost = np.zeros(self.size)
         centres = np.array([ball.centre for ball in self.balls]).reshape(-1, self.size)
         limits = 0.5 * (np.array([ball.radius for ball in self.balls]) ** 2 - np.vecdot(centres, centres))
         return Batch.of_one(cost, self.lower, self.upper, self.row_lower, self.row_upper, -centres, limits)

@@ -95,13 +95,11 @@ class Highs(Adapter):
             return
         lower, upper = instance.lower, instance.upper
         end = end if self.form.program.is_linear else len(lower)  # only in a QP do the cuts' limits move
-        moved = ((lower[:end] != held.lower[:end]) | (upper[:end] != held.upper[:end])).nonzero()[0].astype(np.int32)
-        columns, rows = moved[moved < n], moved[moved >= n]
-        if len(columns):
-            self._highs.changeColsBounds(len(columns), columns, lower[columns], upper[columns])
-        if len(rows):
-            self._highs.changeRowsBounds(len(rows), rows - n, lower[rows], upper[rows])
-        if (instance.cost != held.cost).any():
+        if lower[:n].tobytes() != held.lower[:n].tobytes() or upper[:n].tobytes() != held.upper[:n].tobytes():
+            self._highs.changeColsBounds(n, np.arange(n, dtype=np.int32), lower[:n], upper[:n])
+        if end > n:
+            self._highs.changeRowsBounds(end - n, np.arange(end - n, dtype=np.int32), lower[n:end], upper[n:end])
+        if instance.cost.tobytes() != held.cost.tobytes():
             self._highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost)
         self._held = instance
 
