@@ -20,7 +20,7 @@ def blocks(page):
     return re.findall(r"```(python|yaml|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples(page, sqdp):
     """A block that starts with a file's name is saved under it. Other Python blocks run, and so do sqdp commands."""
     shutil.copytree(ROOT / "examples", "examples")

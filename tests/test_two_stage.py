@@ -85,6 +85,18 @@ def test_a_sampled_technology_matrix():
     assert train(model, rule="iterations", max_iterations=400).first_stage["x"] == pytest.approx(best, abs=0.06)
 
 
+def test_old_quadratic_cuts_do_not_hold_the_answer_back_on_a_wide_set():
+    first = Stage(["x"], state="x", cost=1, lower=0, upper=9)
+    model = TwoStageModel(
+        first,
+        recourse_cost=[9, 0],
+        recourse_matrix=[[1, -1]],
+        technology=[[1]],
+        sampler=lambda rng, n: rng.uniform(0, 9, (n, 1)),
+    )
+    assert train(model, cuts="quadratic", kappa=1, min_iterations=300).first_stage["x"] == pytest.approx(8, abs=0.4)
+
+
 def test_refusals():
     with pytest.raises(InputError, match="kappa"):
         train(assembly(), cuts="quadratic")

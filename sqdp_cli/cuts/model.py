@@ -39,9 +39,6 @@ class CutModel:
         return True
 
     def restart(self, point: Array, value: float, slope: Array) -> None:
-        self.replace(point[None], np.array([value]), slope[None])
-
-    def replace(self, points: Array, values: Array, slopes: Array) -> None:
-        """Start again from these cuts, one a row."""
-        bends = self.curvature.times(points)
-        self.pieces.replace(slopes - bends, values + np.vecdot(points, 0.5 * bends - slopes))
+        """Keep this cut alone."""
+        affine_slope, intercept = self.affine_part(point, value, slope)
+        self.pieces.replace(affine_slope[None], np.array([intercept]))

@@ -62,13 +62,12 @@ class StochasticDecomposition(Method):
             samples.add(
                 right_side[0], technology[0], *recourse.vertices(points, right_side, technology, samples.count + 1)
             )
-            model.age(recourse.floor(right_side[0], technology[0]))
-            model.add(points, *samples.cuts_at(points))
+            model.add(points, *samples.cuts_at(points), recourse.floor(right_side[0], technology[0]))
 
             at_candidate, estimate = model(candidate), model(incumbent)
             if at_candidate - estimate < self.descent * predicted:
                 incumbent, estimate = candidate, at_candidate
-                model.promote_candidate()
+                model.promote_candidate(incumbent)
             candidate = model.minimiser(incumbent)
             predicted = min(model(candidate) - estimate, 0.0)
             yield Step(point=incumbent, residual=-predicted, estimate=estimate)
@@ -115,16 +114,19 @@ class _Samples:
 class _AgeingModel:
     """The first stage's cost plus cuts on the sample mean of the recourse cost.
 
-    A cut made from j samples counts after k as j/k of itself, plus each later sample's floor over k. Its term
-    kappa |x - x_j|^2 / 2 stays whole, so that all cuts share one curvature and the master problem is a QP.
+    A cut made from j samples counts after k as j/k of itself, plus each later sample's floor over k. The curvature
+    that it loses is put back around the incumbent, as a proximal term, so that all cuts share one curvature and the
+    master problem is a QP. Left around the cut's own point, that term would in time exceed the recourse cost.
     """
 
     def __init__(self, program: RecourseProgram, kappa: float, proximal: float, solver: Solver) -> None:
         self._program, self._proximal, self._solver = program, proximal, solver
         size, states = program.feasible.size, len(program.state)
-        self._points, self._values, self._slopes = GrowingArray(states), GrowingArray(), GrowingArray(states)
-        self._samples, self._floor_sum = 0, 0.0  # a stored value is a sum over samples, less their floors
-        self._incumbent_cut = 0
+        # A row a cut: j, and j times its affine part's slope and intercept, less the floors. Row 0 is the floor alone.
+        self._sums = GrowingArray(states + 2)
+        self._sums.append(np.zeros(states + 2))
+        self._sums.append(np.zeros(states + 2))
+        self._samples, self._floor_sum, self._incumbent_cut = 0, 0.0, 1
         self._model = CutModel(Hessian.identity(states, kappa))
         self._master_pieces = Pieces(size)
         self._metric = self._model.curvature.placed(program.state, size) + Hessian.identity(size, proximal)
@@ -143,28 +145,26 @@ class _AgeingModel:
         except UnsolvedError as error:
             raise RunError(f"the first stage is {error.verdict}") from None
 
-    def age(self, floor: float) -> None:
-        self._samples += 1
-        self._floor_sum += floor
+    def add(self, points: Array, values: Array, slopes: Array, floor: float) -> None:
+        """After a new sample: a cut at the candidate, which is the first point, and the incumbent's cut made afresh."""
+        self._samples, self._floor_sum = self._samples + 1, self._floor_sum + floor
+        self._sums.append(0.0)
+        for row, point, value, slope in zip((-1, self._incumbent_cut), points, values, slopes, strict=True):
+            affine_slope, intercept = self._model.affine_part(point, value, slope)
+            self._sums.rows[row] = self._samples * np.array([1, *affine_slope, intercept])
+            self._sums.rows[row, -1] -= self._floor_sum
+        self._age(points[1])
 
-    def add(self, points: Array, values: Array, slopes: Array) -> None:
-        """A new cut at the candidate, which is the first point. The incumbent's cut is made afresh."""
-        k = self._samples
-        for store, (at_candidate, at_incumbent) in (
-            (self._points, points),
-            (self._values, k * values - self._floor_sum),
-            (self._slopes, k * slopes),
-        ):
-            if k == 1:
-                store.append(at_incumbent)
-            store.rows[self._incumbent_cut] = at_incumbent
-            store.append(at_candidate)
-        self._model.replace(self._points.rows, (self._values.rows + self._floor_sum) / k, self._slopes.rows / k)
-        if self._model.curvature.is_zero:
-            self._model.pieces.add(np.zeros(points.shape[1]), self._floor_sum / k)
+    def promote_candidate(self, candidate: Array) -> None:
+        self._incumbent_cut = len(self._sums.rows) - 1
+        if not self._model.curvature.is_zero:
+            self._age(candidate[self._program.state])
 
-    def promote_candidate(self) -> None:
-        self._incumbent_cut = self._samples
+    def _age(self, incumbent: Array) -> None:
+        means = self._sums.rows / self._samples
+        lost, (slope, intercept) = 1 - means[:, 0], self._model.affine_part(incumbent, 0.0, 0 * incumbent)
+        intercepts = means[:, -1] + lost * intercept + self._floor_sum / self._samples
+        self._model.pieces.replace(means[:, 1:-1] + lost[:, None] * slope, intercepts)
 
     def minimiser(self, incumbent: Array) -> Array:
         pieces = self._model.pieces
