@@ -4,8 +4,10 @@ import codecs
 import gzip
 import json
 import os
+import re
 import uuid
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,12 +47,15 @@ def _decode(data: bytearray) -> str:
     encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
     if not encodings and 0 in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            return data.decode(encoding).lstrip("\ufeff")
-        except UnicodeDecodeError:
-            continue
-    raise InputError("is not text in UTF-8, UTF-16 or Windows-1252")
+    try:
+        return data.decode(encodings[0] if encodings else "utf-8").lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    # Some valid UTF-8, or whole words of high bytes, mean a damaged file or another code page.
+    if not encodings and data.decode(errors="ignore").isascii() and not re.search(rb"[\x80-\xff]{4}", data):
+        with suppress(UnicodeDecodeError):
+            return data.decode("cp1252")
+    raise InputError(f"line {line}: not text in UTF-8, UTF-16 or Windows-1252; save the file as UTF-8")
 
 
 def read_json(path: Path) -> Any:

@@ -106,6 +106,13 @@ def test_bad_configs_get_one_message_and_touch_nothing(run_config, text, message
     assert result.stderr.startswith("error: config.yaml: ") and message in result.stderr
 
 
+@pytest.mark.parametrize("title", ["Привет".encode("cp1251"), "é".encode() + b"\xe9"])
+def test_another_or_a_mixed_encoding_is_not_guessed(tmp_path, title):
+    (tmp_path / "config.yaml").write_bytes(b"problem: badguy\nmethod: qcsc\ntitle: " + title)
+    with pytest.raises(InputError, match="line 3: not text in UTF-8"):
+        planned(tmp_path / "config.yaml")
+
+
 def test_a_missing_file(sqdp):
     assert "nowhere.yaml: cannot be read" in sqdp("run", "nowhere.yaml").stderr
     assert "did you mean 'maxquad'" in sqdp("run", "maxqua").stderr

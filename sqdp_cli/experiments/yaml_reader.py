@@ -109,5 +109,7 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> str:
         return f"not valid YAML: {error.problem}"
     if mark.line < len(lines) and re.match(r" *\t", lines[mark.line]):
         return f"line {mark.line + 1}: a tab is used for indentation, and YAML allows only spaces"
+    if any("\N{NO-BREAK SPACE}" in line for line in lines[max(mark.line - 1, 0) : mark.line + 1]):
+        return f"line {mark.line + 1}: a no-break space stands on or just before this line; type a plain space"
     context = f" ({error.context})" if error.context else ""
     return f"line {mark.line + 1}, column {mark.column + 1}: not valid YAML: {error.problem}{context}"

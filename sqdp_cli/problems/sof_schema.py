@@ -27,7 +27,7 @@ class _Described(_Entry):
 
 class Version(_Entry):
     major: Literal[1]
-    minor: int
+    minor: float
 
 
 class AffineTerm(_Entry):
@@ -197,7 +197,7 @@ def parse(document: Any) -> PolicyGraph:
     version, refusals = document["version"], []
     if version.get("major") != 1:
         refusals.append(
-            f"StochOptFormat version {version.get('major')}.{version.get('minor')} is not supported, only 1.x"
+            f"StochOptFormat version {version.get('major')!r}.{version.get('minor')!r} is not supported, only 1.x"
         )
     if integer := sorted(_INTEGER_SETS.intersection(_types(document))):
         refusals.append(f"integer variables ({', '.join(integer)}) are not supported, only continuous ones")

@@ -86,7 +86,7 @@ class Table:
             lines.append(line(rf"\multicolumn{{{span}}}{{|c|}}{{{_with_symbols(group)}}}" for group, span in spans))
         lines.append(line(_with_symbols(name) for _, name in self.headers))
         lines += [line(map(latex, row)) for row in self.rows]
-        caption = _with_symbols(" ".join([self.caption, *self.notes]))
+        caption = _with_symbols(" ".join([self.caption.removesuffix(".") + ".", *self.notes]))
         return "\n".join([*lines, r"\end{tabular}", rf"\caption{{{caption}}}", r"\end{table}", r"\sqdpend", ""])
 
     def _tabulate(self, rows: list[list[str]], headers: list[str], style: str) -> str:
