@@ -11,6 +11,7 @@ from sqdp_cli.errors import InputError
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy sparse array
 
+NO_BOUND = 1e15  # a bound this far away counts as none: a cut made there would be all rounding
 _DENSE_ENTRIES = 100_000  # up to here a dense product beats the overhead of a sparse one
 
 
@@ -74,6 +75,7 @@ def as_bounds(lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     """Lower and upper bounds, where None means no bound."""
     low = as_vector("lower", -np.inf if lower is None else lower, size, infinite=True)
     high = as_vector("upper", np.inf if upper is None else upper, size, infinite=True)
+    low[low <= -NO_BOUND], high[high >= NO_BOUND] = -np.inf, np.inf
     empty = np.flatnonzero((low > high) | np.isposinf(low) | np.isneginf(high))
     if len(empty):
         i = empty[0]

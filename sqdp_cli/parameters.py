@@ -15,7 +15,7 @@ def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         raise ValueError(f"expected a number, not {str(value).lower()}")
     if isinstance(value, str) and re.fullmatch(r"\s*[-+]?[\d.]+(,\d+)+(\.\d*)?([eE][-+]?\d+)?\s*", value):
-        raise ValueError(f"'{value}' has a comma: write numbers with a decimal point and no thousands separator")
+        raise ValueError(f"'{value}' has a comma: write a number as 1234.5, or a list as [1, 2]")
     return value
 
 

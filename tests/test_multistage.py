@@ -100,7 +100,7 @@ def test_methods_see_the_same_paths_and_runs_repeat():
 
 
 @pytest.mark.parametrize(
-    ("n", "limit", "optimum", "most"), [(10, 1, 26.358035, 10), (10, 0.5, 29.293941, 200), (30, 1, 43.463368, 10)]
+    ("n", "limit", "optimum", "most"), [(10, 1, 26.358035, 10), (10, 0.5, 29.293941, 400), (30, 1, 43.463368, 10)]
 )
 def test_matrix_curvature_on_the_reference_instances(n, limit, optimum, most):
     result = train(

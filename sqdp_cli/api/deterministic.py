@@ -40,6 +40,7 @@ def minimize(
     options = dict(options or {})
     if "maxiter" in options:
         options["max_iterations"] = options.pop("maxiter")
+    shows_message = options.pop("disp", False)
     if tol is not None:
         options.setdefault("tolerance", tol)
     optimum, mu = options.pop("optimum", None), options.pop("mu", mu)
@@ -69,6 +70,8 @@ def minimize(
         raise driver.error
     if result.note:
         code, message = code or _TOUCHES_BOX, f"{message}; {result.note}"
+    if shows_message:
+        print(message)
     return OptimizeResult(
         x=oracle.best_point if oracle else problem.x0,
         fun=oracle.best_value if oracle else float("inf"),

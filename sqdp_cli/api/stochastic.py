@@ -64,8 +64,6 @@ class Policy:
         chain = self._future.chain
         t = _index("stage", stage, len(chain.stages))
         data = chain.stages[t]
-        # A fresh solver each time, so that a tie is broken the same way whatever was asked before.
-        problem = self._future.stage_problem(t, Solver())
         with located(f"stage {stage}"):
             if isinstance(state, Mapping) and (missing := set(data.incoming.sizes).difference(state)):
                 raise InputError(f"state: there is no value for '{min(missing)}'")
@@ -75,10 +73,10 @@ class Policy:
                 raise InputError(f"give an outcome: a number from 1 to {len(data.outcomes)}, or its data")
             incoming = chain.initial_state if state is None and t == 0 else data.incoming.vector("state", state)
             if isinstance(outcome, Mapping):
-                decisions = problem.solve_given(incoming, data.outcome(outcome, {}))
+                given = data.outcome(outcome, {})
             else:
-                j = _index("outcome", 1 if outcome is None else outcome, len(data.outcomes))
-                decisions = problem.solve(incoming[None], np.array([j]))
+                given = data.listed[_index("outcome", 1 if outcome is None else outcome, len(data.listed))]
+        decisions = self._future.stage_problem(t, Solver()).solve_afresh(incoming, given)
         return data.variables.split(decisions.variables[0])
 
     def simulate(

@@ -31,8 +31,11 @@ _MOST_SHOWN = 30
 def _open(model: str) -> tuple[str, Recipe, Path, Problem]:
     """A name for the results, the recipe with the folder that it is relative to, and the problem."""
     path = Path(model)
-    recipe = PythonProblem(factory=path.name) if ".py:" in path.name else FileProblem(path=path.name)
-    return path.name.lstrip(".").split(".")[0] or "model", recipe, path.parent, recipe.build(path.parent)
+    if path.suffix == ".py":
+        raise InputError(f"{model}: name the function that returns the problem, as in {model}:build")
+    name, function = path.name.lstrip(".").split(".")[0] or "model", path.name.partition(".py:")[2]
+    recipe = PythonProblem(factory=path.name) if function else FileProblem(path=path.name)
+    return name + f"_{function}" * (function not in ("", "build")), recipe, path.parent, recipe.build(path.parent)
 
 
 def _multistage(model: str, problem: Problem) -> MultistageModel:

@@ -9,7 +9,7 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import Pieces
 
-_ROUNDING = 1e-12
+_NO_GAIN, _ROUNDING = 1e-12, 1e-15
 
 
 class CutModel:
@@ -33,9 +33,10 @@ class CutModel:
 
     def add_if_higher(self, point: Array, value: float, slope: Array) -> bool:
         """Add the cut unless the model is already as high at its trial point. Returns whether it was added."""
-        if len(self) and value <= self(point) + _ROUNDING * (abs(value) + np.abs(slope).dot(np.abs(point))):
+        size = abs(value) + float(np.abs(slope).dot(np.abs(point)))
+        if len(self) and value <= self(point) + _NO_GAIN * size:
             return False
-        self.add(point, value, slope)
+        self.add(point, value - _ROUNDING * size, slope)  # a far trial point leaves its rounding in the intercept
         return True
 
     def restart(self, point: Array, value: float, slope: Array) -> None:

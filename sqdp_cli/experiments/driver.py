@@ -115,7 +115,8 @@ class Driver:
                 and step.lower is not None
                 and step.upper is not None
             ):
-                raise RunError(f"rounding keeps the gap at {step.upper - step.lower:.3g}; the tolerance is too small")
+                cause = step.note or "the tolerance is too small"
+                raise RunError(f"rounding keeps the gap at {step.upper - step.lower:.3g}; {cause}")
 
     def _in_users_sense(self, step: Step) -> tuple[float | None, float | None]:
         if self.result.sign > 0:

@@ -41,10 +41,12 @@ def judge(driver: Driver) -> None:
         result.status, result.reason = "interrupted", "interrupted while the answer was being judged"
     except RunError as error:
         driver.error = error
-        result.status, result.reason = "failed", f"out of sample: {error}"
+        result.status, result.reason = "failed", f"in judging the answer: {error}"
 
 
 def _named(layout: Layout, values: Array) -> dict[str, Any]:
+    if values.shape != (layout.size,):
+        raise RunError(f"the method's first-stage decision must have {layout.size} entries")
     return {name: (block + 0.0).tolist() for name, block in layout.split(values).items()}
 
 
@@ -65,6 +67,8 @@ def _judge_two_stage(driver: Driver) -> None:
     result, x, program = driver.result, driver.last.point, recourse_program(driver.problem)
     if x is None:
         return
+    if x.shape != (program.feasible.size,) or not program.feasible.contains(x, -1e-6 * (1 + np.abs(x).max())):
+        raise RunError("the method's first-stage decision has the wrong length, or is not feasible")
     result.solution = {"first_stage": _named(program.variables, x)}
     if result.status == "interrupted":
         return

@@ -195,7 +195,8 @@ def _methods(entries: dict[str, MethodEntry], shared_stop: Stop) -> list[tuple[s
             for swept in _grid(_swept(entry)):
                 method = validate(kind, (entry.model_extra or {}) | swept)
                 label = entry.label or method.default_label()
-                found.append((place, method, f"{label} ({in_words(swept)})" if swept else label, stop))
+                suffix = f" ({in_words(swept)})" if swept else ""
+                found.append((place, method, label.removesuffix(suffix) + suffix, stop))
     # Methods that would share a label are told apart by the parameters that the config gives them.
     counts = Counter(label for _, _, label, _ in found)
     for i, (place, method, label, stop) in enumerate(found):

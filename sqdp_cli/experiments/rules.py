@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -20,7 +21,7 @@ from sqdp_cli.problems.convex import ConvexProblem
 from sqdp_cli.problems.multistage import MultistageModel, count_in_words
 from sqdp_cli.solvers.solver import Solver
 
-SMALL_TREE = 2000  # nodes
+SMALL_TREE = 5000  # nodes
 
 
 class Rule:
@@ -56,7 +57,8 @@ class Rule:
 class Gap(Rule):
     def verdict(self, iteration: int, step: Step) -> str | None:
         if step.lower is not None and step.upper is not None and step.upper - step.lower <= self.allowed(step.upper):
-            return f"gap: the bounds are {max(step.upper - step.lower, 0):.3g} apart"
+            scope = "" if step.box is None else f", on the method's box [-{step.box:g}, {step.box:g}]"
+            return f"gap: the bounds are {max(step.upper - step.lower, 0):.3g} apart{scope}"
         return None
 
 
@@ -93,7 +95,15 @@ class Stall(Rule):
 
     def start(self) -> None:
         self.values: list[float] = []
-        self.window = self.stop.window or (1000 if self.kind == "deterministic" else 20)
+
+    @cached_property
+    def window(self) -> int:
+        """A multistage run waits longer where some outcomes are rare, for only they may move the bound."""
+        if self.stop.window or self.kind == "deterministic":
+            return self.stop.window or 1000
+        stages = self.context.cost_to_go.chain.stages if self.context.cost_to_go else []
+        odds = [stage.probabilities.max() / stage.probabilities[stage.probabilities > 0].min() for stage in stages]
+        return round(20 * min(float(max(odds, default=1)), 25))
 
     def verdict(self, iteration: int, step: Step) -> str | None:
         value = step.upper if self.kind == "deterministic" else step.lower
@@ -144,7 +154,7 @@ class Exact(Gap):
 
     def start(self) -> None:
         self.problems: list[StageProblem] = []
-        self.due = 1
+        self.due, self.last_lower = 1, -math.inf
 
     def verdict(self, iteration: int, step: Step) -> str | None:
         if iteration < self.due:
@@ -161,7 +171,12 @@ class Exact(Gap):
         if step.upper is None and (future := self.context.cost_to_go) is not None:
             self.problems = self.problems or future.stage_problems(Solver(deadline=self.context.solver.deadline))
             step.upper = exact_cost(future.chain, self.problems)
-            if step.lower is not None and step.lower > step.upper + 1e-6 * (1 + abs(step.upper)):
+            assert step.lower is not None
+            is_decisive = step.upper - step.lower <= self.allowed(step.upper) or step.lower == self.last_lower
+            if is_decisive and any(problem.may_tie for problem in self.problems):
+                step.upper = exact_cost(future.chain, self.problems, afresh=True)
+            self.last_lower = step.lower
+            if step.lower > step.upper + 1e-6 * (1 + abs(step.upper)):
                 raise RunError(
                     "the bound is past the policy's exact cost, so solves were inaccurate: rescale the model"
                 )

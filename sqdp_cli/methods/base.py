@@ -29,6 +29,7 @@ class Step:
     residual: float | None = None  # the method's own measure of its distance from the optimum
     estimate: float | None = None  # of the cost, from samples: never a bound
     note: str | None = None  # a caveat on these numbers
+    box: float | None = None  # the half-width of a box that the method added, and that its lower bound assumes
     stuck: bool = False  # rounding keeps the method from getting any further
 
 

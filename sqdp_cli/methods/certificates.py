@@ -6,44 +6,47 @@ from dataclasses import replace
 import numpy as np
 
 from sqdp_cli.arrays import Array, GrowingArray
+from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
+from sqdp_cli.methods.base import Step
 from sqdp_cli.problems.convex import Oracle
+from sqdp_cli.solvers.bundle_dual import Minimum
 from sqdp_cli.solvers.hessian import Hessian
-from sqdp_cli.solvers.sets import FeasibleSet
+from sqdp_cli.solvers.program import UnsolvedError
+from sqdp_cli.solvers.solver import Solver
 
 _ROUNDING = 1e-9
 
 
 class Enclosure:
-    """The problem's set, inside the box [-half_width, half_width]^n if it is unbounded and a method needs bounds."""
+    """The problem's set, inside the box [-half_width, half_width]^n if the cut model has no minimum without."""
 
-    def __init__(self, feasible: FeasibleSet, start: Array, half_width: float | None, needed: bool = True) -> None:
-        self.set, self._half_width = feasible, None
-        if needed and not feasible.is_bounded():
-            limits = np.concatenate([start, feasible.lower, feasible.upper])
+    def __init__(self, f: Oracle, model: CutModel, start: Array, half_width: float | None, solver: Solver) -> None:
+        self.set, self._half_width, lower, upper = f.feasible, None, f.feasible.lower, f.feasible.upper
+        self._floored, self._capped = np.isinf(lower), np.isinf(upper)
+        if not model.curvature.is_definite and not self.set.is_bounded():
+            limits = np.concatenate([start, lower, upper])
             self._half_width = width = half_width or 10 * max(1.0, np.abs(limits[np.isfinite(limits)]).max())
-            self._floored, self._capped = np.isinf(feasible.lower), np.isinf(feasible.upper)
-            lower, upper = (
-                np.where(self._floored, -width, feasible.lower),
-                np.where(self._capped, width, feasible.upper),
-            )
-            self.set = replace(feasible, lower=lower, upper=upper)
-            self._point, self._note = start, self._describe(start)
+            lower, upper = np.where(self._floored, -width, lower), np.where(self._capped, width, upper)
+            self.set = replace(self.set, lower=lower, upper=upper)
+        self._minimise = Minimiser(model.pieces, model.curvature, self.set, solver)
 
-    def note(self, point: Array) -> str | None:
-        if self._half_width is None:
-            return None
-        if point is not self._point:
-            self._point, self._note = point, self._describe(point)
-        return self._note
+    def model_minimum(self) -> Minimum:
+        try:
+            return self._minimise()
+        except UnsolvedError as error:
+            if self._half_width is None:
+                raise
+            raise RunError(f"{error} in the method's box of half-width {self._half_width:g}: change `box`") from None
 
-    def _describe(self, point: Array) -> str | None:
-        assert self._half_width is not None
-        if max((point * self._capped).max(), (-point * self._floored).max()) < 0.99 * self._half_width:
-            return None
-        box = f"[-{self._half_width:g}, {self._half_width:g}]"
-        return f"the answer touches the method's box {box}, so the lower bound holds for that box only; raise `box`"
+    def step(self, f: Oracle, lower: float, stuck: bool) -> Step:
+        """The report of a method that has this lower bound on the set."""
+        width, point, note = self._half_width, f.best_point, None
+        if width is not None and max((point * self._capped).max(), (-point * self._floored).max()) >= 0.99 * width:
+            box = f"[-{width:g}, {width:g}]"
+            note = f"the answer touches the method's box {box}, so the lower bound holds for that box only; raise `box`"
+        return Step(min(lower, f.best_value), f.best_value, point, note=note, box=width, stuck=stuck)
 
 
 class GuardedModel(CutModel):

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.certificates import Enclosure, GuardedModel
 from sqdp_cli.parameters import NonNegative, Positive
@@ -25,17 +24,14 @@ class Kelley(DeterministicMethod):
 
     def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
         x, model = f.start(), GuardedModel(self.curvature(f))
-        region = Enclosure(f.feasible, x, self.box, needed=not model.curvature.is_definite)
-        minimise = Minimiser(model.pieces, model.curvature, region.set, context.solver)
+        region = Enclosure(f, model, x, self.box, context.solver)
         model.add_if_higher(x, *f(x))
         lower = -math.inf
         while True:
-            x, bound, _, _ = minimise()
+            x, bound, _, _ = region.model_minimum()
             lower = max(lower, bound)
             raised = model.add_if_higher(x, *f(x))
-            yield Step(
-                min(lower, f.best_value), f.best_value, f.best_point, note=region.note(f.best_point), stuck=not raised
-            )
+            yield region.step(f, lower, stuck=not raised)
 
 
 class QCSC(Kelley):
@@ -44,6 +40,9 @@ class QCSC(Kelley):
     name = "qcsc"
     label = "QCSC"
     mu: NonNegative | None = None
+
+    def default_label(self) -> str:
+        return self.label if self.mu is None else f"{self.label} (mu = {self.mu:g})"
 
     def curvature(self, f: Oracle) -> Hessian:
         return f.curvature if self.mu is None else Hessian.identity(f.feasible.size, self.mu)

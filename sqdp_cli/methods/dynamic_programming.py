@@ -42,16 +42,16 @@ class SDDP(MultistageMethod):
             context.cost_to_go = CostToGo(chain, list(map(CutModel, cut_curvatures(chain, self.curvature_kind()))))
         future, stages = context.cost_to_go, chain.stages
         rng, solve = context.rng("training", future.iterations), _Passes(future, context.solver)
-        lower = -np.inf
+        lower, is_idle = -np.inf, False
         while True:
             states, path_cost = [chain.initial_state], 0.0
             for t, outcome in enumerate(chain.sample_paths(rng, 1)[0].tolist()):
-                variables, cost = solve.one_outcome(t, states[t], outcome)
+                variables, cost = solve.one_outcome(t, states[t], outcome, afresh=is_idle)
                 states.append(variables[stages[t].state])
                 path_cost += chain.discounts[t] * cost
 
-            for t in range(len(stages) - 1, 0, -1):
-                solve.add_cut(t, states[t])
+            added = [solve.add_cut(t, states[t]) for t in range(len(stages) - 1, 0, -1)]
+            is_idle = not any(added)
 
             first, weights = solve.all_outcomes(0, states[0]), stages[0].discount * stages[0].probabilities
             lower = max(lower, float(weights @ first.bound))
@@ -77,16 +77,21 @@ class _Passes:
         self._models, self._problems = future.models, future.stage_problems(solver)
         self._known: list[dict[tuple[bytes, int | None], Decisions]] = [{} for _ in self._problems]
 
-    def add_cut(self, t: int, state: Array) -> None:
+    def add_cut(self, t: int, state: Array) -> bool:
         """The cut of stage t's expected value at this incoming state: theta and beta of the backward pass."""
         stage, decisions = self._problems[t].stage, self.all_outcomes(t, state)
         weights = stage.discount * stage.probabilities
-        if self._models[t - 1].add_if_higher(state, float(weights @ decisions.bound), weights @ decisions.slope):
+        added = self._models[t - 1].add_if_higher(state, float(weights @ decisions.bound), weights @ decisions.slope)
+        if added:
             self._known[t - 1].clear()
+        return added
 
-    def one_outcome(self, t: int, state: Array, outcome: int) -> tuple[Array, float]:
-        is_last = t == len(self._models)  # the backward pass will need all its outcomes anyway
-        if is_last or (state.tobytes(), None) in self._known[t]:
+    def one_outcome(self, t: int, state: Array, outcome: int, afresh: bool = False) -> tuple[Array, float]:
+        """Warm starts keep to one of several tied decisions. `afresh` takes the one that the saved policy will take."""
+        problem, is_last = self._problems[t], t == len(self._models)
+        if afresh and problem.may_tie:
+            decisions, row = problem.solve_afresh(state, problem.stage.outcomes[outcome]), 0
+        elif is_last or (state.tobytes(), None) in self._known[t]:  # the backward pass needs all of the last stage
             decisions, row = self.all_outcomes(t, state), outcome
         else:
             decisions, row = self._solve(t, state, outcome), 0

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from sqdp_cli.cuts.minimiser import Minimiser, project_on_level_set
+from sqdp_cli.cuts.minimiser import project_on_level_set
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.certificates import Enclosure, GuardedModel
 from sqdp_cli.parameters import Fraction, Positive
@@ -24,18 +24,15 @@ class LevelBundle(DeterministicMethod):
 
     def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
         x, model = f.start(), GuardedModel(Hessian.identity(f.feasible.size, 0.0))
-        region = Enclosure(f.feasible, x, self.box)
-        minimise = Minimiser(model.pieces, model.curvature, region.set, context.solver)
+        region = Enclosure(f, model, x, self.box, context.solver)
         model.add_if_higher(x, *f(x))
         lower = -math.inf
         while True:
-            lowest = minimise()
+            lowest = region.model_minimum()
             lower, upper = max(lower, lowest.bound), f.best_value
             try:
                 x = project_on_level_set(x, model, lower + self.level * (upper - lower), region.set, context.solver)
             except UnsolvedError:
                 x = lowest.point  # the level set is too thin for the solvers, and this point is in it
             stuck = not model.add_if_higher(x, *f(x)) and f.best_value == upper
-            yield Step(
-                min(lower, f.best_value), f.best_value, f.best_point, note=region.note(f.best_point), stuck=stuck
-            )
+            yield region.step(f, lower, stuck)

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.errors import RunError
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.certificates import error_after_prox_step
 from sqdp_cli.parameters import Count, NonNegative, Positive
@@ -48,3 +49,5 @@ class UniversalBundle(DeterministicMethod):
                 model.add(x, value, slope)
             else:
                 step /= 2
+            if step < 1e-30 * self.step:
+                raise RunError("no step is short enough, so the function is not convex, or the subgradient is wrong")

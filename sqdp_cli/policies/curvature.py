@@ -22,17 +22,13 @@ def cut_curvatures(chain: Chain, kind: str | float) -> list[Hessian]:
 
 
 def check_justified(chain: Chain, alpha: float) -> None:
-    """Refuse a multiple of the identity that exceeds what the model is known to have."""
-    later = [stage for stage in chain.stages[1:] if stage.incoming.size]
-    limits = [_alpha(stage) for stage in later]
-    if later and alpha > min(limits) * (1 + 1e-9):
-        matrices = [matrix for matrix in _matrices(chain.stages[1:]) if matrix.size]
-        limits = [max(limit, matrix.eigenvalue_range()[0]) for limit, matrix in zip(limits, matrices, strict=True)]
-        if alpha > min(limits) * (1 + 1e-9):
-            raise InputError(
-                f"{alpha:g} is more than the model justifies at stage {later[int(np.argmin(limits))].number}, so cuts "
-                f"could exceed the cost-to-go; the largest valid value is {min(limits):.10g}"
-            )
+    """Refuse a multiple of the identity that exceeds the paper's alpha_t at some stage."""
+    limits = {stage.number: _alpha(stage) for stage in chain.stages[1:] if stage.incoming.size}
+    if limits and alpha > (largest := min(limits.values())) * (1 + 1e-9):
+        raise InputError(
+            f"{alpha:g} is more than the model justifies at stage {min(limits, key=limits.__getitem__)}, so cuts "
+            f"could exceed the cost-to-go; the largest valid value is {largest:.10g}"
+        )
 
 
 def _alpha(stage: StageData) -> float:

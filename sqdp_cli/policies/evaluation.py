@@ -15,11 +15,16 @@ from sqdp_cli.problems.multistage import Chain
 from sqdp_cli.solvers.solver import Solver
 
 
-def exact_cost(chain: Chain, problems: list[StageProblem]) -> float:
+def exact_cost(chain: Chain, problems: list[StageProblem], afresh: bool = False) -> float:
+    """`afresh` is slower, and breaks ties exactly as `Policy.decide` does."""
     states, reach, total = chain.initial_state[None], np.ones(1), 0.0
     for problem, discount in zip(problems, chain.discounts, strict=True):
         stage, count = problem.stage, len(problem.stage.outcomes)
-        decisions = problem.solve(np.repeat(states, count, axis=0), np.tile(np.arange(count), len(states)))
+        if afresh and problem.may_tie:
+            nodes = [problem.solve_afresh(state, outcome) for state in states for outcome in stage.outcomes]
+            decisions = Decisions(*map(np.concatenate, zip(*nodes, strict=True)))
+        else:
+            decisions = problem.solve(np.repeat(states, count, axis=0), np.tile(np.arange(count), len(states)))
         reach = np.outer(reach, stage.probabilities).ravel()
         total += discount * float(reach @ decisions.cost)
         states = decisions.variables[:, stage.state]
@@ -44,7 +49,7 @@ def follow_scenario(
     state = chain.initial_state
     for problem, given in zip(problems, scenario, strict=False):
         with located(f"stage {problem.stage.number}"):
-            decisions = problem.solve_given(state, problem.stage.outcome(given, {}))
+            decisions = problem.solve_afresh(state, problem.stage.outcome(given, {}))
         state = decisions.variables[0, problem.stage.state]
         yield decisions
 

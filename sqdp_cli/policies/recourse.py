@@ -38,8 +38,8 @@ class Recourse:
 
     def floor(self, right_side: Array, technology: Array) -> float:
         """A lower bound on this sample's recourse cost over all first-stage decisions."""
-        if np.isfinite(self._floor_from_bounds):
-            return self._floor_from_bounds
+        if self._is_nonnegative:
+            return 0.0
         program, first = self._program, self._program.feasible
         if self._floor_problem is None or not np.array_equal(self._floor_problem[0], technology):
             linking = np.zeros((len(technology), first.size))
@@ -74,9 +74,9 @@ class Recourse:
         return None if program.expected_cost is None else float(program.expected_cost(x))
 
     @cached_property
-    def _floor_from_bounds(self) -> float:
+    def _is_nonnegative(self) -> bool:
         cost, (lower, upper) = self._program.recourse_cost, self._program.recourse_bounds
-        return float(cost[cost > 0] @ lower[cost > 0] + cost[cost < 0] @ upper[cost < 0])
+        return bool((lower[cost > 0] >= 0).all() and (upper[cost < 0] <= 0).all())
 
     def _costs(self, x: Array, right_sides: Array, technologies: Array, first_number: int) -> Array:
         program, state = self._program, x[self._program.state]

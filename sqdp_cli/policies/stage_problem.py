@@ -1,5 +1,6 @@
 """A stage's subproblems: its cost plus the cut model of its future, for given incoming states and outcomes."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -150,12 +151,21 @@ class StageProblem:
                     whole[rows] = piece
         return decisions
 
-    def solve_given(self, state: Array, outcome: Outcome) -> Decisions:
-        """For an outcome that need not be one of the stage's own."""
+    def solve_afresh(self, state: Array, outcome: Outcome) -> Decisions:
+        """For any outcome, and with no warm start, so that a tie is broken the same way whatever came before."""
         try:
             return Family(self.stage, [outcome], self._future, self._solver).solve(state[None], np.zeros(1, dtype=int))
         except UnsolvedError as error:
-            raise StageError(self.stage, None, state, error) from None
+            number = next((j for j, own in enumerate(self.stage.listed) if own is outcome), None)
+            raise StageError(self.stage, number, state, error) from None
+
+    @cached_property
+    def may_tie(self) -> bool:
+        """Whether several outgoing states can be best under the cuts, though they differ in their true cost."""
+        if self._future is None or not len(self.stage.state) or self._future.curvature.is_definite:
+            return False
+        columns = self.stage.incoming.size + self.stage.state
+        return not all(outcome.hessian.diagonal[columns].all() for outcome in self.stage.outcomes)
 
     def _solve_in_family(self, states: Array, outcomes: Array, box: float | None) -> Decisions:
         number = int(self._family_of[outcomes[0]])

@@ -50,7 +50,7 @@ class ExtensiveForm:
                 gather = sparse.eye_array(size, format="csr")[columns.ravel()]  # all copies of v, from all variables
                 cost += gather.T @ np.kron(weights, outcome.cost)
                 diagonal += gather.T @ np.kron(weights, outcome.hessian.diagonal)
-                self.constant += weights.sum() * outcome.constant
+                self.constant += float(weights.sum()) * outcome.constant
                 if outcome.hessian.factor is not None:
                     factors.append(gather.T @ _copies(np.sqrt(weights), outcome.hessian.factor))
                 if outcome.hessian.core is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from sqdp_cli.arrays import Array, as_bounds, as_matrix, as_numbers, as_vector
 from sqdp_cli.errors import InputError, RunError, located
 from sqdp_cli.solvers.hessian import Hessian, as_hessian
+from sqdp_cli.solvers.program import INFEASIBLE, UnsolvedError
 from sqdp_cli.solvers.sets import Ball, FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
 
@@ -69,8 +70,10 @@ class Oracle:
         self.best_value, self.best_point = math.inf, problem.x0
 
     def start(self) -> Array:
-        start: Array = self.project(self._problem.x0[None])[0]
-        return start
+        try:
+            return np.asarray(self.project(self._problem.x0[None])[0])
+        except UnsolvedError as error:
+            raise RunError("the feasible set is empty") if error.verdict == INFEASIBLE else error from None
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         self.calls += 1

@@ -114,10 +114,13 @@ class StageData:
                 raise InputError("discount must be positive")
             outcomes = [{}] if stage.outcomes is None else list(stage.outcomes)
             self.probabilities = _probabilities(stage.probabilities, len(outcomes))
-        self.outcomes = []
+        self.listed = []
         for j, outcome in enumerate(outcomes, 1):
             with located(f"stage {number}, outcome {j}"):
-                self.outcomes.append(self.outcome(outcome, shared))
+                self.listed.append(self.outcome(outcome, shared))
+        # An outcome that cannot happen must not fail a run. A stand-in keeps the others' numbers.
+        likeliest = self.listed[self.probabilities.argmax()]
+        self.outcomes = [own if p > 0 else likeliest for own, p in zip(self.listed, self.probabilities, strict=True)]
 
     @cached_property
     def families(self) -> list[list[int]]:
@@ -146,7 +149,7 @@ class StageData:
                 "quadratic_constraints": [(q.hessian.dense(), q.linear.copy(), q.upper) for q in outcome.quadratics],
             }
 
-        outcomes, weights = list(map(data, self.outcomes)), self.probabilities.copy()
+        outcomes, weights = list(map(data, self.listed)), self.probabilities.copy()
         return Stage(
             self.variables.sizes,
             state=self._stage.state,

@@ -60,6 +60,7 @@ class TwoStageModel:
         program.sample, program.expected_cost, program.optimum = sample, expected_cost, optimum
         self.first_stage, self.sampler, self.technology = first.spelled_out(), sampler, fixed
         self.recourse_cost, self.recourse_matrix = program.recourse_cost, program.recourse_matrix
+        program.recourse_cost = first.discount * program.recourse_cost
         self.inequalities, (self.recourse_lower, self.recourse_upper) = program.inequalities, program.recourse_bounds
 
 

@@ -30,7 +30,7 @@ def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) ->
     if row_duals.shape[1]:
         activity = point @ program.rows.T
         above, below = activity - batch.row_upper, batch.row_lower - activity
-        violation = (np.maximum(above, below) / (1 + magnitude @ program.row_sizes.T)).max(axis=1)
+        violation = (np.maximum(above, below) / (program.row_scales + magnitude @ program.row_sizes.T)).max(axis=1)
         excess = np.where(row_duals > 0, above, below)
         limited = excess > -np.inf
         row_duals = row_duals * limited
@@ -43,7 +43,8 @@ def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) ->
     for k, quadratic in enumerate(program.quadratics):
         bend, linear = quadratic.times(point), batch.quadratic_linear[:, k]
         excess = np.vecdot(point, 0.5 * bend + linear) - batch.quadratic_upper[:, k]
-        violation = np.maximum(violation, excess / (1 + np.vecdot(magnitude, np.abs(bend) + np.abs(linear))))
+        steepest = np.vecdot(1 + magnitude, np.abs(bend) + np.abs(linear)) + 1e-4 * quadratic.full_diagonal().max()
+        violation = np.maximum(violation, excess / np.where(steepest > 0, steepest, 1.0))
         gap -= quadratic_duals[:, k] * excess
         pull = quadratic_duals[:, k, None] * (bend + linear)
         gradient += pull
@@ -63,12 +64,16 @@ def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) ->
         gradient_size[:, program.cut_index] += weights.dot(pieces.slope_sizes())
         rounding = rounding + 1e-5 * np.abs(top)
 
-    room = np.minimum(np.where(gradient > 0, point - batch.lower, batch.upper - point), _REACH * (1 + largest))
-    steepness = np.abs(gradient)
+    steepness, reach = np.abs(gradient), _REACH * (1 + largest)
+    if program.is_linear:
+        # A cost under the solver's tolerance is no rounding residue: nothing has cancelled it, and it may run far.
+        overlooked = (steepness > 0.5 * gradient_size) & (np.abs(batch.cost) > 1e-14 * gradient_size.max())
+        reach = np.where(overlooked, 1e12 * reach, reach)
+    room = np.minimum(np.where(gradient > 0, point - batch.lower, batch.upper - point), reach)
     if not program.makes_cuts:
         # Curvature limits what a leftover gradient can gain. A cut needs that curvature for itself.
         curvature = program.hessian.diagonal
-        room = np.minimum(room, (steepness + 1e-100) / (curvature + 1e-200))
+        room = np.minimum(room, np.divide(steepness, curvature, out=room.copy(), where=curvature > 0))
         steepness -= 0.5 * curvature * room
     gap += np.vecdot(steepness, room)
     error = np.abs(gap) / (np.vecdot(gradient_size, 1 + magnitude) + rounding)

@@ -41,6 +41,12 @@ class Program:
         return abs(self.rows)
 
     @cached_property
+    def row_scales(self) -> Array:
+        """Each row's size, so that scaling a row changes no verdict. An empty row counts as 1."""
+        sizes = self.row_sizes @ np.ones(self.size)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    @cached_property
     def cut_index(self) -> Array | slice:
         """`cut_columns` as a slice where they are consecutive, which indexes much faster."""
         columns = self.cut_columns

@@ -1,6 +1,6 @@
 """A live subproblem: reuse what earlier solves found, call a library, check, fall back."""
 
-from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +10,19 @@ from sqdp_cli.solvers.adapters.base import Adapter
 from sqdp_cli.solvers.adapters.highs import Highs
 from sqdp_cli.solvers.check import ACCURATE, USABLE, certify
 from sqdp_cli.solvers.dual_simplex import BasisPool
+from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.lp_file import describe
-from sqdp_cli.solvers.program import UNBOUNDED, UNSOLVED, Answers, Batch, Pieces, Program, Solution, UnsolvedError
+from sqdp_cli.solvers.program import (
+    INFEASIBLE,
+    UNBOUNDED,
+    UNSOLVED,
+    Answers,
+    Batch,
+    Pieces,
+    Program,
+    Solution,
+    UnsolvedError,
+)
 from sqdp_cli.solvers.reductions import reduced_form
 from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.solvers.working_set import WorkingSet
@@ -62,10 +73,22 @@ class Subproblem:
         if solution.error.max() > USABLE:
             self._solver.seconds_left()
             j = int((solution.error > USABLE).argmax())
-            votes = Counter(verdict for verdict in verdicts.get(j, []) if verdict != UNSOLVED)
-            description = describe(self.program, self.pieces, batch.take(slice(j, j + 1)))
-            raise UnsolvedError(votes.most_common(1)[0][0] if votes else UNSOLVED, j, description)
+            one = batch.take(slice(j, j + 1))
+            raise UnsolvedError(self._verdict(one, verdicts.get(j, [])), j, describe(self.program, self.pieces, one))
         return solution
+
+    def _verdict(self, one: Batch, claims: list[str]) -> str:
+        """Libraries misreport badly scaled programs, so their claims are tested where that is possible."""
+        program = self.program
+        if INFEASIBLE in claims and (one.cost.any() or len(self.pieces) or not program.hessian.is_zero):
+            constraints = replace(program, hessian=Hessian.identity(program.size, 0.0))
+            try:
+                Subproblem(constraints, Solver(deadline=self._solver.deadline)).solve(one._replace(cost=0 * one.cost))
+            except UnsolvedError as error:
+                return error.verdict
+        elif INFEASIBLE in claims:
+            return INFEASIBLE
+        return UNBOUNDED if UNBOUNDED in claims and np.isinf(one.upper - one.lower).any() else UNSOLVED
 
     def _ask(self, library: str, one: Batch, answers: Answers, row: int) -> str | None:
         """Write a library's answer into `answers`, or return its verdict."""

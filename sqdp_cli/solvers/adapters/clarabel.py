@@ -4,28 +4,55 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from sqdp_cli.arrays import Array, Matrix
 from sqdp_cli.solvers.adapters.base import Adapter, Reply
 from sqdp_cli.solvers.form import Instance
 from sqdp_cli.solvers.program import INFEASIBLE, UNBOUNDED, Program
 
 _TOLERANCE = 1e-12
+_FAR = 1e6
 _VERDICTS = {"PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}
 
 
 class Clarabel(Adapter):
+    """It loses digits unless the solution, the objective and the limits are all near 1. So they are made so."""
+
     @staticmethod
     def accepts(program: Program) -> bool:
         return True
 
     def load(self, instance: Instance) -> None:
-        self._rows = sparse.vstack(
-            [sparse.identity(self.form.size, format="csr"), self.form.sparse_rows()], format="csr"
-        )
-        sizes = abs(self._rows) @ np.ones(self.form.size)
-        self._row_sizes = np.where(sizes > 0, sizes, np.inf)
+        rows = sparse.vstack([sparse.identity(self.form.size, format="csr"), self.form.sparse_rows()], format="csr")
+        sizes = abs(rows) @ np.ones(self.form.size)
+        self._row_sizes = np.where(sizes > 0, sizes, 1.0)
+        rows.data /= np.repeat(self._row_sizes, np.diff(rows.indptr))
+        self._rows = rows
 
     def run(self, instance: Instance, seconds: float) -> Reply | str:
-        lower, upper = instance.lower, instance.upper
+        lower, upper = instance.lower / self._row_sizes, instance.upper / self._row_sizes
+        size = max(1.0, np.maximum(lower, -upper).max())  # the solution is at least this large
+        near = np.where(lower < -_FAR * size, -np.inf, lower), np.where(upper > _FAR * size, np.inf, upper)
+        reply, is_clean = self._solve(instance, *near, size, seconds)
+        if isinstance(reply, str):
+            # A limit that was left out, or the radius of a quadratic constraint, may be what holds the solution.
+            limits = np.abs(np.concatenate([lower, upper, self._radii(instance)]))
+            found = limits[np.isfinite(limits)].max(initial=0.0)
+        else:
+            found = np.abs(reply.point).max()
+        if found >= _FAR * size or (not is_clean and found > 0 and not 0.1 < found / size < 10):
+            return self._solve(instance, lower, upper, found, seconds)[0]
+        return reply
+
+    def _radii(self, instance: Instance) -> Array:
+        """Roughly how far from the origin each quadratic constraint reaches."""
+        bends = np.array([max(root.data @ root.data, 1e-100) for root in self.form.quadratic_roots])
+        slopes = np.linalg.norm(instance.quadratic_linear, axis=1)
+        return np.where(bends > 1e-100, np.sqrt(np.abs(instance.quadratic_upper) / bends) + slopes / bends, 0.0)
+
+    def _solve(
+        self, instance: Instance, lower: Array, upper: Array, size: float, seconds: float
+    ) -> tuple[Reply | str, bool]:
+        """In the variables w / size. Also returns whether Clarabel reached its tolerance."""
         equal = np.flatnonzero(lower == upper)
         capped = np.flatnonzero((lower < upper) & (upper < np.inf))
         floored = np.flatnonzero((lower < upper) & (lower > -np.inf))
@@ -33,35 +60,42 @@ class Clarabel(Adapter):
         signs = np.repeat([1.0, -1.0], [len(order) - len(floored), len(floored)])
         linear_rows = self._rows[order]
         linear_rows.data *= np.repeat(signs, np.diff(linear_rows.indptr))
-        blocks, limits = [linear_rows], [upper[equal], upper[capped], -lower[floored]]
+        blocks, limits = [linear_rows], [np.concatenate([upper[equal], upper[capped], -lower[floored]]) / size]
         cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(capped) + len(floored))]
-
-        # |V'z|^2/2 <= t, with t = limit - linear'z, is the cone |(t - s, sqrt(2s) V'z)| <= t + s for any s > 0.
-        cone_starts = []
+        firsts, units = np.zeros(len(instance.quadratic_upper), dtype=int), np.zeros(len(instance.quadratic_upper))
         start = len(order)
-        for root, linear, limit in zip(
-            self.form.quadratic_roots, instance.quadratic_linear, instance.quadratic_upper, strict=True
-        ):
-            shift = max(abs(limit), 1e-3)
-            blocks += [sparse.csr_matrix(np.array([linear, linear])), -np.sqrt(2 * shift) * root]
-            limits += [np.array([limit + shift, limit - shift]), np.zeros(root.shape[0])]
-            cones.append(clarabel.SecondOrderConeT(2 + root.shape[0]))
-            cone_starts.append(start)
-            start += 2 + root.shape[0]
+        for k, root in enumerate(self.form.quadratic_roots):
+            block, limit, units[k] = _cone(
+                size * root, size * instance.quadratic_linear[k], instance.quadratic_upper[k]
+            )
+            blocks.append(block)
+            limits.append(limit)
+            cones.append(clarabel.SecondOrderConeT(len(limit)))
+            firsts[k], start = start, start + len(limit)
 
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, settings.time_limit = False, 1, seconds
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-        # Clarabel balances rows and columns, but loses digits when the solution or the objective is far from 1.
-        size = max(1.0, (np.maximum(np.maximum(lower, -upper), 0.0) / self._row_sizes).max())
-        hessian = self.form.upper_hessian
-        weight = 1 / max(np.abs(instance.cost).max(), size * hessian.data.max(initial=0.0), 1e-300)
-        matrix, right_side = sparse.vstack(blocks, format="csr").tocsc(), np.concatenate(limits) / size
-        hessian, cost = hessian * (weight * size), instance.cost * weight
-        result = clarabel.DefaultSolver(hessian, cost, matrix, right_side, cones, settings).solve()
+        hessian, matrix = self.form.upper_hessian, sparse.vstack(blocks, format="csr").tocsc()
+        weight = 1 / (max(np.abs(instance.cost).max(), size * hessian.data.max(initial=0.0)) or 1.0)
+        result = clarabel.DefaultSolver(
+            hessian * (weight * size), instance.cost * weight, matrix, np.concatenate(limits), cones, settings
+        ).solve()
         if verdict := _VERDICTS.get(str(result.status).removeprefix("Almost")):
-            return verdict
+            return verdict, False
         # Short of its tolerance, it still returns its best point: the check decides.
-        duals, firsts = np.array(result.z) / weight, np.array(cone_starts, dtype=int)
-        row_duals = np.bincount(order, signs * duals[: len(order)], minlength=len(lower))
-        return Reply(size * np.array(result.x), row_duals[self.form.size :], duals[firsts] + duals[firsts + 1])
+        duals = np.array(result.z) / weight
+        row_duals = np.bincount(order, signs * duals[: len(order)], minlength=len(lower)) / self._row_sizes
+        quadratic_duals = (duals[firsts] + duals[firsts + 1]) * size / units
+        return Reply(size * np.array(result.x), row_duals[self.form.size :], quadratic_duals), str(
+            result.status
+        ) == "Solved"
+
+
+def _cone(root: Matrix, linear: Array, limit: float) -> tuple[Matrix, Array, float]:
+    """|Rw|^2/2 <= t, with t = limit - linear'w, is the cone |(t/s - 1, sqrt(2/s) Rw)| <= t/s + 1 for any s > 0."""
+    unit = max(abs(limit), 1e-3 * np.abs(linear).max()) or float(root.data @ root.data) or 1.0
+    rows = sparse.vstack(
+        [sparse.csr_matrix(np.array([linear, linear]) / unit), -np.sqrt(2 / unit) * root], format="csr"
+    )
+    return rows, np.concatenate([[limit / unit + 1, limit / unit - 1], np.zeros(root.shape[0])]), unit

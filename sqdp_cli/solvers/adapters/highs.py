@@ -15,7 +15,7 @@ _OPTIONS = {
     "output_flag": False,
     "threads": 1,
     "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,
     "qp_regularization_value": 1e-12,  # HiGHS leaves this in the answer
 }
@@ -83,9 +83,10 @@ class Highs(Adapter):
             highs.setOptionValue("time_limit", highs.getRunTime() + seconds)  # its clock spans all solves
         highs.run()
         status = highs.getModelStatus()
-        if status != _STATUS.kOptimal:
+        refused_rows = highs.getNumRow() != len(instance.lower) - self.form.size  # it does so for huge entries
+        if status != _STATUS.kOptimal or refused_rows:
             self.loaded_cuts = None
-            return _VERDICTS.get(status, UNSOLVED)
+            return UNSOLVED if refused_rows else _VERDICTS.get(status, UNSOLVED)
         solution = highs.getSolution()
         return Reply(np.array(solution.col_value), -np.array(solution.row_dual))
 
