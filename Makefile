@@ -9,7 +9,7 @@ CONFIGS := $(sort $(wildcard configs/*.yaml))
 run: .venv/installed
 	$(BIN)/sqdp run configs/maxquad.yaml
 
-tables: .venv/installed
+tables: .venv/installed$(if $(SCHEDULER),-dev)
 	$(BIN)/sqdp run $(CONFIGS) --jobs $(JOBS) $(if $(filter-out 0,$(RESUME)),--resume) $(if $(SCHEDULER),--scheduler $(SCHEDULER))
 	$(BIN)/sqdp report results
 

@@ -104,3 +104,23 @@ def test_cuts_too_steep_for_any_solver_point_to_the_box(method):
     result = minimize(fun, [5.0, 3.0, -4.0], method=method)
     assert result.fun == pytest.approx(3) if result.success else "`box`" in result.message
     assert minimize(fun, [5.0, 3.0, -4.0], method=method, options={"box": 6}).fun == pytest.approx(3)
+
+
+@pytest.mark.parametrize("penalty", [1e5, 1e7])
+def test_a_large_penalty_beside_small_quadratic_costs(penalty):
+    def stage(demands):
+        limits = {"lower": 0, "upper": {"x": 6, "u": 4}, "A_eq": {"x_in": 1, "x": -1, "u": 1, "s": 1}}
+        outcomes = [{"b_eq": demand} for demand in demands]
+        return Stage(
+            {"x": 2, "u": 2, "s": 2},
+            state="x",
+            cost={"x": 1, "s": penalty},
+            hessian={"u": 1},
+            outcomes=outcomes,
+            **limits,
+        )
+
+    model = MultistageModel([stage([[0, 1]]), stage([[1, 5], [2, 0], [4, 3]]), stage([[6, 1], [0, 2], [3, 5]])], [0, 0])
+    assert train(model, relative_tolerance=1e-5).lower_bound == pytest.approx(
+        train(model, "extensive-form").upper_bound, rel=2e-5
+    )

@@ -152,3 +152,13 @@ def test_hessians_keep_their_structure_and_their_value():
     assert np.allclose((low_rank + banded).dense(), expected) and np.allclose((root @ root.T).toarray(), expected)
     with pytest.raises(InputError, match="not convex"):
         as_hessian("H", chain - 0.01 * sparse.eye_array(400), 400)
+
+
+def test_daqp_leaves_variables_at_their_bounds_and_still_finds_the_optimum():
+    """Projections on the simplex, whose answers have few positive entries and a closed form."""
+    rng, n, solver = np.random.default_rng(0), 300, Solver("daqp")
+    points = rng.normal(size=n) + np.cumsum(0.3 * rng.normal(size=(8, n)), axis=0)
+    batch = Batch(-points, np.zeros((1, n)), np.full((1, n), np.inf), np.ones((1, 1)), np.ones((1, 1)))
+    found = Subproblem(Program(Hessian.identity(n), np.ones((1, n)), np.zeros(0, dtype=int)), solver).solve(batch).point
+    shifts = ((np.cumsum(-np.sort(-points), axis=1) - 1) / np.arange(1, n + 1)).max(axis=1, keepdims=True)
+    assert found == pytest.approx(np.maximum(points - shifts, 0), abs=1e-9) and solver.fallbacks == 0

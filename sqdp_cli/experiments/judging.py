@@ -31,6 +31,8 @@ def judge(driver: Driver) -> None:
             if isinstance(driver.method, StochasticDecomposition) or isinstance(problem, TwoStageModel):
                 _judge_two_stage(driver)
             elif isinstance(problem, MultistageModel) and point is not None:
+                if driver.context.cost_to_go is not None:
+                    point = _opening(driver.context.cost_to_go, point)
                 rows = [_named(problem._chain.stages[0].variables, row) for row in np.atleast_2d(point)]
                 result.solution = {"first_stage": rows[0] if len(rows) == 1 else rows}
                 if driver.context.cost_to_go is not None:
@@ -42,6 +44,14 @@ def judge(driver: Driver) -> None:
     except RunError as error:
         driver.error = error
         result.status, result.reason = "failed", f"in judging the answer: {error}"
+
+
+def _opening(future: CostToGo, found: Array) -> Array:
+    """The first-stage decision. In a tie it is the one that the policy takes, for that is what `exact` judged."""
+    problem, state = future.stage_problem(0, Solver()), future.chain.initial_state
+    if not problem.may_tie:
+        return found
+    return np.vstack([problem.solve_afresh(state, outcome).variables for outcome in problem.stage.outcomes])
 
 
 def _named(layout: Layout, values: Array) -> dict[str, Any]:

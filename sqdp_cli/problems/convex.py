@@ -79,7 +79,7 @@ class Oracle:
         self.calls += 1
         value, slope = self._problem._evaluate(point)
         if not math.isfinite(value + slope.dot(slope)):
-            raise _not_finite(value)
+            raise _not_finite(np.array([value]), slope)
         if value < self.best_value:
             self.best_value, self.best_point = value, point
         return value, slope
@@ -90,16 +90,19 @@ class Oracle:
         values, slopes = self._problem._evaluate_rows(points)
         squares = np.vecdot(slopes, slopes)
         if not math.isfinite(values.dot(squares)):
-            raise _not_finite(values.sum())
+            raise _not_finite(values, slopes)
         best = values.argmin()
         if values[best] < self.best_value:
             self.best_value, self.best_point = float(values[best]), points[best].copy()
         return values, slopes, squares
 
 
-def _not_finite(value: float) -> RunError:
-    what = "a subgradient with NaN or infinity" if math.isfinite(value) else f"the value {value}"
-    return RunError(f"the oracle returned {what}")
+def _not_finite(values: Array, slopes: Array) -> RunError:
+    if not np.isfinite(values).all():
+        return RunError(f"the oracle returned the value {values[~np.isfinite(values)][0]}")
+    if not np.isfinite(slopes).all():
+        return RunError("the oracle returned a subgradient with NaN or infinity")
+    return RunError("the oracle returned numbers too large to work with: is f convex, and its subgradient right?")
 
 
 def as_modulus(mu: Any, size: int) -> Hessian:

@@ -18,7 +18,7 @@ from sqdp_cli.arrays import Array, GrowingArray
 from sqdp_cli.solvers.program import Pieces
 
 _EXACT = 1e-12  # of the terms' size: a gap this small is rounding
-_CANCELLATION = 1e-14
+_CANCELLATION = 1e-15
 _RIDGE = 1 + 1e-13
 
 
@@ -65,7 +65,7 @@ class BundleDual:
                 _equalise(slopes, rises, binding, weights, step)
         self._last = None
         best_bound, idle = -np.inf, 0
-        for _ in range(50 + 3 * len(slopes)):
+        for passes in range(50 + 3 * len(slopes)):
             chosen, mix = np.array(binding), np.array(weights)
             move = mix.dot(slopes.take(chosen, axis=0))
             move *= -step
@@ -75,10 +75,10 @@ class BundleDual:
             mean, prox = float(mix.dot(levels)), 0.5 * float(move.dot(move)) / step
             gap, bound = heights.item(highest) - mean, mean + prox
             allowed = _EXACT * (abs(at_centre.item(highest)) + abs(mean) + prox)
-            if gap > allowed and bound <= best_bound:
+            if gap > allowed and (passes > 3 or bound <= best_bound):
                 # The move is a sum of slopes that may nearly cancel, and carries their rounding.
-                idle, lengths = idle + 1, np.linalg.norm(slopes[[*binding, highest]], axis=1)
-                allowed += _CANCELLATION * step * lengths.max() * mix.dot(lengths[:-1])
+                idle, lengths = idle + (bound <= best_bound), np.linalg.norm(slopes[[*binding, highest]], axis=1)
+                allowed += _CANCELLATION * 3**idle * step * lengths.max() * mix.dot(lengths[:-1])
             if gap <= allowed:
                 self._last, point = (self._epoch, len(slopes), move, mean), self.unwhiten(move)
                 return Minimum(point if centre is None else centre + point, bound, chosen, mix)

@@ -70,12 +70,15 @@ def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) ->
         overlooked = (steepness > 0.5 * gradient_size) & (np.abs(batch.cost) > 1e-14 * gradient_size.max())
         reach = np.where(overlooked, 1e12 * reach, reach)
     room = np.minimum(np.where(gradient > 0, point - batch.lower, batch.upper - point), reach)
+    # The cost of a variable that rests on its bound, such as an idle penalty, excuses no error in the others.
+    is_idle = (room < 1e-9 * (1 + largest)) & (steepness > 0.5 * gradient_size)
+    scale = np.vecdot(gradient_size, np.where(is_idle, np.abs(point) + 1e-4, 1 + magnitude)) + rounding
     if not program.makes_cuts:
         # Curvature limits what a leftover gradient can gain. A cut needs that curvature for itself.
         curvature = program.hessian.diagonal
         room = np.minimum(room, np.divide(steepness, curvature, out=room.copy(), where=curvature > 0))
         steepness -= 0.5 * curvature * room
     gap += np.vecdot(steepness, room)
-    error = np.abs(gap) / (np.vecdot(gradient_size, 1 + magnitude) + rounding)
-    error = np.fmin(np.maximum(error, violation * (violation > _VIOLATION_ALLOWANCE)), np.inf)  # NaN becomes infinity
+    error = np.maximum(np.abs(gap) / scale, violation * (violation > _VIOLATION_ALLOWANCE))
+    error = np.fmin(error, np.inf)  # NaN becomes infinity
     return Solution(point, row_duals, quadratic_duals, weights, value, value - np.maximum(gap, 0.0), error)

@@ -82,18 +82,17 @@ class Form(ABC):
             return sparse.csr_matrix(sparse.vstack([self._rows, sparse.csr_array(self.cut_rows)]))
         return sparse.csr_matrix(self.dense_rows())
 
-    def set_cuts(self, pieces: Pieces, ids: Array, reference: int) -> None:
-        """Use these pieces. In a QP the height is measured from the reference piece, for cuts are nearly parallel."""
-        self._slopes, self.cut_upper = pieces.slopes.take(ids, axis=0), -pieces.intercepts.take(ids)
-        unit = 1.0
-        if not self.program.is_linear:
-            self._reference_slope = pieces.slopes[reference].copy()
-            self._slopes -= self._reference_slope
-            self.cut_upper += pieces.intercepts[reference]
-            self._cost_shift = self._in_form(self._reference_slope[None])[0]
-        self.cut_rows = self._in_form(self._slopes)
-        if not self.program.is_linear:
+    def set_cuts(self, pieces: Pieces, ids: Array, reference: int | None) -> None:
+        """Use these pieces. Cuts are often nearly parallel, so the height may be measured from a reference piece."""
+        self._reference_slope = (
+            np.zeros(pieces.slopes.shape[1]) if reference is None else pieces.slopes[reference].copy()
+        )
+        self._slopes = pieces.slopes.take(ids, axis=0) - self._reference_slope
+        self.cut_upper = (0.0 if reference is None else pieces.intercepts[reference]) - pieces.intercepts.take(ids)
+        self.cut_rows, self._cost_shift, unit = self._in_form(self._slopes), np.zeros(self.size), 1.0
+        if reference is not None:
             # The height's unit is the typical difference of slopes, unless that is lost in rounding.
+            self._cost_shift = self._in_form(self._reference_slope[None])[0]
             spread = np.sort(np.vecdot(self.cut_rows, self.cut_rows))[len(ids) // 2]
             unit = math.sqrt(max(spread, 1e-8 * (1 + self._cost_shift.dot(self._cost_shift))))
         self._cost_shift[-1], self.cut_rows[:, -1] = unit, -unit

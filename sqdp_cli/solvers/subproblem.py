@@ -35,6 +35,7 @@ class Subproblem:
         self._solver = solver
         self._libraries = solver.libraries_for(program)
         self._has_cuts: bool | None = None
+        self._is_centred = not program.is_linear  # on a reference cut; an LP keeps its rows, and so its basis
 
     def _start_afresh(self, batch: Batch) -> None:
         program = self.program
@@ -52,8 +53,28 @@ class Subproblem:
         count = batch.instances
         self._solver.solves += count
         self._working.refresh(count)
-        solution = self._from_kept_bases(batch)
         verdicts: dict[int, list[str]] = {}
+        solution = self._ask_in_turn(batch, self._from_kept_bases(batch), verdicts)
+        if solution.error.max() <= ACCURATE:
+            return solution
+        if self.program.quadratics:
+            self._refine(batch, solution)
+        if self._has_cuts and not self.program.is_linear and solution.error.max() > 10 * ACCURATE:
+            # Centring hurts where some cuts are far steeper than others, as under a large penalty. Try the other way.
+            self._is_centred = not self._is_centred
+            self._start_afresh(batch)
+            self._working.refresh(count)
+            solution = self._ask_in_turn(batch, solution, verdicts)
+        if solution.error.max() > USABLE:
+            self._solver.seconds_left()
+            j = int((solution.error > USABLE).argmax())
+            one = batch.take(slice(j, j + 1))
+            raise UnsolvedError(self._verdict(one, verdicts.get(j, [])), j, describe(self.program, self.pieces, one))
+        return solution
+
+    def _ask_in_turn(self, batch: Batch, solution: Solution | None, verdicts: dict[int, list[str]]) -> Solution:
+        """Each library gets the instances that have no accurate answer yet."""
+        count = batch.instances
         for attempt, library in enumerate(self._libraries):
             pending = np.arange(count) if solution is None else (solution.error > ACCURATE).nonzero()[0]
             if not len(pending):
@@ -65,16 +86,7 @@ class Subproblem:
                     verdicts.setdefault(j, []).append(verdict)
             checked = certify(self.program, self.pieces, batch if solution is None else batch.take(pending), answers)
             solution = checked if solution is None else _merge(solution, pending, checked)
-            if solution.error.max() <= ACCURATE:
-                return solution
         assert solution is not None
-        if self.program.quadratics:
-            self._refine(batch, solution)
-        if solution.error.max() > USABLE:
-            self._solver.seconds_left()
-            j = int((solution.error > USABLE).argmax())
-            one = batch.take(slice(j, j + 1))
-            raise UnsolvedError(self._verdict(one, verdicts.get(j, [])), j, describe(self.program, self.pieces, one))
         return solution
 
     def _verdict(self, one: Batch, claims: list[str]) -> str:
@@ -97,7 +109,7 @@ class Subproblem:
             self._adapters[library] = ADAPTERS[library](form)
         while True:
             if self._has_cuts and form.cut_ids is not working.ids:
-                form.set_cuts(self.pieces, working.ids, working.heaviest)
+                form.set_cuts(self.pieces, working.ids, working.heaviest if self._is_centred else None)
             reply = self._adapters[library].solve(form.instance(one), self._solver.seconds_left())
             if isinstance(reply, str):
                 if reply == UNBOUNDED and working.include_all():

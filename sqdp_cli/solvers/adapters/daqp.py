@@ -9,10 +9,10 @@ from sqdp_cli.solvers.form import Form, Instance
 from sqdp_cli.solvers.program import UNSOLVED, Program
 
 _EQUALITY = 5
+_INFINITY = 1e30
 # The weight of its proximal steps in variables with no curvature, where the others have 1. Light steps converge in a
 # few rounds. Heavy ones are for when the constraints, and not the curvature, hold the answer in place.
 _LIGHT, _HEAVY = 1e-2, 1.0
-_INFINITY = 1e30
 _SETTINGS = {
     "eq_reduction": -1,
     # Cuts are nearly parallel near the optimum. With the defaults, DAQP takes them for dependent and cycles.
@@ -21,6 +21,8 @@ _SETTINGS = {
     "progress_tol": 1e-20,
     "cycle_tol": 50,
 }
+_MANY_PINNED = 80  # variables at their bounds
+_SPARE = 12  # of those, the ones with the weakest multipliers stay in the program
 
 
 class Daqp(Adapter):
@@ -48,26 +50,78 @@ class Daqp(Adapter):
         self._model, self._rows, self._epoch = None, form.dense_rows(), form.cut_epoch
 
     def run(self, instance: Instance, seconds: float) -> Reply | str:
-        return self._attempt(instance, seconds, _LIGHT) or self._attempt(instance, seconds, _HEAVY) or UNSOLVED
+        limits = np.maximum(instance.lower, -_INFINITY), np.minimum(instance.upper, _INFINITY)
+        return (
+            self._without_pinned(instance.cost, *limits, seconds)
+            or self._whole(instance.cost, *limits, seconds, _LIGHT)
+            or self._whole(instance.cost, *limits, seconds, _HEAVY)
+            or UNSOLVED
+        )
 
-    def _attempt(self, instance: Instance, seconds: float, weight: float) -> Reply | None:
-        lower, upper = np.maximum(instance.lower, -_INFINITY), np.minimum(instance.upper, _INFINITY)
-        equal = lower == upper
-        if self._model is not None and equal.tobytes() == self._equal:
-            flag = self._model.update(f=instance.cost, bupper=upper, blower=lower)
-        else:
-            self._model, self._equal = daqp.Model(), equal.tobytes()
-            size = float(np.abs(instance.cost).max())  # its tolerances are absolute, and rounding grows with the cost
-            limits = {"primal_tol": max(1e-10, 1e-13 * size), "eta_prox": 4e-12 * max(size, 1)}
-            self._model.settings = _SETTINGS | limits | {"eps_prox": -weight, "iter_limit": 200 + 2 * len(lower)}
-            sense, hessian = (equal * _EQUALITY).astype(np.intc), self.form.dense_hessian
-            flag, _ = self._model.setup(hessian, instance.cost, self._rows, upper, lower, sense, dual_start=self._duals)
-        if flag >= 0:
-            if seconds < np.inf:
-                self._model.settings = {"time_limit": seconds}
-            point, _, flag, info = self._model.solve()
-            if flag > 0:
-                self._duals = info["lam"].copy()
-                return Reply(point.copy(), self._duals[self.form.size :])
-        self._model = self._duals = None
+    def _whole(self, cost: Array, lower: Array, upper: Array, seconds: float, weight: float) -> Reply | None:
+        equal = (lower == upper).tobytes()
+        if self._model is None or equal != self._equal:
+            self._model = _set_up(self.form.dense_hessian, cost, self._rows, lower, upper, self._duals, weight)
+        elif self._model.update(f=cost, bupper=upper, blower=lower) < 0:
+            self._model = None
+        self._equal = equal
+        if (answer := _solve(self._model, seconds)) is None:
+            self._model = self._duals = None
+            return None
+        self._duals = answer[1]
+        return Reply(answer[0], answer[1][self.form.size :])
+
+    def _without_pinned(self, cost: Array, lower: Array, upper: Array, seconds: float) -> Reply | None:
+        """DAQP's work grows as the cube of the active bounds. So variables stay at theirs until they pull away."""
+        n, duals = self.form.size, self._duals
+        if n <= _MANY_PINNED or duals is None or self.form.program.hessian.core is not None:
+            return None
+        pinned = duals[:n] != 0
+        if np.count_nonzero(pinned) < _MANY_PINNED:
+            return None
+        diagonal, duals, self._model = self.form.dense_hessian.diagonal(), duals.copy(), None
+        side, held = np.sign(duals[:n]), np.where(duals[:n] > 0, upper[:n], lower[:n])
+        pinned &= np.abs(held) < _INFINITY
+        firmness = np.abs(duals[:n])
+        for _ in range(10):
+            weakest = np.where(pinned, firmness, np.inf).argsort()
+            pinned[weakest[: _SPARE + min(np.count_nonzero(firmness[pinned] < 0), n - np.count_nonzero(pinned))]] = (
+                False
+            )
+            point, free = held * pinned, np.flatnonzero(~pinned)
+            kept = np.concatenate([free, np.arange(n, len(lower))])
+            used = np.concatenate([np.zeros(len(free)), self._rows @ point])
+            data = (cost[free], self._rows.take(free, axis=1), lower[kept] - used, upper[kept] - used)
+            if (answer := _solve(_set_up(np.diag(diagonal[free]), *data, duals[kept], _LIGHT), seconds)) is None:
+                return None
+            point[free], duals[kept] = answer
+            duals[:n] = np.where(pinned, -(diagonal * point + cost + duals[n:] @ self._rows), duals[:n])
+            firmness = side * duals[:n]
+            if (firmness[pinned] >= 0).all():
+                self._duals = duals
+                return Reply(point, duals[n:])
+            duals[:n] *= ~pinned | (firmness > 0)
         return None
+
+
+def _set_up(
+    hessian: Array, cost: Array, rows: Array, lower: Array, upper: Array, duals: Array | None, weight: float
+) -> daqp.Model | None:
+    # Its tolerances are absolute, and rounding grows with the cost. A few huge penalties are first taken to be idle.
+    sizes = np.sort(np.abs(cost[cost != 0]), axis=None).tolist() or [1.0]
+    size = max(1.0, sizes[-1] if weight == _HEAVY else min(sizes[-1], 100 * sizes[len(sizes) // 3]))
+    tolerances = {"primal_tol": max(1e-10, 1e-13 * size), "eta_prox": 4e-12 * size}
+    model = daqp.Model()
+    model.settings = _SETTINGS | tolerances | {"eps_prox": -weight, "iter_limit": 200 + 2 * len(lower)}
+    sense = ((lower == upper) * _EQUALITY).astype(np.intc)
+    return model if model.setup(hessian, cost, rows, upper, lower, sense, dual_start=duals)[0] >= 0 else None
+
+
+def _solve(model: daqp.Model | None, seconds: float) -> tuple[Array, Array] | None:
+    """The point, and the multipliers of bounds and rows."""
+    if model is None:
+        return None
+    if seconds < np.inf:
+        model.settings = {"time_limit": seconds}
+    point, _, flag, info = model.solve()
+    return (point.copy(), info["lam"].copy()) if flag > 0 else None
