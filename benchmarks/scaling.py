@@ -54,6 +54,7 @@ def curvature():
     yield row("", "sddp", train(control, "sddp", rule="iterations", time_limit=matrix.seconds))
     if (path := product.MODELS / "brazil_12x82_target.sof.json.gz").exists():
         model = product.build("file", path=str(path))
-        for method in ("sqdp", "sddp"):
-            result = train(model, method, rule="iterations", max_iterations=100, samples=1000)
-            yield row("brazil_12x82_target" * (method == "sqdp"), method, result)
+        matrix = train(model, "sqdp", rule="iterations", max_iterations=100, samples=1000)
+        yield row("brazil_12x82_target", "sqdp", matrix)
+        yield row("", "sddp", train(model, "sddp", rule="iterations", max_iterations=100, samples=1000))
+        yield row("", "sddp", train(model, "sddp", rule="iterations", time_limit=matrix.seconds))

@@ -123,8 +123,14 @@ def simulate(
     series = trajectories.by_label(problem._chain, simulation)
     plotted = plotted or [np.array(stage.variables.labels())[i] for stage in stages for i in stage.state]
     half_width = simulation.half_width if np.isfinite(simulation.half_width) else None
-    summary = {"format_version": FORMAT_VERSION, "paths": len(simulation.costs), "seed": None if validation else seed}
-    summary |= {"mean": simulation.mean, "half_width": half_width, "confidence": 0.95}  # type: ignore[dict-item]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "paths": len(simulation.costs),
+        "seed": None if validation else seed,
+        "mean": simulation.mean,
+        "half_width": half_width,
+        "confidence": 0.95,
+    }
 
     folder = out or Path("results") / name
     with locked(folder):

@@ -10,11 +10,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.errors import RunError, TimeLimitError
+from sqdp_cli.errors import TimeLimitError
 from sqdp_cli.experiments.config import Stop
 from sqdp_cli.experiments.reference import reference_optimum
 from sqdp_cli.experiments.result import Record, Result, Status
-from sqdp_cli.experiments.rules import Exact, Rule, Statistical, choose_rule, error_of
+from sqdp_cli.experiments.rules import Rule, choose_rule, error_of
 from sqdp_cli.methods.base import Context, Method, Step
 from sqdp_cli.problems.base import Problem
 from sqdp_cli.problems.multistage import MultistageModel
@@ -41,12 +41,12 @@ class Driver:
     points: list[Array | None] = field(default_factory=list)  # along the result's history
     rule: Rule | None = None
     error: BaseException | None = None
+    _record: Record | None = None  # of the last iteration
 
     def run(self) -> Result:
         """Whatever ends the run becomes its status. An exception is kept in `error`."""
         result, context = self.result, self.context
         result.sign = self.problem._chain.sign if isinstance(self.problem, MultistageModel) else 1.0
-        self._record: Record | None = None
         try:
             # A solver's wild answer may overflow on its way to the check that rejects it.
             with blas().limit(limits=1), np.errstate(all="ignore"):
@@ -65,19 +65,18 @@ class Driver:
                 self._remember(self._record)
             result.lower_bound, result.upper_bound = self._in_users_sense(self.last)
             result.note = self.last.note
-            if self.last.upper is not None and isinstance(self.rule, Exact | Statistical):
-                result.policy_bound = "exact" if isinstance(self.rule, Exact) else "statistical"
+            if self.last.upper is not None and self.rule is not None:
+                result.policy_bound = self.rule.policy_bound
         return result
 
     def _loop(self) -> tuple[Status, str]:
         stop, context, result, kind = self.stop, self.context, self.result, self.method.kind(self.problem)
         optimum = reference_optimum(self.problem, self.method, stop)
         result.optimum = None if optimum is None else result.sign * optimum
-        self.rule = rule = choose_rule(stop, self.method, self.problem, optimum is not None)(
-            stop, kind, context, optimum
-        )
+        limit = stop.max_iterations or (self.method.usual_iterations if stop.time_limit is None else None)
+        chosen = choose_rule(stop, self.method, self.problem, knows_optimum=optimum is not None)
+        self.rule = rule = chosen(stop.model_copy(update={"max_iterations": limit}), kind, context, optimum)
         context.tolerance = max(rule.allowed(1.0 if optimum is None else optimum), 1e-12)
-        limit = stop.max_iterations or (self.method.usual_iterations if stop.time_limit is None else math.inf)
         milestones = sorted(stop.milestones) if optimum is not None else []
         unit = abs(optimum or 0.0) if stop.is_relative else 1.0
         context.solver.deadline = deadline = time.perf_counter() + (stop.time_limit or math.inf)
@@ -95,28 +94,16 @@ class Driver:
                 return "iteration_limit", "the method ended before the stopping rule was met"
             grounds = rule.verdict(result.iterations + 1, step)
             result.iterations, self.last = result.iterations + 1, step
-            if result.iterations >= limit:
-                rule.finish(step)
-                grounds = grounds or (rule.verdict(rule.due, step) if isinstance(rule, Exact) else None)
             while milestones and optimum is not None and error_of(step, kind, optimum) <= milestones[-1] * unit:
                 result.milestones.append((milestones.pop(), result.iterations, result.seconds))
             self._log(step)
 
             if grounds and result.iterations >= rule.min_iterations:
                 return "converged", grounds
-            if result.iterations >= limit:
+            if result.iterations == limit:
                 return "iteration_limit", f"the limit of {limit} iterations was reached"
             if now >= deadline:
                 raise TimeLimitError
-            if (
-                step.stuck
-                and not grounds
-                and type(rule) is not Rule
-                and step.lower is not None
-                and step.upper is not None
-            ):
-                cause = step.note or "the tolerance is too small"
-                raise RunError(f"rounding keeps the gap at {step.upper - step.lower:.3g}; {cause}")
 
     def _in_users_sense(self, step: Step) -> tuple[float | None, float | None]:
         if self.result.sign > 0:

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 from scipy.special import ndtri
@@ -33,6 +33,8 @@ class Rule:
         "two-stage": (1e-9, 5e-3),
     }
 
+    policy_bound: ClassVar[Literal["exact", "statistical"] | None] = None  # the kind of upper bound that it adds
+
     def __init__(self, stop: Stop, kind: Kind, context: Context, optimum: float | None) -> None:
         self.stop, self.kind, self.context, self.optimum = stop, kind, context, optimum
         self.absolute, self.relative = self.tolerances[kind]
@@ -47,9 +49,6 @@ class Rule:
     def verdict(self, iteration: int, step: Step) -> str | None:
         return None
 
-    def finish(self, step: Step) -> None:
-        """Bring the last step's bounds up to date."""
-
     def allowed(self, size: float) -> float:
         return max(self.absolute, self.relative * abs(size))
 
@@ -59,6 +58,7 @@ class Gap(Rule):
         if step.lower is not None and step.upper is not None and step.upper - step.lower <= self.allowed(step.upper):
             scope = "" if step.box is None else f", on the method's box [-{step.box:g}, {step.box:g}]"
             return f"gap: the bounds are {max(step.upper - step.lower, 0):.3g} apart{scope}"
+        _fail_if_stuck(step)
         return None
 
 
@@ -67,7 +67,14 @@ class Target(Rule):
         assert self.optimum is not None
         if error_of(step, self.kind, self.optimum) <= self.allowed(self.optimum):
             return f"target: within {self.allowed(self.optimum):.3g} of the known optimum"
+        _fail_if_stuck(step)
         return None
+
+
+def _fail_if_stuck(step: Step) -> None:
+    if step.stuck and step.lower is not None and step.upper is not None:
+        cause = step.note or "the tolerance is too small"
+        raise RunError(f"rounding keeps the gap at {step.upper - step.lower:.3g}; {cause}")
 
 
 class Residual(Rule):
@@ -131,6 +138,7 @@ class Statistical(Rule):
     """The paper's: the upper end of a confidence interval for the last forward costs stands in for an upper bound."""
 
     tolerances = Rule.tolerances | {"multistage": (0.0, 0.1)}
+    policy_bound = "statistical"
 
     def start(self) -> None:
         self.costs: deque[float | None] = deque(maxlen=self.stop.window or 200)
@@ -149,37 +157,34 @@ class Statistical(Rule):
         return None
 
 
-class Exact(Gap):
+class Exact(Rule):
     """The policy's cost on the whole tree is an upper bound. A large tree is not judged at every iteration."""
+
+    policy_bound = "exact"
 
     def start(self) -> None:
         self.problems: list[StageProblem] = []
-        self.due, self.last_lower = 1, -math.inf
+        self.due, self.lower, self.upper = 1, -math.inf, math.inf  # as last judged
 
     def verdict(self, iteration: int, step: Step) -> str | None:
-        if iteration < self.due:
+        future = self.context.cost_to_go
+        assert future is not None and step.lower is not None
+        if iteration < self.due and iteration != self.stop.max_iterations:
+            step.upper = self.upper  # an earlier policy's cost still bounds the optimum
             return None
-        self.finish(step)
-        assert self.context.cost_to_go is not None
-        chain = self.context.cost_to_go.chain
-        self.due = (
-            iteration + 1 + min(chain.nodes // sum(len(stage.outcomes) + 1 for stage in chain.stages), iteration // 5)
-        )
-        return (grounds := super().verdict(iteration, step)) and grounds.replace("gap", "exact", 1)
-
-    def finish(self, step: Step) -> None:
-        if step.upper is None and (future := self.context.cost_to_go) is not None:
-            self.problems = self.problems or future.stage_problems(Solver(deadline=self.context.solver.deadline))
-            step.upper = exact_cost(future.chain, self.problems)
-            assert step.lower is not None
-            is_decisive = step.upper - step.lower <= self.allowed(step.upper) or step.lower == self.last_lower
-            if is_decisive and any(problem.may_tie for problem in self.problems):
-                step.upper = exact_cost(future.chain, self.problems, afresh=True)
-            self.last_lower = step.lower
-            if step.lower > step.upper + 1e-6 * (1 + abs(step.upper)):
-                raise RunError(
-                    "the bound is past the policy's exact cost, so solves were inaccurate: rescale the model"
-                )
+        chain = future.chain
+        solves_an_iteration = sum(len(stage.outcomes) + 1 for stage in chain.stages)
+        self.due = iteration + 1 + min(chain.nodes // solves_an_iteration, iteration // 5)
+        self.problems = self.problems or future.stage_problems(Solver(deadline=self.context.solver.deadline))
+        cost = exact_cost(chain, self.problems)
+        is_decisive = cost - step.lower <= self.allowed(cost) or step.lower == self.lower
+        if is_decisive and any(problem.may_tie for problem in self.problems):
+            cost = exact_cost(chain, self.problems, afresh=True)
+        self.lower, self.upper, step.upper = step.lower, cost, cost
+        if step.lower > cost + 1e-6 * (1 + abs(cost)):
+            raise RunError("the bound is past the policy's exact cost, so solves were inaccurate: rescale the model")
+        gap = max(cost - step.lower, 0.0)
+        return f"exact: the bounds are {gap:.3g} apart" if gap <= self.allowed(cost) else None
 
 
 def error_of(step: Step, kind: Kind, optimum: float) -> float:

@@ -59,9 +59,8 @@ class StochasticDecomposition(Method):
         while True:
             right_side, technology = program.sample(rng, 1)
             points = np.array([candidate, incumbent])[:, program.state]
-            samples.add(
-                right_side[0], technology[0], *recourse.vertices(points, right_side, technology, samples.count + 1)
-            )
+            duals, constants = recourse.vertices(points, right_side, technology, samples.count + 1)
+            samples.add(right_side[0], technology[0], duals, constants)
             model.add(points, *samples.cuts_at(points), recourse.floor(right_side[0], technology[0]))
 
             at_candidate, estimate = model(candidate), model(incumbent)
@@ -124,8 +123,7 @@ class _AgeingModel:
         size, states = program.feasible.size, len(program.state)
         # A row a cut: j, and j times its affine part's slope and intercept, less the floors. Row 0 is the floor alone.
         self._sums = GrowingArray(states + 2)
-        self._sums.append(np.zeros(states + 2))
-        self._sums.append(np.zeros(states + 2))
+        self._sums.replace(np.zeros((2, states + 2)))
         self._samples, self._floor_sum, self._incumbent_cut = 0, 0.0, 1
         self._model = CutModel(Hessian.identity(states, kappa))
         self._master_pieces = Pieces(size)

@@ -156,8 +156,11 @@ def _scalars(function: schema.Function) -> list[_Scalar]:
     if isinstance(function, schema.ScalarQuadratic):
         return [_Scalar(function.affine_terms, function.quadratic_terms, function.constant)]
     scalars = [_Scalar([], [], constant) for constant in function.constants]
-    is_affine = isinstance(function, schema.VectorAffine)
-    terms = function.terms if is_affine else [*function.affine_terms, *function.quadratic_terms]  # type: ignore[union-attr]
+    terms: list[schema.VectorAffineTerm | schema.VectorQuadraticTerm] = (
+        [*function.terms]
+        if isinstance(function, schema.VectorAffine)
+        else [*function.affine_terms, *function.quadratic_terms]
+    )
     for term in terms:
         if not 1 <= term.output_index <= len(scalars):
             raise InputError(f"output_index {term.output_index} is not between 1 and {len(scalars)}")
