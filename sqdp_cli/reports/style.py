@@ -29,7 +29,7 @@ _COLOURS = {
     "stochastic-decomposition": "#0072B2",
     "stochastic-decomposition quadratic": "#D55E00",
 }
-_DASHES = ["-", "--", ":", "-."]
+_DASHES = ["-", "--", ":", "-.", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1))]
 _SETTINGS: dict[Any, Any] = {"axes.grid": True, "grid.alpha": 0.25, "axes.formatter.useoffset": False}
 
 
@@ -67,6 +67,8 @@ def panels(path: Path, count: int, title: str) -> Iterator[list[Axes]]:
         entries = {label: line for each in axes for line, label in zip(*each.get_legend_handles_labels(), strict=True)}
         if entries:
             fitting = max(1, int(figure.get_figwidth() * 11 / (8 + max(map(len, entries)))))
+            further_rows = math.ceil(len(entries) / fitting) - 1
+            figure.set_figheight(figure.get_figheight() + 0.22 * further_rows)  # or a long legend squashes the axes
             figure.legend(
                 entries.values(), entries, loc="outside lower center", ncols=min(len(entries), fitting), frameon=False
             )
