@@ -20,6 +20,7 @@ from sqdp_cli.experiments.result import Record
 from sqdp_cli.files import write_atomically
 from sqdp_cli.methods.base import Context
 from sqdp_cli.methods.dynamic_programming import SDDP
+from sqdp_cli.methods.registry import default_method
 from sqdp_cli.parameters import Count, Fraction, Parameters, Seed, validate
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.cost_to_go import CostToGo
@@ -145,9 +146,7 @@ def train(
     """
     if not isinstance(model, MultistageModel | TwoStageModel):
         raise InputError(f"train needs a MultistageModel or a TwoStageModel, not a {type(model).__name__}")
-    driver = prepare(
-        model, method or ("sqdp" if isinstance(model, MultistageModel) else "stochastic-decomposition"), options
-    )
+    driver = prepare(model, method or default_method(model), options)
     if policy is not None:
         if not isinstance(driver.method, SDDP) or not isinstance(model, MultistageModel):
             raise InputError("only sddp and sqdp can go on from a policy")

@@ -18,9 +18,9 @@ from sqdp_cli.experiments.result import Result
 from sqdp_cli.experiments.schedulers import scheduler
 from sqdp_cli.experiments.store import locked
 from sqdp_cli.files import write_atomically
+from sqdp_cli.methods.registry import default_method
 from sqdp_cli.parameters import validate
 from sqdp_cli.problems.base import Problem, Recipe
-from sqdp_cli.problems.convex import ConvexProblem
 from sqdp_cli.problems.multistage import MultistageModel
 from sqdp_cli.problems.sof import FileProblem
 from sqdp_cli.problems.user_code import PythonProblem
@@ -48,14 +48,8 @@ def solve(
     model: str, method: str | None, settings: dict[str, Any], start: Path | None, out: Path | None, quiet: bool
 ) -> int:
     name, recipe, folder, problem = _open(model)
-    usual = (
-        "qcsc"
-        if isinstance(problem, ConvexProblem)
-        else "sqdp"
-        if isinstance(problem, MultistageModel)
-        else "stochastic-decomposition"
-    )
-    document = {"problem": {"name": recipe.name, **recipe.model_dump()}, "method": method or usual, "save_policy": True}
+    method = method or default_method(problem)
+    document = {"problem": {"name": recipe.name, **recipe.model_dump()}, "method": method, "save_policy": True}
     experiment = plan(name, validate(Config, document | settings), folder)
     if start is not None:
         Policy.load(start, _multistage(model, problem))

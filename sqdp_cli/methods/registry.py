@@ -10,6 +10,9 @@ from sqdp_cli.methods.proximal_bundle import ProximalBundle
 from sqdp_cli.methods.restarted_subgradient import RestartedSubgradient
 from sqdp_cli.methods.stochastic_decomposition import StochasticDecomposition
 from sqdp_cli.methods.universal_bundle import UniversalBundle
+from sqdp_cli.problems.base import Problem
+from sqdp_cli.problems.convex import ConvexProblem
+from sqdp_cli.problems.multistage import MultistageModel
 
 _METHODS: list[type[Method]] = [
     QCSC,
@@ -25,3 +28,9 @@ _METHODS: list[type[Method]] = [
     PythonMethod,
 ]
 METHODS = {method.name: method for method in _METHODS}
+
+
+def default_method(problem: Problem) -> str:
+    if isinstance(problem, ConvexProblem):
+        return QCSC.name
+    return SQDP.name if isinstance(problem, MultistageModel) else StochasticDecomposition.name
