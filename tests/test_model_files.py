@@ -100,7 +100,7 @@ def test_save_load_save_is_the_same_policy(tmp_path, seed):
 
 
 def test_a_stored_policy_of_version_1_still_opens(model_file):
-    policy = Policy.load(STORED / "market.policy.v1.json", read_model(model_file))
+    policy = Policy.load(STORED / "v1" / "policies" / "market.json", read_model(model_file))
     assert policy.decide(1)["after"] == pytest.approx(3.0, abs=1e-4)
 
 
