@@ -4,7 +4,7 @@ JOBS ?= 1
 BIN := .venv/bin
 CONFIGS := $(sort $(wildcard configs/*.yaml))
 
-.PHONY: run tables test lint bench
+.PHONY: run tables test lint schema bench
 
 run: .venv/installed
 	$(BIN)/sqdp run configs/maxquad.yaml
@@ -20,6 +20,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+schema: .venv/installed
+	$(BIN)/python -c 'from sqdp_cli.commands.catalogue import schema_text; print(schema_text(), end="")' > configs/sqdp.schema.json
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from sqdp_cli.api.deterministic import minimize, qcsc
     from sqdp_cli.api.stochastic import Policy, Training, train
     from sqdp_cli.errors import InputError, RunError
-    from sqdp_cli.problems.convex import ConvexProblem
-    from sqdp_cli.problems.multistage import MultistageModel
-    from sqdp_cli.problems.sof import read_model
-    from sqdp_cli.problems.stage import Stage
-    from sqdp_cli.problems.two_stage import TwoStageModel
+    from sqdp_cli.formats.sof import read_model
+    from sqdp_cli.models.convex import ConvexProblem
+    from sqdp_cli.models.multistage import MultistageModel
+    from sqdp_cli.models.stage import Stage
+    from sqdp_cli.models.two_stage import TwoStageModel
     from sqdp_cli.solvers.hessian import DiagonalPlusLowRank
     from sqdp_cli.solvers.sets import Ball
 
@@ -41,11 +41,11 @@ _HOMES = {
     "api.deterministic": ("minimize", "qcsc"),
     "api.stochastic": ("Policy", "Training", "train"),
     "errors": ("InputError", "RunError"),
-    "problems.convex": ("ConvexProblem",),
-    "problems.multistage": ("MultistageModel",),
-    "problems.sof": ("read_model",),
-    "problems.stage": ("Stage",),
-    "problems.two_stage": ("TwoStageModel",),
+    "models.convex": ("ConvexProblem",),
+    "models.multistage": ("MultistageModel",),
+    "formats.sof": ("read_model",),
+    "models.stage": ("Stage",),
+    "models.two_stage": ("TwoStageModel",),
     "solvers.hessian": ("DiagonalPlusLowRank",),
     "solvers.sets": ("Ball",),
 }

@@ -141,7 +141,7 @@ def simulate(
 ) -> None:
     """Follow a saved policy: trajectories, mean cost and fan plots."""
     with _exit_codes():
-        from sqdp_cli.commands.solve import simulate
+        from sqdp_cli.commands.simulate import simulate
 
         simulate(model, policy, samples, seed, validation, plot or [], out)
 

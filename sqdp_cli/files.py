@@ -33,7 +33,8 @@ def read_text(path: Path, most_bytes: int) -> str:
             while chunk := stream.read(1 << 20):
                 data += chunk
                 if len(data) > most_bytes:
-                    raise InputError(f"larger than the limit of {most_bytes // 10**6} MB" + " when unzipped" * zipped)
+                    when = " when unzipped" if zipped else ""
+                    raise InputError(f"larger than the limit of {most_bytes // 10**6} MB{when}")
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"the gzip data are damaged or cut short ({error})") from None
     except InputError:

@@ -25,7 +25,7 @@ def solve(name, parameters, method, **options):
         ("cb3ii", {"n": 500}, 0.1, 6, 715),
         ("cb3ii", {"n": 1000}, 0.1, 7, 1429),
         ("cb3ii", {"n": 2000}, 0.1, 7, 2859),
-        ("maxquad", {"mu": 1}, 1e-4, pytest.approx(194, rel=0.1), 26981),
+        ("maxquad", {"mu": 1}, 1e-4, pytest.approx(194, rel=0.15), 26981),  # 174 to 198, by the CPU's rounding
         ("maxquad", {"mu": 10}, 1e-4, 43, 33399),
         ("maxquad", {"mu": 100}, 1e-4, 15, 12629),
     ],

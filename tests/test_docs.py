@@ -13,7 +13,21 @@ from conftest import ROOT
 import sqdp_cli
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = ["solvers", "cuts", "problems", "policies", "methods", "experiments", "api", "reports", "commands", "cli"]
+LAYERS = [
+    "solvers",
+    "cuts",
+    "models",
+    "formats",
+    "problems",
+    "policies",
+    "methods",
+    "runs",
+    "api",
+    "experiments",
+    "reports",
+    "commands",
+    "cli",
+]
 
 
 def blocks(page):
@@ -61,6 +75,20 @@ def test_imports_point_one_way():
         ]
         layers = {module.split(".")[1] for module in modules if module.startswith("sqdp_cli.")}
         assert layers & set(LAYERS) <= set(allowed), path
+
+
+def test_no_package_reads_anothers_private_attributes():
+    package = ROOT / "sqdp_cli"
+    for own in LAYERS[:-1]:
+        trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (package / own).rglob("*.py")]
+        nodes = [node for tree in trees for node in ast.walk(tree)]
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        defined |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        private = {node.attr for node in attributes if re.match("_[^_]", node.attr)}
+        of_libraries = {"_asdict", "_fields", "_replace", "_exit", "_core", "_Highs"}
+        assert private - defined - of_libraries == set(), own
 
 
 def test_every_public_name_exists_and_is_documented():

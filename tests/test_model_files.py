@@ -151,3 +151,14 @@ def test_solve_then_continue_then_simulate(sqdp, model_file):
     with Path("results/market/trajectories.csv").open() as file:
         assert [float(row["sold"]) for row in csv.DictReader(file) if row["sold"]] == pytest.approx([2, 3], abs=1e-3)
     assert {"convergence.png", "fans.png"} <= {path.name for path in Path("results/market").iterdir()}
+
+
+def test_solve_builds_its_model_once(sqdp):
+    Path("counted.py").write_text(
+        "from sqdp_cli import *\n"
+        "def build():\n"
+        "    with open('builds', 'a') as file:\n"
+        "        file.write('x')\n"
+        "    return MultistageModel([Stage(['x'], cost=1, lower=2)])\n"
+    )
+    assert sqdp("solve", "counted.py:build").exit_code == 0 and Path("builds").read_text() == "x"

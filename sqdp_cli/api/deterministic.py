@@ -9,9 +9,9 @@ from scipy.optimize import OptimizeResult
 from sqdp_cli.api.options import prepare
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError, RunError
-from sqdp_cli.experiments.result import Record
 from sqdp_cli.methods.base import Step
-from sqdp_cli.problems.convex import ConvexProblem
+from sqdp_cli.models.convex import ConvexProblem
+from sqdp_cli.runs.result import Record
 
 _CODES = {"converged": 0, "iteration_limit": 1, "time_limit": 2, "failed": 3}
 _TOUCHES_BOX, _STOPPED_BY_CALLBACK = 4, 99
@@ -60,7 +60,7 @@ def minimize(
             callback(intermediate_result=OptimizeResult(x=x, **figures)) if wants_result else callback(x)
 
     driver.observer = observe
-    result, oracle = driver.run(), driver.context.oracle
+    result, oracle = driver.run(), driver.work.oracle
     code, message = _CODES.get(result.status), result.reason
     if result.status == "interrupted":
         raise KeyboardInterrupt

@@ -6,13 +6,13 @@ from typing import Any
 
 from sqdp_cli import names
 from sqdp_cli.errors import InputError
-from sqdp_cli.experiments.config import Stop
-from sqdp_cli.experiments.driver import Driver
-from sqdp_cli.experiments.rules import check_stop
 from sqdp_cli.methods.base import Context
 from sqdp_cli.methods.registry import METHODS
+from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import Parameters, Seed, validate
-from sqdp_cli.problems.base import Problem
+from sqdp_cli.runs.driver import Driver
+from sqdp_cli.runs.rules import check_stop
+from sqdp_cli.runs.stop import Stop
 from sqdp_cli.solvers.solver import SOLVERS, Solver
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +14,19 @@ from pydantic import Field
 from sqdp_cli.api.options import prepare
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError, RunError, located
-from sqdp_cli.experiments.driver import blas
-from sqdp_cli.experiments.judging import judge
-from sqdp_cli.experiments.result import Record
 from sqdp_cli.files import write_atomically
 from sqdp_cli.methods.base import Context
-from sqdp_cli.methods.dynamic_programming import SDDP
 from sqdp_cli.methods.registry import default_method
+from sqdp_cli.models.multistage import MultistageModel, chain_of
+from sqdp_cli.models.two_stage import TwoStageModel
 from sqdp_cli.parameters import Count, Fraction, Parameters, Seed, validate
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.evaluation import Simulation, simulate
 from sqdp_cli.policies.stage_problem import StageError
-from sqdp_cli.problems.multistage import MultistageModel
-from sqdp_cli.problems.two_stage import TwoStageModel
+from sqdp_cli.runs.driver import blas
+from sqdp_cli.runs.judging import judge
+from sqdp_cli.runs.result import Record
 from sqdp_cli.solvers.solver import Solver
 
 
@@ -51,7 +50,7 @@ class Policy:
     @classmethod
     def load(cls, path: str | Path, model: MultistageModel) -> Policy:
         """A saved policy, which must have been trained on this model."""
-        return cls._of(policy_file.load(Path(path), model._chain))
+        return cls._of(policy_file.load(Path(path), chain_of(model)))
 
     def save(self, path: str | Path) -> None:
         write_atomically(Path(path), policy_file.dumps(self._future))
@@ -148,11 +147,11 @@ def train(
         raise InputError(f"train needs a MultistageModel or a TwoStageModel, not a {type(model).__name__}")
     driver = prepare(model, method or default_method(model), options)
     if policy is not None:
-        if not isinstance(driver.method, SDDP) or not isinstance(model, MultistageModel):
+        if not driver.method.trains_policy or not isinstance(model, MultistageModel):
             raise InputError("only sddp and sqdp can go on from a policy")
-        if policy._future.chain.fingerprint != model._chain.fingerprint:
+        if policy._future.chain.fingerprint != chain_of(model).fingerprint:
             raise InputError("the policy was trained on another model")
-        driver.context.cost_to_go = policy._future.copy()
+        driver.context = replace(driver.context, policy=policy._future.copy())
     history: list[Record] = []
     driver.observer = lambda record, step: history.append(record)
     result = driver.run()
@@ -165,7 +164,7 @@ def train(
         raise RunError(f"{result.reason} The subproblem is in {file.name}")
     if driver.error is not None:
         raise RunError(result.reason) if isinstance(driver.error, RunError) else driver.error
-    future = driver.context.cost_to_go
+    future = driver.work.policy
     return Training(
         **{
             name: getattr(result, name)

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from sqdp_cli.errors import InputError
-from sqdp_cli.experiments.config import Config, MethodEntry, Stop
+from sqdp_cli.experiments.config import Config, MethodEntry
 from sqdp_cli.experiments.loading import bundled_configs, load_config
 from sqdp_cli.experiments.plan import shown
 from sqdp_cli.files import write_atomically
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.parameters import Parameters
 from sqdp_cli.problems.registry import PROBLEMS
+from sqdp_cli.runs.stop import Stop
 from sqdp_cli.solvers.solver import SOLVERS
 
 _SCHEMA_FILE = "sqdp.schema.json"

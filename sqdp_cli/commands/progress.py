@@ -8,7 +8,7 @@ from contextlib import contextmanager, nullcontext
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from sqdp_cli.experiments.result import Record, Result
+from sqdp_cli.runs.result import Record, Result
 
 _LINE_SECONDS = 10.0
 

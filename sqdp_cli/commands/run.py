@@ -10,10 +10,10 @@ from sqdp_cli.commands.progress import Display
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.experiments.loading import find_config, load_config
 from sqdp_cli.experiments.plan import Experiment, plan
-from sqdp_cli.experiments.result import Result
 from sqdp_cli.experiments.schedulers import Scheduler, scheduler
 from sqdp_cli.experiments.store import Store, locked
 from sqdp_cli.reports.outputs import write_tables
+from sqdp_cli.runs.result import Result
 from sqdp_cli.solvers.solver import SOLVERS
 
 

@@ -1,1 +1,1 @@
-"""Configs, the one driver loop, stopping rules, running many, and the result store."""
+"""Many runs: configs, plans, schedulers and the result store."""

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, ConfigDict, Field
 
 from sqdp_cli import limits, names
-from sqdp_cli.parameters import Count, Fraction, NonNegative, Parameters, Positive, Seed
+from sqdp_cli.parameters import Count, Parameters, Positive, Seed
+from sqdp_cli.runs.stop import Stop
 
 
 def _from_text(key: str) -> BeforeValidator:
@@ -27,27 +28,6 @@ Metric = Literal[
     "excess_cost",
     "milestones",
 ]
-RuleName = Literal["auto", "iterations", "gap", "target", "residual", "statistical", "exact", "stall"]
-
-
-class Stop(Parameters):
-    """When a run ends. What is left out depends on the rule."""
-
-    rule: RuleName = "auto"
-    tolerance: NonNegative | None = None
-    relative_tolerance: NonNegative | None = None
-    max_iterations: Count | None = None
-    time_limit: Positive | None = None
-    min_iterations: Count | None = None
-    window: Count | None = Field(default=None, ge=2)
-    confidence: Fraction = 0.95
-    samples: Annotated[Seed, Field(le=10**7)] | None = None
-    milestones: list[Positive] = Field(default_factory=list, max_length=20)
-
-    @property
-    def is_relative(self) -> bool:
-        """Whether milestones are relative errors. They are measured as the tolerance is."""
-        return self.relative_tolerance is not None and self.tolerance is None
 
 
 class Repeats(Parameters):

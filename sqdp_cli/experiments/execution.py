@@ -7,16 +7,17 @@ from pathlib import Path
 from typing import TextIO
 
 from sqdp_cli.errors import InputError, RunError
-from sqdp_cli.experiments.driver import Driver, Observer
-from sqdp_cli.experiments.judging import judge
 from sqdp_cli.experiments.plan import Run
-from sqdp_cli.experiments.result import Record, Result
+from sqdp_cli.formats.user_code import explain
 from sqdp_cli.methods.base import Context, Step
+from sqdp_cli.models.multistage import MultistageModel, chain_of
+from sqdp_cli.models.problem import Problem
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.stage_problem import StageError
-from sqdp_cli.problems.base import Problem, Recipe
-from sqdp_cli.problems.multistage import MultistageModel
-from sqdp_cli.problems.user_code import explain
+from sqdp_cli.problems.base import Recipe
+from sqdp_cli.runs.driver import Driver, Observer
+from sqdp_cli.runs.judging import judge
+from sqdp_cli.runs.result import Record, Result
 from sqdp_cli.solvers.solver import Solver
 
 Progress = Callable[[Record], None]
@@ -42,23 +43,26 @@ def execute(run: Run, log_path: Path, progress: Progress) -> Result:
     elif driver.error is not None and not isinstance(driver.error, RunError):
         cause = explain(driver.error) or f"{type(driver.error).__name__}: {driver.error}"
         result.reason = f"iteration {result.iterations + 1}: {cause}"
-    if run.save_policy and driver.context.cost_to_go is not None and result.status != "failed":
-        result.attachments[".policy.json"] = policy_file.dumps(driver.context.cost_to_go)
+    if run.save_policy and driver.work.policy is not None and result.status != "failed":
+        result.attachments[".policy.json"] = policy_file.dumps(driver.work.policy)
     return result
 
 
 def _problem(run: Run) -> Problem:
     """Runs in a row share a problem and its reference optimum. User code may have state, so it builds anew."""
+    if run.built is not None:
+        return run.built
     key = (run.recipe, run.folder, run.files_hash)
-    if run.recipe.name == "python" or not _last_built or _last_built[0][0] != key:
+    if run.recipe.has_state or not _last_built or _last_built[0][0] != key:
         _last_built[:] = [(key, run.recipe.build(run.folder))]
     return _last_built[0][1]
 
 
 def _drive(run: Run, observer: Observer | None) -> Driver:
-    problem, context = _problem(run), Context(Solver(run.solver), run.seed, folder=run.folder)
+    problem, policy = _problem(run), None
     if run.start_policy is not None and isinstance(problem, MultistageModel):
-        context.cost_to_go = policy_file.load(run.start_policy, problem._chain)
+        policy = policy_file.load(run.start_policy, chain_of(problem))
+    context = Context(Solver(run.solver), run.seed, folder=run.folder, policy=policy)
     driver = Driver(run.method, problem, run.stop, context, observer)
     driver.run()
     return driver

@@ -13,14 +13,16 @@ from typing import Any
 
 from sqdp_cli import limits, names
 from sqdp_cli.errors import InputError, located
-from sqdp_cli.experiments.config import Config, MethodEntry, Repeats, SeedRange, Stop
-from sqdp_cli.experiments.rules import check_stop
-from sqdp_cli.methods.base import Kind, Method
+from sqdp_cli.experiments.config import Config, MethodEntry, Repeats, SeedRange
+from sqdp_cli.methods.base import Method
 from sqdp_cli.methods.registry import METHODS
+from sqdp_cli.models.convex import ConvexProblem
+from sqdp_cli.models.problem import Kind, Problem
 from sqdp_cli.parameters import validate
-from sqdp_cli.problems.base import Problem, Recipe
-from sqdp_cli.problems.convex import ConvexProblem
+from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.registry import PROBLEMS
+from sqdp_cli.runs.rules import check_stop
+from sqdp_cli.runs.stop import Stop
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Run:
     files_hash: str
     save_policy: bool = False
     start_policy: Path | None = None
+    built: Problem | None = None  # the problem, where the command has built it already
 
     def resolved(self) -> dict[str, Any]:
         """All that decides the result, apart from the code."""
@@ -91,9 +94,12 @@ def shown(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def plan(name: str, config: Config, folder: Path) -> Experiment:
-    if (config.method is None) == (config.methods is None):
-        raise InputError("give either `method` or `methods`" + ", not both" * (config.method is not None))
+def plan(name: str, config: Config, folder: Path, built: Problem | None = None) -> Experiment:
+    """`built` is the problem of a config with one case, if the caller has it."""
+    if config.method is None and config.methods is None:
+        raise InputError("give either `method` or `methods`")
+    if config.method is not None and config.methods is not None:
+        raise InputError("give either `method` or `methods`, not both")
     entries = (
         {"method": config.method} if config.method else {f"methods[{i}]": e for i, e in enumerate(config.methods or [])}
     )
@@ -108,17 +114,17 @@ def plan(name: str, config: Config, folder: Path) -> Experiment:
 
     runs = []
     for given in cases:
-        recipe, case, problem = _problem(kind, config.problem.model_extra or {}, given, folder)
+        recipe, case, problem = _problem(kind, config.problem.model_extra or {}, given, folder, built)
         problem_hash = hash_files(recipe.files(folder))
         for place, method, label, stop in methods:
-            with located(place + f" (case {in_words(case)})" * bool(case)):
+            with located(f"{place} (case {in_words(case)})" if case else place):
                 method.check(problem, folder)
                 check_stop(stop, method, problem)
             hashes = problem_hash + hash_files(method.files(folder))
             for seed in seeds:
                 sampling = case.get("seed", 0) if seed is None else seed
                 settings = (stop, config.solver, sampling, config.repeats, folder, method.kind(problem), hashes)
-                runs.append(Run(recipe, case, method, label, *settings, config.save_policy))
+                runs.append(Run(recipe, case, method, label, *settings, config.save_policy, built=built))
         _check_figure(config, problem)
     if len({run.identity for run in runs}) < len(runs):
         raise InputError("cases: two cases or seeds give the same run")
@@ -164,7 +170,7 @@ def _cases(given: dict[str, Any] | list[dict[str, Any]] | None) -> list[dict[str
 
 
 def _problem(
-    kind: type[Recipe], shared: dict[str, Any], given: dict[str, Any], folder: Path
+    kind: type[Recipe], shared: dict[str, Any], given: dict[str, Any], folder: Path, built: Problem | None
 ) -> tuple[Recipe, dict[str, Any], Problem]:
     def respelled(parameters: dict[str, Any]) -> dict[str, Any]:
         fields = {names.find(key, kind.model_fields) or key: value for key, value in parameters.items()}
@@ -174,12 +180,12 @@ def _problem(
     with located(f"problem, with cases ({in_words(case)})" if case else "problem"):
         if "seed" in case:
             validate(SeedRange, {"count": 1, "start": case["seed"]})
-        only_samples = "seed" not in kind.model_fields and kind.name != "python"
+        only_samples = "seed" not in kind.model_fields and kind.model_config.get("extra") != "allow"
         recipe = validate(
             kind, respelled(shared) | {k: v for k, v in case.items() if not (k == "seed" and only_samples)}
         )
         values = recipe.model_dump()
-        return recipe, {key: values.get(key, value) for key, value in case.items()}, recipe.build(folder)
+        return recipe, {key: values.get(key, value) for key, value in case.items()}, built or recipe.build(folder)
 
 
 def _swept(entry: MethodEntry) -> dict[str, list[Any]]:

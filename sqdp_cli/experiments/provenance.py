@@ -57,7 +57,8 @@ def _commit() -> str | None:
 
     with suppress(OSError, subprocess.CalledProcessError):
         git("ls-files", "--error-unmatch", "__init__.py")
-        return git("rev-parse", "HEAD") + "-modified" * bool(git("status", "--porcelain", "."))
+        commit = git("rev-parse", "HEAD")
+        return f"{commit}-modified" if git("status", "--porcelain", ".") else commit
     return None
 
 

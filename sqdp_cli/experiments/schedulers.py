@@ -17,7 +17,7 @@ from sqdp_cli.errors import InputError, RunError
 from sqdp_cli.experiments.execution import execute
 from sqdp_cli.experiments.plan import Run, hash_files
 from sqdp_cli.experiments.provenance import code_hash
-from sqdp_cli.experiments.result import Record, Result
+from sqdp_cli.runs.result import Record, Result
 
 Task: TypeAlias = tuple[Run, Path]  # a run and its log
 Watcher: TypeAlias = Callable[[int, Record | None], None]  # hears of a task's start, and then of its progress

@@ -1,6 +1,6 @@
 """The contract between a method and the driver."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal, TypeAlias
@@ -9,14 +9,21 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError
+from sqdp_cli.models.convex import ConvexProblem, Oracle
+from sqdp_cli.models.multistage import Chain, MultistageModel, chain_of
+from sqdp_cli.models.problem import Kind, Problem, kind_of
 from sqdp_cli.parameters import Parameters
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.problems.base import Problem
-from sqdp_cli.problems.convex import ConvexProblem, Oracle
-from sqdp_cli.problems.multistage import Chain, MultistageModel
 from sqdp_cli.solvers.solver import Solver
 
-Kind: TypeAlias = Literal["deterministic", "multistage", "two-stage"]
+RuleName: TypeAlias = Literal["auto", "iterations", "gap", "target", "residual", "statistical", "exact", "stall"]
+Rules: TypeAlias = tuple[RuleName, ...]
+
+_IN_WORDS = {
+    "deterministic": "deterministic",
+    "multistage": "a multistage model",
+    "two-stage": "a sampled two-stage model",
+}
 
 
 @dataclass(slots=True)
@@ -33,20 +40,29 @@ class Step:
     stuck: bool = False  # rounding keeps the method from getting any further
 
 
-@dataclass
+@dataclass(frozen=True)
 class Context:
-    """What a run gives its method, and what the method leaves for the run."""
+    """What a run gives its method."""
 
     solver: Solver = field(default_factory=Solver)
     seed: int = 0
     tolerance: float = 1e-6  # the accuracy that the run aims at
+    allowed: Callable[[float], float] = lambda value: 1e-6  # the gap that ends the run, at a value of this size
     folder: Path = Path()
-    oracle: Oracle | None = None
-    cost_to_go: CostToGo | None = None
+    policy: CostToGo | None = None  # to go on from
 
     def rng(self, purpose: Literal["training", "evaluation"], *more: int) -> np.random.Generator:
         """Streams that are independent of each other and of a problem's own seed."""
         return np.random.default_rng([self.seed, 1 if purpose == "training" else 2, *more])
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a method hands back: its steps, and what it builds as they are taken."""
+
+    steps: Iterator[Step]
+    oracle: Oracle | None = None
+    policy: CostToGo | None = None
 
 
 class Method(Parameters):
@@ -54,19 +70,28 @@ class Method(Parameters):
 
     name: ClassVar[str]
     label: ClassVar[str]
-    has_lower_bound: ClassVar[bool] = False
-    has_residual: ClassVar[bool] = False
     usual_iterations: ClassVar[int] = 100_000  # the iteration limit when the config gives none
+    trains_policy: ClassVar[bool] = False  # then it can also go on from one
 
     def kind(self, problem: Problem) -> Kind:
-        """How this method sees the problem, which decides the stopping rules that apply."""
+        """What this method takes the problem for. That decides how its answer is judged, and default tolerances."""
+        return kind_of(problem)
+
+    def rules(self, problem: Problem) -> Rules:
+        """The stopping rules that apply beside `iterations`. `auto` takes the first that can be used."""
         raise NotImplementedError
+
+    def rule(self, problem: Problem, asked: RuleName, knows_optimum: bool) -> str:
+        """The name of the rule that ends a run for which this one was asked."""
+        if asked != "auto":
+            return asked
+        return next(name for name in self.rules(problem) if name != "target" or knows_optimum)
 
     def check(self, problem: Problem, folder: Path) -> None:
         """Raise InputError if the method cannot run on this problem."""
         raise NotImplementedError
 
-    def steps(self, problem: Any, context: Context) -> Iterator[Step]:
+    def start(self, problem: Any, context: Context) -> Work:
         raise NotImplementedError
 
     def files(self, folder: Path) -> list[Path]:
@@ -77,44 +102,34 @@ class Method(Parameters):
         return self.label
 
     def misfit(self, needed: str, problem: Problem) -> InputError:
-        kinds = {ConvexProblem: "deterministic", MultistageModel: "a multistage model"}
-        found = next((text for kind, text in kinds.items() if isinstance(problem, kind)), "a sampled two-stage model")
-        return InputError(f"{self.name} needs {needed}, but this problem is {found}")
+        return InputError(f"{self.name} needs {needed}, but this problem is {_IN_WORDS[kind_of(problem)]}")
 
 
 class DeterministicMethod(Method):
-    def kind(self, problem: Problem) -> Kind:
-        return "deterministic"
+    stopping_rules: ClassVar[Rules] = ("target", "stall")
+
+    def rules(self, problem: Problem) -> Rules:
+        return self.stopping_rules
 
     def check(self, problem: Problem, folder: Path) -> None:
         if not isinstance(problem, ConvexProblem):
             raise self.misfit("a deterministic problem", problem)
 
-    def steps(self, problem: ConvexProblem, context: Context) -> Iterator[Step]:
-        context.oracle = Oracle(problem, context.solver)
-        return self.iterate(context.oracle, context)
+    def start(self, problem: ConvexProblem, context: Context) -> Work:
+        oracle = Oracle(problem, context.solver)
+        return Work(self.iterate(oracle, context), oracle=oracle)
 
     def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
         raise NotImplementedError
 
 
 class MultistageMethod(Method):
-    has_lower_bound = True
     usual_iterations = 10_000
-
-    def kind(self, problem: Problem) -> Kind:
-        return "multistage"
 
     def check(self, problem: Problem, folder: Path) -> None:
         if not isinstance(problem, MultistageModel):
             raise self.misfit("a multistage model with finitely many outcomes", problem)
-        self.check_chain(problem._chain, folder)
+        self.check_chain(chain_of(problem))
 
-    def check_chain(self, chain: Chain, folder: Path) -> None:
-        raise NotImplementedError
-
-    def steps(self, problem: MultistageModel, context: Context) -> Iterator[Step]:
-        return self.iterate(problem._chain, context)
-
-    def iterate(self, chain: Chain, context: Context) -> Iterator[Step]:
+    def check_chain(self, chain: Chain) -> None:
         raise NotImplementedError

@@ -10,7 +10,7 @@ from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
 from sqdp_cli.methods.base import Step
-from sqdp_cli.problems.convex import Oracle
+from sqdp_cli.models.convex import Oracle
 from sqdp_cli.solvers.bundle_dual import Minimum
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import UnsolvedError

@@ -12,12 +12,12 @@ from pydantic import ConfigDict
 from sqdp_cli import names
 from sqdp_cli.arrays import Array, as_numbers
 from sqdp_cli.errors import InputError, RunError
-from sqdp_cli.methods.base import Context, Kind, Method, Step
-from sqdp_cli.problems.base import Problem
-from sqdp_cli.problems.convex import ConvexProblem, Oracle
-from sqdp_cli.problems.multistage import MultistageModel
-from sqdp_cli.problems.stage import Stage
-from sqdp_cli.problems.user_code import Factory
+from sqdp_cli.formats.user_code import Factory
+from sqdp_cli.methods.base import Context, Method, RuleName, Rules, Step, Work
+from sqdp_cli.models.convex import ConvexProblem, Oracle
+from sqdp_cli.models.multistage import MultistageModel, chain_of
+from sqdp_cli.models.problem import Problem, kind_of, sign_of
+from sqdp_cli.models.stage import Stage
 
 _KEYS = ("lower_bound", "upper_bound", "x")
 
@@ -25,13 +25,14 @@ _KEYS = ("lower_bound", "upper_bound", "x")
 class Task:
     """What a custom method gets. docs/own-models.md describes it."""
 
-    def __init__(self, problem: Problem, context: Context) -> None:
+    def __init__(self, problem: Problem, context: Context, oracle: Oracle | None) -> None:
         self.model, self.rng, self.tolerance = problem, context.rng("training"), context.tolerance
-        if isinstance(problem, ConvexProblem):
-            self._oracle = context.oracle = Oracle(problem, context.solver)
-            self.x0, self.mu = self._oracle.start().copy(), problem.mu
+        if isinstance(problem, ConvexProblem) and oracle is not None:
+            self._oracle = oracle
+            self.x0, self.mu = oracle.start().copy(), problem.mu
         elif isinstance(problem, MultistageModel):
-            self._chain, self.initial_state = problem._chain, problem._chain.initial_state.copy()
+            self._chain = chain_of(problem)
+            self.initial_state = self._chain.initial_state.copy()
 
     @cached_property
     def stages(self) -> list[Stage]:
@@ -59,29 +60,37 @@ class PythonMethod(Factory, Method):
     def default_label(self) -> str:
         return self.factory.rpartition(":")[2]
 
-    def kind(self, problem: Problem) -> Kind:
-        if isinstance(problem, ConvexProblem):
-            return "deterministic"
-        return "multistage" if isinstance(problem, MultistageModel) else "two-stage"
+    def rules(self, problem: Problem) -> Rules:
+        return ("gap",) if kind_of(problem) == "two-stage" else ("target", "stall", "gap")
+
+    def rule(self, problem: Problem, asked: RuleName, knows_optimum: bool) -> str:
+        """Whether the method has bounds shows only as it runs."""
+        if asked != "auto":
+            return asked
+        return "target" if knows_optimum and kind_of(problem) == "deterministic" else "gap-or-stall"
 
     def check(self, problem: Problem, folder: Path) -> None:
         self.function(folder, problem)
 
-    def steps(self, problem: Problem, context: Context) -> Iterator[Step]:
-        reports = self.function(context.folder, problem)(Task(problem, context), **self.arguments)
+    def start(self, problem: Problem, context: Context) -> Work:
+        oracle = Oracle(problem, context.solver) if isinstance(problem, ConvexProblem) else None
+        return Work(self._steps(problem, context, oracle), oracle=oracle)
+
+    def _steps(self, problem: Problem, context: Context, oracle: Oracle | None) -> Iterator[Step]:
+        reports = self.function(context.folder, problem)(Task(problem, context, oracle), **self.arguments)
         if not isinstance(reports, Iterator):
             raise RunError(f"{self.factory} must be a generator that yields once an iteration")
         for report in reports:
             step = _step(report)
-            if context.oracle is not None and context.oracle.best_value < math.inf:
-                step.upper, step.point = context.oracle.best_value, context.oracle.best_point
+            if oracle is not None and oracle.best_value < math.inf:
+                step.upper, step.point = oracle.best_value, oracle.best_point
             if (
                 step.lower is not None
                 and step.upper is not None
                 and step.lower > step.upper + 1e-9 * (1 + abs(step.upper))
             ):
                 raise RunError(f"the lower bound {step.lower:.10g} exceeds the upper bound {step.upper:.10g}")
-            if isinstance(problem, MultistageModel) and problem.sense == "max":
+            if sign_of(problem) < 0:
                 step.lower, step.upper = (None if bound is None else -bound for bound in (step.upper, step.lower))
             yield step
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.certificates import Enclosure, GuardedModel
+from sqdp_cli.models.convex import Oracle
 from sqdp_cli.parameters import NonNegative, Positive
-from sqdp_cli.problems.convex import Oracle
 from sqdp_cli.solvers.hessian import Hessian
 
 
@@ -15,7 +15,7 @@ class Kelley(DeterministicMethod):
 
     name = "kelley"
     label = "Kelley"
-    has_lower_bound = True
+    stopping_rules = ("gap", "target", "stall")
     usual_iterations = 10_000
     box: Positive | None = None
 

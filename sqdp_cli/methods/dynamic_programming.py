@@ -1,7 +1,6 @@
 """SDDP and SQDP: section 5 of the paper. They differ only in the cuts' curvature."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -9,15 +8,17 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import located
-from sqdp_cli.methods.base import Context, MultistageMethod, Step
+from sqdp_cli.methods.base import Context, MultistageMethod, Rules, Step, Work
+from sqdp_cli.models.multistage import Chain, MultistageModel, chain_of
+from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import NonNegative
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.curvature import check_justified, cut_curvatures
 from sqdp_cli.policies.stage_problem import Decisions, StageError
-from sqdp_cli.problems.multistage import Chain
 from sqdp_cli.solvers.program import UNBOUNDED
 from sqdp_cli.solvers.solver import Solver
 
+_SMALL_TREE = 5000  # nodes
 _BOXES = [10.0**power for power in range(13)]
 _REMEMBERED_NUMBERS = 200_000  # a stage
 
@@ -27,20 +28,30 @@ class SDDP(MultistageMethod):
 
     name = "sddp"
     label = "SDDP"
+    trains_policy = True
+
+    def rules(self, problem: Problem) -> Rules:
+        assert isinstance(problem, MultistageModel)
+        if chain_of(problem).nodes <= _SMALL_TREE:
+            return ("exact", "target", "stall", "statistical")
+        return ("stall", "target", "exact", "statistical")
 
     def curvature_kind(self) -> str | float:
         return 0.0
 
-    def check_chain(self, chain: Chain, folder: Path) -> None:
+    def check_chain(self, chain: Chain) -> None:
         kind = self.curvature_kind()
         if not isinstance(kind, str) and kind > 0:
             with located("curvature"):
                 check_justified(chain, kind)
 
-    def iterate(self, chain: Chain, context: Context) -> Iterator[Step]:
-        if context.cost_to_go is None:
-            context.cost_to_go = CostToGo(chain, list(map(CutModel, cut_curvatures(chain, self.curvature_kind()))))
-        future, stages = context.cost_to_go, chain.stages
+    def start(self, problem: MultistageModel, context: Context) -> Work:
+        chain = chain_of(problem)
+        future = context.policy or CostToGo(chain, list(map(CutModel, cut_curvatures(chain, self.curvature_kind()))))
+        return Work(self.iterate(future, context), policy=future)
+
+    def iterate(self, future: CostToGo, context: Context) -> Iterator[Step]:
+        chain, stages = future.chain, future.chain.stages
         rng, solve = context.rng("training", future.iterations), _Passes(future, context.solver)
         lower, is_idle = -np.inf, False
         while True:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from sqdp_cli.cuts.minimiser import project_on_level_set
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.certificates import Enclosure, GuardedModel
+from sqdp_cli.models.convex import Oracle
 from sqdp_cli.parameters import Fraction, Positive
-from sqdp_cli.problems.convex import Oracle
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import UnsolvedError
 
@@ -17,7 +17,7 @@ class LevelBundle(DeterministicMethod):
 
     name = "level-bundle"
     label = "LVL"
-    has_lower_bound = True
+    stopping_rules = ("gap", "target", "stall")
     usual_iterations = 10_000
     level: Fraction = 0.5
     box: Positive | None = None

@@ -9,8 +9,8 @@ from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.certificates import error_after_prox_step
+from sqdp_cli.models.convex import Oracle
 from sqdp_cli.parameters import Count, Fraction, Positive
-from sqdp_cli.problems.convex import Oracle
 from sqdp_cli.solvers.bundle_dual import Minimum
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import Pieces
@@ -23,7 +23,7 @@ class ProximalBundle(DeterministicMethod):
 
     name = "proximal-bundle"
     label = "PBM-1"
-    has_residual = True
+    stopping_rules = ("target", "residual", "stall")
     step: Positive = 1.0
     min_step: Positive = 1e-6
     growth: Positive = Field(2.0, gt=1)

@@ -10,9 +10,7 @@ from sqdp_cli.methods.proximal_bundle import ProximalBundle
 from sqdp_cli.methods.restarted_subgradient import RestartedSubgradient
 from sqdp_cli.methods.stochastic_decomposition import StochasticDecomposition
 from sqdp_cli.methods.universal_bundle import UniversalBundle
-from sqdp_cli.problems.base import Problem
-from sqdp_cli.problems.convex import ConvexProblem
-from sqdp_cli.problems.multistage import MultistageModel
+from sqdp_cli.models.problem import Kind, Problem, kind_of
 
 _METHODS: list[type[Method]] = [
     QCSC,
@@ -30,7 +28,8 @@ _METHODS: list[type[Method]] = [
 METHODS = {method.name: method for method in _METHODS}
 
 
+_DEFAULTS: dict[Kind, type[Method]] = {"deterministic": QCSC, "multistage": SQDP, "two-stage": StochasticDecomposition}
+
+
 def default_method(problem: Problem) -> str:
-    if isinstance(problem, ConvexProblem):
-        return QCSC.name
-    return SQDP.name if isinstance(problem, MultistageModel) else StochasticDecomposition.name
+    return _DEFAULTS[kind_of(problem)].name

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
-from sqdp_cli.problems.convex import Oracle
+from sqdp_cli.models.convex import Oracle
 
 
 class RestartedSubgradient(DeterministicMethod):

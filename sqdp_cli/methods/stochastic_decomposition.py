@@ -11,12 +11,12 @@ from sqdp_cli.arrays import Array, GrowingArray
 from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
-from sqdp_cli.methods.base import Context, Kind, Method, Step
+from sqdp_cli.methods.base import Context, Method, Rules, Step, Work
+from sqdp_cli.models.convex import ConvexProblem
+from sqdp_cli.models.problem import Kind, Problem
+from sqdp_cli.models.two_stage import RecourseProgram, recourse_program
 from sqdp_cli.parameters import Fraction, Positive
-from sqdp_cli.policies.recourse import Recourse, recourse_program
-from sqdp_cli.problems.base import Problem
-from sqdp_cli.problems.convex import ConvexProblem
-from sqdp_cli.problems.two_stage import RecourseProgram
+from sqdp_cli.policies.recourse import Recourse
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import Pieces, UnsolvedError
 from sqdp_cli.solvers.sets import Projector
@@ -28,7 +28,6 @@ class StochasticDecomposition(Method):
 
     name = "stochastic-decomposition"
     label = "Stochastic Decomposition"
-    has_residual = True
     usual_iterations = 10_000
     cuts: Literal["affine", "quadratic"] = "affine"
     kappa: Positive | None = None
@@ -44,13 +43,19 @@ class StochasticDecomposition(Method):
     def kind(self, problem: Problem) -> Kind:
         return "two-stage"
 
+    def rules(self, problem: Problem) -> Rules:
+        return ("residual",)
+
     def check(self, problem: Problem, folder: Path) -> None:
         if isinstance(problem, ConvexProblem):
             raise self.misfit("a two-stage linear model", problem)
         recourse_program(problem)
 
-    def steps(self, problem: Problem, context: Context) -> Iterator[Step]:
-        program, rng = recourse_program(problem), context.rng("training")
+    def start(self, problem: Problem, context: Context) -> Work:
+        return Work(self.iterate(recourse_program(problem), context))
+
+    def iterate(self, program: RecourseProgram, context: Context) -> Iterator[Step]:
+        rng = context.rng("training")
         recourse, samples = Recourse(program, context.solver), _Samples(program)
         kappa = self.kappa if self.cuts == "quadratic" and self.kappa else 0.0
         model = _AgeingModel(program, kappa, self.proximal or 0.0, context.solver)

@@ -10,8 +10,8 @@ from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.certificates import error_after_prox_step
+from sqdp_cli.models.convex import Oracle
 from sqdp_cli.parameters import Count, NonNegative, Positive
-from sqdp_cli.problems.convex import Oracle
 from sqdp_cli.solvers.hessian import Hessian
 
 
@@ -20,7 +20,7 @@ class UniversalBundle(DeterministicMethod):
 
     name = "u-pb"
     label = "U-PB"
-    has_residual = True
+    stopping_rules = ("target", "residual", "stall")
     step: Positive = 1.0
     chi: NonNegative = Field(0.5, lt=1)
     cycle_length: Count = 20

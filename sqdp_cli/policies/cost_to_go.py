@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.models.multistage import Chain
 from sqdp_cli.policies.stage_problem import StageProblem
-from sqdp_cli.problems.multistage import Chain
 from sqdp_cli.solvers.solver import Solver
 
 

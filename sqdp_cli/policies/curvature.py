@@ -6,8 +6,8 @@ from scipy import sparse
 from sqdp_cli.arrays import Matrix, stack
 from sqdp_cli.cuts.curvature import remaining_curvature, weighted_sum
 from sqdp_cli.errors import InputError
-from sqdp_cli.problems.multistage import Chain
-from sqdp_cli.problems.stage import StageData
+from sqdp_cli.models.multistage import Chain
+from sqdp_cli.models.stage_data import StageData
 from sqdp_cli.solvers.hessian import Hessian
 
 

@@ -1,7 +1,7 @@
 """What a policy costs: exactly on the whole tree, or on sampled paths."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from scipy.special import stdtrit
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import located
+from sqdp_cli.models.multistage import Chain
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.stage_problem import Decisions, StageProblem
-from sqdp_cli.problems.multistage import Chain
 from sqdp_cli.solvers.solver import Solver
 
 
@@ -76,7 +76,6 @@ class Simulation:
     stage_costs: Array  # a row a path and a column a stage, not discounted
     outcomes: Array | None  # likewise, counted from 1; None for given scenarios
     decisions: list[dict[str, Array]]  # for each stage and variable, a row a path
-    _variables: list[Array] = field(repr=False)
 
 
 def simulate(future: CostToGo, paths: Array | Sequence[Sequence[Mapping[str, Any]]], confidence: float) -> Simulation:
@@ -94,4 +93,4 @@ def simulate(future: CostToGo, paths: Array | Sequence[Sequence[Mapping[str, Any
                     variables[t][i], costs[i, t] = decisions.variables[0], chain.sign * decisions.cost[0]
     totals, outcomes = np.nan_to_num(costs) @ chain.discounts, paths + 1 if isinstance(paths, np.ndarray) else None
     named = [stage.variables.split(values) for stage, values in zip(chain.stages, variables, strict=True)]
-    return Simulation(totals, float(totals.mean()), half_width(totals, confidence), costs, outcomes, named, variables)
+    return Simulation(totals, float(totals.mean()), half_width(totals, confidence), costs, outcomes, named)

@@ -11,10 +11,10 @@ from sqdp_cli.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, den
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.files import read_json
+from sqdp_cli.models.digest import digest
+from sqdp_cli.models.multistage import Chain
 from sqdp_cli.parameters import validate
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.problems.multistage import Chain
-from sqdp_cli.problems.stage import digest
 from sqdp_cli.solvers.hessian import Hessian
 
 _FORMAT, _VERSION = "sqdp-policy", 1

@@ -6,22 +6,16 @@ import numpy as np
 
 from sqdp_cli.arrays import Array, dense
 from sqdp_cli.errors import RunError
-from sqdp_cli.problems.base import Problem
-from sqdp_cli.problems.multistage import MultistageModel
-from sqdp_cli.problems.two_stage import RecourseProgram, TwoStageModel
+from sqdp_cli.models.two_stage import RecourseProgram
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import INFEASIBLE, Batch, Program, Solution, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.solvers.subproblem import Subproblem
 
 _SAMPLES_AT_ONCE = 2000
-
-
-def recourse_program(problem: Problem) -> RecourseProgram:
-    if isinstance(problem, MultistageModel):
-        return RecourseProgram.of(problem._chain)
-    assert isinstance(problem, TwoStageModel)
-    return problem._program
+_FEASIBILITY_ADVICE = (
+    " The method needs every sample to be feasible at every first-stage point: add slack with a penalty."
+)
 
 
 class Recourse:
@@ -94,12 +88,10 @@ class Recourse:
             )
         except UnsolvedError as error:
             sample, point = min(error.instance, len(right_sides) - 1), points[min(error.instance, len(points) - 1)]
-            advice = (
-                " The method needs every sample to be feasible at every first-stage point: add slack with a penalty."
-            )
+            advice = _FEASIBILITY_ADVICE if error.verdict == INFEASIBLE else ""
             raise RunError(
                 f"the recourse problem is {error.verdict} for sample {first_number + sample}, with right-hand side "
-                f"{_shown(right_sides[sample])}, at the point {_shown(point)}." + advice * (error.verdict == INFEASIBLE)
+                f"{_shown(right_sides[sample])}, at the point {_shown(point)}." + advice
             ) from None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
-from sqdp_cli.problems.stage import Outcome, StageData
+from sqdp_cli.models.stage_data import Outcome, StageData
 from sqdp_cli.solvers.program import INFEASIBLE, UNBOUNDED, Batch, Program, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.solvers.subproblem import Subproblem

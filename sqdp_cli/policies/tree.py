@@ -6,7 +6,7 @@ from scipy import sparse
 from sqdp_cli import limits
 from sqdp_cli.arrays import Array, Matrix
 from sqdp_cli.errors import InputError
-from sqdp_cli.problems.multistage import Chain, count_in_words
+from sqdp_cli.models.multistage import Chain, count_in_words
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import Batch, Program
 

@@ -1,1 +1,1 @@
-"""What can be solved: oracles, multistage and two-stage models, and the readers of their files."""
+"""The problems that a config can name, and their registry."""

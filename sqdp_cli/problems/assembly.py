@@ -8,10 +8,10 @@ from scipy.optimize import minimize_scalar
 
 from sqdp_cli.arrays import Array, as_bounds, as_numbers, as_vector
 from sqdp_cli.errors import InputError
+from sqdp_cli.models.stage import Stage
+from sqdp_cli.models.two_stage import TwoStageModel
 from sqdp_cli.parameters import NonNegative, Number
 from sqdp_cli.problems.base import Recipe
-from sqdp_cli.problems.stage import Stage
-from sqdp_cli.problems.two_stage import TwoStageModel
 
 _MOST_PRODUCTS = 8  # for the exact cost: its alternating sum has 2^products terms, and loses digits
 

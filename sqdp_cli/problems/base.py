@@ -1,22 +1,19 @@
 """What a config's `problem` entry is: parameters that can build a problem."""
 
 from pathlib import Path
-from typing import ClassVar, TypeAlias
+from typing import ClassVar
 
 from sqdp_cli import limits
 from sqdp_cli.errors import InputError
+from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import Parameters
-from sqdp_cli.problems.convex import ConvexProblem
-from sqdp_cli.problems.multistage import MultistageModel
-from sqdp_cli.problems.two_stage import TwoStageModel
-
-Problem: TypeAlias = ConvexProblem | MultistageModel | TwoStageModel
 
 
 class Recipe(Parameters):
     """The first line of a subclass's docstring is what `sqdp list` shows."""
 
     name: ClassVar[str]
+    has_state: ClassVar[bool] = False  # then no two runs share what it builds
 
     def build(self, folder: Path) -> Problem:
         """`folder` is where relative paths start."""

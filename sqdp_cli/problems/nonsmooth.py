@@ -3,42 +3,23 @@
 Each function takes one point a row, and returns a value and a subgradient a row.
 """
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from pydantic import Field
 from scipy.special import digamma
 
-from sqdp_cli.arrays import Array, as_vector
+from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError
+from sqdp_cli.models.convex import ConvexProblem, RowFunction, VectorisedProblem
 from sqdp_cli.parameters import Count, NonNegative, Number, Positive, Seed
 from sqdp_cli.problems.base import Recipe, check_size
-from sqdp_cli.problems.convex import ConvexProblem
 from sqdp_cli.solvers.sets import Ball
 
-RowFunction: TypeAlias = Callable[[Array], tuple[Array, Array]]
 Start: TypeAlias = Number | list[Number]
 
 _TINY = 1e-300  # makes 0/0 zero, which is a subgradient of a norm at the origin
-
-
-class BuiltIn(ConvexProblem):
-    """A function that takes many points at once, plus (added/2)|x|^2."""
-
-    def __init__(self, function: RowFunction, size: int, x0: Start, mu: float, added: float, **options: Any) -> None:
-        super().__init__(self._evaluate, as_vector("x0", x0, size), mu=mu, **options)
-        self._function, self._added = function, added
-
-    def _evaluate(self, point: Array) -> tuple[float, Array]:
-        values, slopes = self._function(point[None])
-        return values.item() + 0.5 * self._added * float(point.dot(point)), slopes[0] + self._added * point
-
-    def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
-        values, slopes = self._function(points)
-        pull = self._added * points
-        return values + 0.5 * np.vecdot(points, pull), slopes + pull
 
 
 class BadGuy(Recipe):
@@ -64,7 +45,7 @@ class BadGuy(Recipe):
             return np.maximum(radial, height), slopes
 
         constraints = [Ball()] if self.ball else []
-        return BuiltIn(function, self.n + 1, self.x0, self.mu, self.mu, constraints=constraints, optimum=0.0)
+        return VectorisedProblem(function, self.n + 1, self.x0, self.mu, self.mu, constraints=constraints, optimum=0.0)
 
 
 class ChainedCB3(Recipe):
@@ -105,7 +86,7 @@ class ChainedCB3(Recipe):
         optimum = (
             second + 0.5 * self.mu * candidate @ candidate if exact else 2 * (self.n - 1) if self.mu == 0 else None
         )
-        return BuiltIn(function, self.n, self.x0, self.mu, self.mu, optimum=optimum)
+        return VectorisedProblem(function, self.n, self.x0, self.mu, self.mu, optimum=optimum)
 
 
 def _max_of_quadratics(matrices: Array, vectors: Array) -> RowFunction:
@@ -147,7 +128,7 @@ class MaxQuad(Recipe):
         check_size(self.n, self.N * self.n**2)
         if self.n > 300:
             raise InputError("n: MaxQuad's data grow as exp(n), and past n = 300 they overflow")
-        return BuiltIn(_max_of_quadratics(*self.data()), self.n, self.x0, self.mu, self.mu)
+        return VectorisedProblem(_max_of_quadratics(*self.data()), self.n, self.x0, self.mu, self.mu)
 
 
 class MxHilb(Recipe):
@@ -178,7 +159,9 @@ class MxHilb(Recipe):
             signed = sums[np.arange(len(points)), largest]
             return np.abs(signed), np.sign(signed)[:, None] * hilbert[largest]
 
-        return BuiltIn(printed if self.variant == "printed" else classic, n, self.x0, self.mu, self.mu, optimum=0.0)
+        return VectorisedProblem(
+            printed if self.variant == "printed" else classic, n, self.x0, self.mu, self.mu, optimum=0.0
+        )
 
 
 def random_spd(rng: np.random.Generator, n: int) -> Array:
@@ -214,7 +197,7 @@ class RandMaxQuad(Recipe):
             (values, slopes), signs = quadratics(points), self.alpha * np.sign(points)
             return values + np.vecdot(signs, points), slopes + signs
 
-        return BuiltIn(function, self.n, self.x0, self.mu, self.mu, bounds=[(-1, 1)])
+        return VectorisedProblem(function, self.n, self.x0, self.mu, self.mu, bounds=[(-1, 1)])
 
 
 class TiltedNorm(Recipe):
@@ -240,7 +223,7 @@ class TiltedNorm(Recipe):
             pull[:, 0] += self.beta
             return np.vecdot(pull, image), pull @ matrix
 
-        return BuiltIn(function, self.n, self.x0, self.mu, self.mu, bounds=[(-2, 2)], optimum=0.0)
+        return VectorisedProblem(function, self.n, self.x0, self.mu, self.mu, bounds=[(-2, 2)], optimum=0.0)
 
 
 class ThreeParabolas(Recipe):
@@ -260,4 +243,4 @@ class ThreeParabolas(Recipe):
 
         crossing = -9006 / 18000  # of the two steep parabolas
         optimum = 1000 * (crossing - 4) ** 2 + 2
-        return BuiltIn(function, 1, self.x0, self.mu, 0.0, bounds=[(-10, 10)], optimum=optimum)
+        return VectorisedProblem(function, 1, self.x0, self.mu, 0.0, bounds=[(-10, 10)], optimum=optimum)

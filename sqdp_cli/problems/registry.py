@@ -2,10 +2,9 @@
 
 from sqdp_cli.problems.assembly import Assembly
 from sqdp_cli.problems.base import Recipe
+from sqdp_cli.problems.external import FileProblem, PythonProblem
 from sqdp_cli.problems.nonsmooth import BadGuy, ChainedCB3, MaxQuad, MxHilb, RandMaxQuad, ThreeParabolas, TiltedNorm
-from sqdp_cli.problems.sof import FileProblem
 from sqdp_cli.problems.stochastic import LinearControl, SimplexQP
-from sqdp_cli.problems.user_code import PythonProblem
 
 _RECIPES: list[type[Recipe]] = [
     BadGuy,

@@ -13,12 +13,13 @@ from matplotlib.ticker import MaxNLocator
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError
 from sqdp_cli.experiments.plan import Experiment, Run, shown
-from sqdp_cli.experiments.result import Result
 from sqdp_cli.methods.base import Context
 from sqdp_cli.methods.cutting_plane import QCSC
-from sqdp_cli.problems.convex import ConvexProblem
+from sqdp_cli.models.convex import ConvexProblem, Oracle
 from sqdp_cli.reports.style import colour, line_styles, literal, panels
 from sqdp_cli.reports.tables import case_of, grouped
+from sqdp_cli.runs.result import Result
+from sqdp_cli.solvers.solver import Solver
 
 _MOST_PANELS = 9
 Case = dict[str, list[tuple[Run, Result]]]
@@ -146,20 +147,21 @@ def _two_cuts(axes: Axes, run: Run) -> None:
     """The function, and QCSC's first two cuts, in the colours of the paper's Figure 1."""
     problem = run.recipe.build(run.folder)
     assert isinstance(problem, ConvexProblem)
-    mu, visits = float(getattr(run.method, "mu", None) or problem._curvature.diagonal[0]), []
+    f = Oracle(problem, Solver())
+    mu, visits = float(getattr(run.method, "mu", None) or f.curvature.diagonal[0]), []
 
     def recorded(x: Array) -> tuple[float, Array]:
-        value, slope = problem._evaluate(x)
+        value, slope = f(x)
         visits.append((x[0], value, slope[0]))
         return value, slope
 
-    bounds = [(problem._feasible.lower[0], problem._feasible.upper[0])]
+    bounds = [(f.feasible.lower[0], f.feasible.upper[0])]
     with suppress(RunError):  # the run itself has reported it
-        list(islice(QCSC().steps(ConvexProblem(recorded, problem.x0, mu=mu, bounds=bounds), Context()), 1))
+        list(islice(QCSC().start(ConvexProblem(recorded, problem.x0, mu=mu, bounds=bounds), Context()).steps, 1))
     reach = 2 * max([1.0, *(abs(x) for x, _, _ in visits)])
     left, right = np.where(np.isfinite(bounds[0]), bounds[0], [-reach, reach])
     grid = np.linspace(left, right, 401)
-    axes.plot(grid, problem._evaluate_rows(grid[:, None])[0], color="#0072B2", linewidth=2.5, label="f")
+    axes.plot(grid, [problem.fun(np.array([x]))[0] for x in grid], color="#0072B2", linewidth=2.5, label="f")
     for k, ((x, value, slope), shade) in enumerate(zip(visits, ("#E69F00", "#009E73"), strict=False)):
         axes.plot(
             grid, value + slope * (grid - x) + mu / 2 * (grid - x) ** 2, color=shade, label=f"cut at x{k} = {x:.4g}"

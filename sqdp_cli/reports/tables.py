@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqdp_cli.experiments.plan import Experiment, Run, in_words, shown
-from sqdp_cli.experiments.result import Result
 from sqdp_cli.reports.text import Table, csv_text
+from sqdp_cli.runs.result import Result
 
 _FIELDS = [field.name for field in dataclasses.fields(Result)]
 _RESULT_COLUMNS = _FIELDS[: _FIELDS.index("note") + 1]

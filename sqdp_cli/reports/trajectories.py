@@ -6,20 +6,22 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from sqdp_cli.arrays import Array
+from sqdp_cli.models.layout import Layout
 from sqdp_cli.policies.evaluation import Simulation
-from sqdp_cli.problems.multistage import Chain
 from sqdp_cli.reports.style import literal, panels
 from sqdp_cli.reports.text import csv_text
 
 _MOST_PANELS = 12
 
 
-def by_label(chain: Chain, simulation: Simulation) -> dict[str, Array]:
+def by_label(simulation: Simulation) -> dict[str, Array]:
     """For each variable a row a path and a column a stage, with NaN where the stage or the path does not have it."""
     series: dict[str, Array] = {}
-    for t, (stage, values) in enumerate(zip(chain.stages, simulation._variables, strict=True)):
-        for label, column in zip(stage.variables.labels(), values.T, strict=True):
-            series.setdefault(label, np.full(simulation.stage_costs.shape, np.nan))[:, t] = column
+    for t, decisions in enumerate(simulation.decisions):
+        for name, values in decisions.items():
+            columns = values.reshape(len(values), -1).T
+            for label, column in zip(Layout({name: len(columns)}).labels(), columns, strict=True):
+                series.setdefault(label, np.full(simulation.stage_costs.shape, np.nan))[:, t] = column
     return series
 
 

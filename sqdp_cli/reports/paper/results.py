@@ -68,7 +68,7 @@ class Results:
         """Our runs, with the paper's figures as columns that end in `_paper`."""
         ours, theirs = self.runs(config), pd.read_csv(Path(__file__).with_name("published") / f"{config}.csv")
         keys = [key for key in ("T", "n", "M", "mu", "lambda0", "method", "label") if key in theirs]
-        if not set(keys) <= set(ours) or ours.merge(theirs[keys], how="outer", indicator=True)._merge.ne("both").any():
+        if not set(keys) <= set(ours) or ours.merge(theirs[keys], how="outer", indicator="side").side.ne("both").any():
             raise MissingResultsError(f"`{config}` was run with other cases or methods than the paper's")
         return ours.merge(theirs, on=keys, suffixes=("", "_paper"))
 

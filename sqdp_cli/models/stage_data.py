@@ -1,76 +1,19 @@
-"""One stage of a stochastic program: as users state it, and as the methods read it."""
+"""A stage as the methods read it: checked arrays for each outcome, as a minimisation."""
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from sqdp_cli import names
 from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, stack
 from sqdp_cli.errors import InputError, located
-from sqdp_cli.problems.layout import Layout
+from sqdp_cli.models.digest import digest
+from sqdp_cli.models.layout import Layout
+from sqdp_cli.models.stage import Stage
 from sqdp_cli.solvers.hessian import Hessian
-
-_RANDOM_KEYS = (
-    "cost",
-    "hessian",
-    "constant",
-    "lower",
-    "upper",
-    "A_eq",
-    "b_eq",
-    "A_ub",
-    "b_ub",
-    "quadratic_constraints",
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """One stage, in the vector v = (incoming state, this stage's variables).
-
-        optimise    v'(hessian)v/2 + cost'v + constant
-        subject to  lower <= variables <= upper,  A_eq v = b_eq,  A_ub v <= b_ub,
-                    v'Qv/2 + q'v <= r  for each (Q, q, r) in quadratic_constraints
-
-    `variables` maps names to sizes, or lists the names of scalars. `state` names those that the next stage sees, as
-    `<name>_in`. Any vector or matrix may be a mapping from names to blocks. Each of `outcomes` is a mapping that
-    replaces some of the data above. `discount` multiplies the cost of this stage and of all later ones.
-    """
-
-    variables: Mapping[str, int] | Sequence[str]
-    _: KW_ONLY
-    state: str | Sequence[str] = ()
-    cost: Any = 0.0
-    hessian: Any = None
-    constant: float = 0.0
-    lower: Any = None
-    upper: Any = None
-    A_eq: Any = None
-    b_eq: Any = None
-    A_ub: Any = None
-    b_ub: Any = None
-    quadratic_constraints: Sequence[tuple[Any, Any, float]] = ()
-    outcomes: Sequence[Mapping[str, Any]] | None = None
-    probabilities: Any = None
-    discount: float = 1.0
-
-    def _data(self, outcome: Mapping[str, Any]) -> dict[str, Any]:
-        """All the data of one outcome."""
-        for key in outcome:
-            if key not in _RANDOM_KEYS:
-                raise InputError(names.unknown("key", key, _RANDOM_KEYS))
-        return {key: outcome.get(key, getattr(self, key)) for key in _RANDOM_KEYS}
-
-    def _state_names(self) -> list[str]:
-        """What the next stage calls the state variables."""
-        return [self.state] if isinstance(self.state, str) else list(self.state)
 
 
 class Quadratic(NamedTuple):
@@ -210,23 +153,3 @@ def _probabilities(given: Any, count: int) -> Array:
     if abs(probabilities.sum() - 1) > 1e-6:
         raise InputError(f"the probabilities of outcomes 1 to {count} sum to {probabilities.sum():.9g}, not to 1")
     return np.asarray(probabilities / probabilities.sum())
-
-
-def digest(data: Any) -> bytes:
-    """A hash of the numbers in nested tuples, Hessians and arrays, whether those are dense or sparse."""
-    if isinstance(data, Hessian):
-        data = (data.diagonal, data.factor, data.core)
-    if isinstance(data, tuple | list):
-        return hashlib.sha256(b"(" + b"".join(map(digest, data))).digest()
-    if data is None or isinstance(data, str):
-        return hashlib.sha256(repr(data).encode()).digest()
-    if sparse.issparse(data):
-        entries = sparse.coo_array(data)
-        entries.sum_duplicates()
-        entries.eliminate_zeros()
-        shape, places, values = entries.shape, entries.row.astype("<i8") * entries.shape[1] + entries.col, entries.data
-    else:
-        shape, places = np.shape(data), np.flatnonzero(data)
-        values = np.ravel(data)[places]
-    parts = (np.array(shape, dtype="<i8"), places.astype("<i8"), values.astype("<f8"))
-    return hashlib.sha256(b"|".join(part.tobytes() for part in parts)).digest()

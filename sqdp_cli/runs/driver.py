@@ -3,23 +3,24 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import TimeLimitError
-from sqdp_cli.experiments.config import Stop
-from sqdp_cli.experiments.reference import reference_optimum
-from sqdp_cli.experiments.result import Record, Result, Status
-from sqdp_cli.experiments.rules import Rule, choose_rule, error_of
-from sqdp_cli.methods.base import Context, Method, Step
-from sqdp_cli.problems.base import Problem
-from sqdp_cli.problems.multistage import MultistageModel
+from sqdp_cli.methods.base import Context, Method, Step, Work
+from sqdp_cli.models.problem import Problem, sign_of
+from sqdp_cli.runs.reference import reference_optimum
+from sqdp_cli.runs.result import Record, Result, Status
+from sqdp_cli.runs.rules import RULES, Rule, error_of
+from sqdp_cli.runs.stop import Stop
 
 Observer = Callable[[Record, Step], None]
+Answer = TypeVar("Answer")
 _HISTORY_GROWTH = 1.03
 
 
@@ -40,13 +41,14 @@ class Driver:
     last: Step = field(default_factory=Step)
     points: list[Array | None] = field(default_factory=list)  # along the result's history
     rule: Rule | None = None
+    work: Work = field(default_factory=lambda: Work(iter(())))
     error: BaseException | None = None
     _record: Record | None = None  # of the last iteration
 
     def run(self) -> Result:
         """Whatever ends the run becomes its status. An exception is kept in `error`."""
         result, context = self.result, self.context
-        result.sign = self.problem._chain.sign if isinstance(self.problem, MultistageModel) else 1.0
+        result.sign = sign_of(self.problem)
         try:
             # A solver's wild answer may overflow on its way to the check that rejects it.
             with blas().limit(limits=1), np.errstate(all="ignore"):
@@ -59,7 +61,7 @@ class Driver:
             self.error = error
             result.status, result.reason = "failed", f"iteration {result.iterations + 1}: {error}"
         result.solves, result.fallbacks = context.solver.solves, context.solver.fallbacks
-        result.oracle_calls = context.oracle.calls if context.oracle else None
+        result.oracle_calls = self.work.oracle.calls if self.work.oracle else None
         if self._record is not None and result.status != "failed":
             if self._record is not result.history[-1]:
                 self._remember(self._record)
@@ -74,22 +76,19 @@ class Driver:
         optimum = reference_optimum(self.problem, self.method, stop)
         result.optimum = None if optimum is None else result.sign * optimum
         limit = stop.max_iterations or (self.method.usual_iterations if stop.time_limit is None else None)
-        chosen = choose_rule(stop, self.method, self.problem, knows_optimum=optimum is not None)
-        self.rule = rule = chosen(stop.model_copy(update={"max_iterations": limit}), kind, context, optimum)
-        context.tolerance = max(rule.allowed(1.0 if optimum is None else optimum), 1e-12)
+        chosen = RULES[self.method.rule(self.problem, stop.rule, knows_optimum=optimum is not None)]
+        self.rule = rule = chosen(stop.model_copy(update={"max_iterations": limit}), kind, optimum)
+        tolerance = max(rule.allowed(1.0 if optimum is None else optimum), 1e-12)
         milestones = sorted(stop.milestones) if optimum is not None else []
         unit = abs(optimum or 0.0) if stop.is_relative else 1.0
         context.solver.deadline = deadline = time.perf_counter() + (stop.time_limit or math.inf)
 
-        steps = self.method.steps(self.problem, context)
+        context = replace(context, tolerance=tolerance, allowed=rule.allowed)
+        self.work = self._timed(lambda: self.method.start(self.problem, context))
+        rule.start(self.work, context.solver)
+        next_step = partial(next, self.work.steps, None)
         while True:
-            cpu_start, start = time.thread_time(), time.perf_counter()
-            try:
-                step = next(steps, None)
-            finally:
-                now = time.perf_counter()
-                result.seconds += now - start
-                result.cpu_seconds += time.thread_time() - cpu_start
+            step: Step | None = self._timed(next_step)
             if step is None:
                 return "iteration_limit", "the method ended before the stopping rule was met"
             grounds = rule.verdict(result.iterations + 1, step)
@@ -102,8 +101,16 @@ class Driver:
                 return "converged", grounds
             if result.iterations == limit:
                 return "iteration_limit", f"the limit of {limit} iterations was reached"
-            if now >= deadline:
+            if time.perf_counter() >= deadline:
                 raise TimeLimitError
+
+    def _timed(self, task: Callable[[], Answer]) -> Answer:
+        cpu_start, start = time.thread_time(), time.perf_counter()
+        try:
+            return task()
+        finally:
+            self.result.seconds += time.perf_counter() - start
+            self.result.cpu_seconds += time.thread_time() - cpu_start
 
     def _in_users_sense(self, step: Step) -> tuple[float | None, float | None]:
         if self.result.sign > 0:
@@ -111,7 +118,7 @@ class Driver:
         return None if step.upper is None else -step.upper, None if step.lower is None else -step.lower
 
     def _log(self, step: Step) -> None:
-        result, oracle = self.result, self.context.oracle
+        result, oracle = self.result, self.work.oracle
         estimate = None if step.estimate is None else result.sign * step.estimate
         calls = oracle.calls if oracle else None
         record = Record(result.iterations, result.seconds, calls, *self._in_users_sense(step), estimate, step.residual)
@@ -123,4 +130,4 @@ class Driver:
 
     def _remember(self, record: Record) -> None:
         self.result.history.append(record)
-        self.points.append(self.last.point if self.context.oracle is None else None)
+        self.points.append(self.last.point if self.work.oracle is None else None)

@@ -10,18 +10,13 @@ from scipy.special import ndtri
 
 from sqdp_cli import limits
 from sqdp_cli.errors import InputError, RunError, located
-from sqdp_cli.experiments.config import Stop
-from sqdp_cli.methods.base import Context, Kind, Method, Step
-from sqdp_cli.methods.dynamic_programming import SDDP
+from sqdp_cli.methods.base import Method, Step, Work
+from sqdp_cli.models.multistage import MultistageModel, chain_of, count_in_words
+from sqdp_cli.models.problem import Kind, Problem
 from sqdp_cli.policies.evaluation import exact_cost
-from sqdp_cli.policies.stage_problem import StageProblem
 from sqdp_cli.policies.tree import check_tree_size
-from sqdp_cli.problems.base import Problem
-from sqdp_cli.problems.convex import ConvexProblem
-from sqdp_cli.problems.multistage import MultistageModel, count_in_words
+from sqdp_cli.runs.stop import Stop
 from sqdp_cli.solvers.solver import Solver
-
-SMALL_TREE = 5000  # nodes
 
 
 class Rule:
@@ -33,17 +28,17 @@ class Rule:
         "two-stage": (1e-9, 5e-3),
     }
 
+    usual_paths: ClassVar[int] = 0  # that judge a policy afterwards, unless stop.samples says otherwise
     policy_bound: ClassVar[Literal["exact", "statistical"] | None] = None  # the kind of upper bound that it adds
 
-    def __init__(self, stop: Stop, kind: Kind, context: Context, optimum: float | None) -> None:
-        self.stop, self.kind, self.context, self.optimum = stop, kind, context, optimum
+    def __init__(self, stop: Stop, kind: Kind, optimum: float | None) -> None:
+        self.stop, self.kind, self.optimum = stop, kind, optimum
         self.absolute, self.relative = self.tolerances[kind]
         if stop.tolerance is not None or stop.relative_tolerance is not None:
             self.absolute, self.relative = stop.tolerance or 0.0, stop.relative_tolerance or 0.0
         self.min_iterations = stop.min_iterations or 1
-        self.start()
 
-    def start(self) -> None:
+    def start(self, work: Work, solver: Solver) -> None:
         """Set up what the rule remembers."""
 
     def verdict(self, iteration: int, step: Step) -> str | None:
@@ -80,7 +75,7 @@ def _fail_if_stuck(step: Step) -> None:
 class Residual(Rule):
     """The method's own test. That of stochastic decomposition is noisy, so it must hold for a whole window."""
 
-    def start(self) -> None:
+    def start(self, work: Work, solver: Solver) -> None:
         sampled = self.kind == "two-stage"
         self.window, self.passed = self.stop.window or (20 if sampled else 1), 0
         self.min_iterations = self.stop.min_iterations or (50 if sampled else 1)
@@ -99,16 +94,18 @@ class Stall(Rule):
     """The best value, or a multistage run's bound, has stopped moving."""
 
     tolerances = Rule.tolerances | {"multistage": (1e-9, 1e-5)}
+    usual_paths = 1000
 
-    def start(self) -> None:
+    def start(self, work: Work, solver: Solver) -> None:
         self.values: list[float] = []
+        self.policy = work.policy
 
     @cached_property
     def window(self) -> int:
         """A multistage run waits longer where some outcomes are rare, for only they may move the bound."""
         if self.stop.window or self.kind == "deterministic":
             return self.stop.window or 1000
-        stages = self.context.cost_to_go.chain.stages if self.context.cost_to_go else []
+        stages = self.policy.chain.stages if self.policy else []
         odds = [stage.probabilities.max() / stage.probabilities[stage.probabilities > 0].min() for stage in stages]
         return round(20 * min(float(max(odds, default=1)), 25))
 
@@ -140,7 +137,7 @@ class Statistical(Rule):
     tolerances = Rule.tolerances | {"multistage": (0.0, 0.1)}
     policy_bound = "statistical"
 
-    def start(self) -> None:
+    def start(self, work: Work, solver: Solver) -> None:
         self.costs: deque[float | None] = deque(maxlen=self.stop.window or 200)
 
     def verdict(self, iteration: int, step: Step) -> str | None:
@@ -162,20 +159,19 @@ class Exact(Rule):
 
     policy_bound = "exact"
 
-    def start(self) -> None:
-        self.problems: list[StageProblem] = []
+    def start(self, work: Work, solver: Solver) -> None:
+        assert work.policy is not None
+        self.chain, self.problems = work.policy.chain, work.policy.stage_problems(Solver(deadline=solver.deadline))
         self.due, self.lower, self.upper = 1, -math.inf, math.inf  # as last judged
 
     def verdict(self, iteration: int, step: Step) -> str | None:
-        future = self.context.cost_to_go
-        assert future is not None and step.lower is not None
+        assert step.lower is not None
         if iteration < self.due and iteration != self.stop.max_iterations:
             step.upper = self.upper  # an earlier policy's cost still bounds the optimum
             return None
-        chain = future.chain
+        chain = self.chain
         solves_an_iteration = sum(len(stage.outcomes) + 1 for stage in chain.stages)
         self.due = iteration + 1 + min(chain.nodes // solves_an_iteration, iteration // 5)
-        self.problems = self.problems or future.stage_problems(Solver(deadline=self.context.solver.deadline))
         cost = exact_cost(chain, self.problems)
         is_decisive = cost - step.lower <= self.allowed(cost) or step.lower == self.lower
         if is_decisive and any(problem.may_tie for problem in self.problems):
@@ -194,41 +190,20 @@ def error_of(step: Step, kind: Kind, optimum: float) -> float:
     return math.inf if step.lower is None else optimum - step.lower
 
 
-_RULES = {
+RULES = {
     "iterations": Rule,
     "gap": Gap,
     "target": Target,
     "residual": Residual,
     "stall": Stall,
+    "gap-or-stall": GapOrStall,
     "statistical": Statistical,
     "exact": Exact,
 }
 
 
-def choose_rule(stop: Stop, method: Method, problem: Problem, knows_optimum: bool) -> type[Rule]:
-    if isinstance(problem, MultistageModel) and method.name == "extensive-form":
-        return Gap
-    if stop.rule != "auto":
-        return _RULES[stop.rule]
-    if isinstance(method, SDDP) and isinstance(problem, MultistageModel):
-        return Exact if problem._chain.nodes <= SMALL_TREE else Stall
-    if method.has_lower_bound:
-        return Gap
-    if knows_optimum and isinstance(problem, ConvexProblem):
-        return Target
-    return Residual if method.has_residual else GapOrStall
-
-
 def check_stop(stop: Stop, method: Method, problem: Problem) -> None:
-    kind, valid = method.kind(problem), ["auto", "iterations"]
-    if kind != "two-stage":
-        valid += ["target", "stall"]
-    if isinstance(method, SDDP) or method.name == "extensive-form":
-        valid += ["statistical", "exact"]
-    elif method.has_lower_bound or method.name == "python":
-        valid += ["gap"]
-    if method.has_residual:
-        valid += ["residual"]
+    kind, valid = method.kind(problem), ["auto", "iterations", *method.rules(problem)]
     if stop.rule not in valid:
         raise InputError(f"stop.rule: '{stop.rule}' does not apply to {method.name}; use one of {', '.join(valid)}")
     if stop.rule == "iterations" and stop.max_iterations is None and stop.time_limit is None:
@@ -240,7 +215,7 @@ def check_stop(stop: Stop, method: Method, problem: Problem) -> None:
     ):
         raise InputError("stop.tolerance: must be positive; for a fixed number of iterations use the rule 'iterations'")
     if kind == "multistage" and isinstance(problem, MultistageModel):
-        chain = problem._chain
+        chain = chain_of(problem)
         if stop.rule == "exact" and chain.nodes > limits.TREE_NODES:
             size = f"the tree has {count_in_words(chain.nodes)} nodes"
             raise InputError(f"stop.rule: {size}, past the limit of {limits.TREE_NODES:,} for 'exact'; use 'stall'")

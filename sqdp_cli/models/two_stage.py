@@ -9,9 +9,10 @@ import numpy as np
 
 from sqdp_cli.arrays import Array, as_bounds, as_matrix, as_numbers, as_vector, dense
 from sqdp_cli.errors import InputError, RunError, located
-from sqdp_cli.problems.layout import Layout
-from sqdp_cli.problems.multistage import Chain
-from sqdp_cli.problems.stage import Stage, StageData
+from sqdp_cli.models.layout import Layout
+from sqdp_cli.models.multistage import Chain, MultistageModel, chain_of
+from sqdp_cli.models.stage import Stage
+from sqdp_cli.models.stage_data import StageData
 from sqdp_cli.solvers.sets import FeasibleSet
 
 
@@ -62,6 +63,14 @@ class TwoStageModel:
         self.recourse_cost, self.recourse_matrix = program.recourse_cost, program.recourse_matrix
         program.recourse_cost = first.discount * program.recourse_cost
         self.inequalities, (self.recourse_lower, self.recourse_upper) = program.inequalities, program.recourse_bounds
+
+
+def recourse_program(model: object) -> RecourseProgram:
+    """The checked form of a sampled model, or of a multistage model with two linear stages."""
+    if isinstance(model, MultistageModel):
+        return RecourseProgram.of(chain_of(model))
+    assert isinstance(model, TwoStageModel)
+    return model._program
 
 
 def _checked_draw(draw: Any, fixed: Array | None, shape: tuple[int, int, int]) -> tuple[Array, Array]:

@@ -15,7 +15,6 @@ from pydantic import ConfigDict
 from sqdp_cli import names
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.parameters import Parameters
-from sqdp_cli.problems.base import Problem, Recipe
 
 _NOT_THE_USERS = [
     str(Path(__file__).parents[1]),
@@ -97,21 +96,3 @@ def _load(path: Path) -> str:
     ]
     _IMPORTED_BY[name] = [path, *sorted(beside)]
     return name
-
-
-class PythonProblem(Factory, Recipe):
-    """The problem that a function of yours returns: `factory: model.py:build`. Other keys are its arguments."""
-
-    name = "python"
-    model_config = ConfigDict(extra="allow")
-
-    def build(self, folder: Path) -> Problem:
-        function = self.function(folder)
-        try:
-            problem = function(**self.arguments)
-        except (Exception, SystemExit) as error:
-            raise InputError(explain(error) or str(error)) from None
-        if not isinstance(problem, Problem):
-            kinds = "ConvexProblem, MultistageModel or TwoStageModel"
-            raise InputError(f"{self.factory} returned a {type(problem).__name__}, not a {kinds}")
-        return problem

@@ -8,42 +8,45 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError, TimeLimitError
-from sqdp_cli.experiments.driver import Driver, blas
-from sqdp_cli.experiments.rules import Stall
-from sqdp_cli.methods.stochastic_decomposition import StochasticDecomposition
+from sqdp_cli.models.layout import Layout
+from sqdp_cli.models.multistage import MultistageModel, chain_of
+from sqdp_cli.models.two_stage import recourse_program
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.evaluation import half_width, sampled_costs
-from sqdp_cli.policies.recourse import Recourse, recourse_program
-from sqdp_cli.problems.layout import Layout
-from sqdp_cli.problems.multistage import MultistageModel
-from sqdp_cli.problems.two_stage import TwoStageModel
+from sqdp_cli.policies.recourse import Recourse
+from sqdp_cli.runs.driver import Driver, blas
 from sqdp_cli.solvers.solver import Solver
 
-_PATHS, _SAMPLES = 1000, 20_000  # out of sample, unless stop.samples says otherwise
+_SAMPLES = 20_000  # out of sample, unless stop.samples says otherwise
 
 
 def judge(driver: Driver) -> None:
-    result, problem, point = driver.result, driver.problem, driver.last.point
-    if result.status == "failed":
+    result, point = driver.result, driver.last.point
+    if result.status == "failed" or point is None:
         return
     try:
         with blas().limit(limits=1):
-            if isinstance(driver.method, StochasticDecomposition) or isinstance(problem, TwoStageModel):
-                _judge_two_stage(driver)
-            elif isinstance(problem, MultistageModel) and point is not None:
-                if driver.context.cost_to_go is not None:
-                    point = _opening(driver.context.cost_to_go, point)
-                rows = [_named(problem._chain.stages[0].variables, row) for row in np.atleast_2d(point)]
-                result.solution = {"first_stage": rows[0] if len(rows) == 1 else rows}
-                if driver.context.cost_to_go is not None:
-                    _judge_policy(driver, driver.context.cost_to_go, result.solution)
-            elif point is not None:
-                result.solution = {"x": point.tolist(), "value": result.upper_bound}
+            _JUDGES[driver.method.kind(driver.problem)](driver, point)
     except KeyboardInterrupt:
         result.status, result.reason = "interrupted", "interrupted while the answer was being judged"
     except RunError as error:
         driver.error = error
         result.status, result.reason = "failed", f"in judging the answer: {error}"
+
+
+def _judge_point(driver: Driver, point: Array) -> None:
+    driver.result.solution = {"x": point.tolist(), "value": driver.result.upper_bound}
+
+
+def _judge_multistage(driver: Driver, point: Array) -> None:
+    assert isinstance(driver.problem, MultistageModel)
+    policy = driver.work.policy
+    if policy is not None:
+        point = _opening(policy, point)
+    rows = [_named(chain_of(driver.problem).stages[0].variables, row) for row in np.atleast_2d(point)]
+    driver.result.solution = {"first_stage": rows[0] if len(rows) == 1 else rows}
+    if policy is not None:
+        _judge_policy(driver, policy, driver.result.solution)
 
 
 def _opening(future: CostToGo, found: Array) -> Array:
@@ -69,14 +72,12 @@ def _judge_policy(driver: Driver, future: CostToGo, solution: dict[str, Any]) ->
     driver.result.curvature = "; ".join(texts)
     chain, rng = future.chain, driver.context.rng("evaluation")
     problems = future.stage_problems(Solver(deadline=driver.context.solver.deadline))
-    usual = _PATHS if isinstance(driver.rule, Stall) else 0
+    usual = driver.rule.usual_paths if driver.rule else 0
     _estimate(driver, lambda count: sampled_costs(chain, problems, chain.sample_paths(rng, count)), usual, 500)
 
 
-def _judge_two_stage(driver: Driver) -> None:
-    result, x, program = driver.result, driver.last.point, recourse_program(driver.problem)
-    if x is None:
-        return
+def _judge_two_stage(driver: Driver, x: Array) -> None:
+    result, program = driver.result, recourse_program(driver.problem)
     if x.shape != (program.feasible.size,) or not program.feasible.contains(x, -1e-6 * (1 + np.abs(x).max())):
         raise RunError("the method's first-stage decision has the wrong length, or is not feasible")
     result.solution = {"first_stage": _named(program.variables, x)}
@@ -102,3 +103,6 @@ def _estimate(driver: Driver, draw: Callable[[int], Array], usual: int, at_once:
     if parts and len(costs := np.concatenate(parts)) > 1:
         result.estimated_cost = result.sign * float(costs.mean())
         result.estimated_cost_half_width = half_width(costs, driver.stop.confidence)
+
+
+_JUDGES = {"deterministic": _judge_point, "multistage": _judge_multistage, "two-stage": _judge_two_stage}

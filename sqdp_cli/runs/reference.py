@@ -6,14 +6,14 @@ from itertools import islice
 from weakref import WeakKeyDictionary
 
 from sqdp_cli.errors import RunError, TimeLimitError
-from sqdp_cli.experiments.config import Stop
 from sqdp_cli.methods.base import Context, Method
 from sqdp_cli.methods.cutting_plane import QCSC
 from sqdp_cli.methods.extensive_form import ExtensiveForm
-from sqdp_cli.problems.base import Problem
-from sqdp_cli.problems.convex import ConvexProblem
-from sqdp_cli.problems.multistage import MultistageModel
-from sqdp_cli.problems.nonsmooth import BuiltIn
+from sqdp_cli.models.convex import ConvexProblem, VectorisedProblem
+from sqdp_cli.models.multistage import MultistageModel
+from sqdp_cli.models.problem import Problem
+from sqdp_cli.models.two_stage import recourse_program
+from sqdp_cli.runs.stop import Stop
 from sqdp_cli.solvers.solver import Solver
 
 _MOST_ITERATIONS = 3000
@@ -25,11 +25,11 @@ def reference_optimum(problem: Problem, method: Method, stop: Stop) -> float | N
     """As a minimum. A user's function, which may be costly, is only called for this if the config needs it."""
     needed = stop.rule == "target" or bool(stop.milestones)
     if isinstance(problem, ConvexProblem):
-        useful = isinstance(problem, BuiltIn) and stop.rule == "auto" and not method.has_lower_bound
+        useful = isinstance(problem, VectorisedProblem) and method.rule(problem, stop.rule, True) == "target"
         if problem.optimum is not None or not (needed or useful):
             return problem.optimum
     elif not isinstance(problem, MultistageModel):
-        return problem._program.optimum
+        return recourse_program(problem).optimum
     elif not needed:
         return None
     finest = min([stop.tolerance or stop.relative_tolerance or 1e-6, *stop.milestones])
@@ -51,7 +51,7 @@ def _compute(problem: ConvexProblem | MultistageModel, error: float, relative: b
     """The far end of a certified interval, so that a run within its tolerance of this is within it of the optimum."""
     context, is_convex = Context(Solver(deadline=deadline)), isinstance(problem, ConvexProblem)
     method: Method = QCSC() if is_convex else ExtensiveForm()
-    for step in islice(method.steps(problem, context), _MOST_ITERATIONS):
+    for step in islice(method.start(problem, context).steps, _MOST_ITERATIONS):
         context.solver.seconds_left()
         assert step.lower is not None and step.upper is not None
         share = (step.upper - step.lower) / (error * max(abs(step.upper), 1e-3) if relative else error)

@@ -9,7 +9,7 @@ from scipy import sparse
 from sqdp_cli import names
 from sqdp_cli.arrays import Array, Matrix, as_vector, compact
 from sqdp_cli.errors import InputError, located
-from sqdp_cli.problems import sof_schema as schema
+from sqdp_cli.formats import sof_schema as schema
 
 _ORTHANTS = {"Reals": (-np.inf, np.inf), "Zeros": (0, 0), "Nonnegatives": (0, np.inf), "Nonpositives": (-np.inf, 0)}
 
@@ -63,6 +63,7 @@ class Template:
         model, links = subproblem.subproblem, subproblem.state_variables
         declared = [variable.name for variable in model.variables]
         incoming, self.random = [links[state].incoming for state in states], subproblem.random_variables
+        self.state_names = states
         self.outgoing = [links[state].out for state in states]
         for kind, listed in (("declared", declared), ("given a role", incoming + self.outgoing + self.random)):
             if len(set(listed)) < len(listed):

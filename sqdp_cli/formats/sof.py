@@ -1,45 +1,14 @@
 """Models from StochOptFormat files."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from sqdp_cli import names
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.files import read_json
-from sqdp_cli.problems import sof_schema as schema
-from sqdp_cli.problems.base import Recipe
-from sqdp_cli.problems.multistage import MultistageModel
-from sqdp_cli.problems.sof_subproblem import Template
-from sqdp_cli.problems.stage import Stage
-
-
-class FileProblem(Recipe):
-    """A StochOptFormat 1.x file, plain or gzipped."""
-
-    name = "file"
-    path: str
-
-    def build(self, folder: Path) -> MultistageModel:
-        return read_model(self.files(folder)[0])
-
-    def files(self, folder: Path) -> list[Path]:
-        return [folder / self.path.replace("\\", "/")]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _FileStage(Stage):
-    """Its outcomes are values of the file's random variables."""
-
-    template: Template
-    state_names: list[str]
-
-    def _data(self, outcome: Mapping[str, Any]) -> dict[str, Any]:
-        return self.template.data(outcome)
-
-    def _state_names(self) -> list[str]:
-        return self.state_names
+from sqdp_cli.formats import sof_schema as schema
+from sqdp_cli.formats.sof_subproblem import Template
+from sqdp_cli.models.multistage import MultistageModel
+from sqdp_cli.models.stage import TemplateStage
 
 
 def read_model(path: str | Path) -> MultistageModel:
@@ -54,14 +23,13 @@ def read_model(path: str | Path) -> MultistageModel:
             if node.subproblem not in templates:
                 templates[node.subproblem] = _template(graph, name, states)
             template = templates[node.subproblem]
-            stage = _FileStage(
+            stage = TemplateStage(
                 template.decisions,
                 state=template.outgoing,
                 outcomes=[realization.support for realization in node.realizations] or None,
                 probabilities=[realization.probability for realization in node.realizations] or None,
                 discount=discount,
                 template=template,
-                state_names=states,
             )
             stages.append(stage)
         senses = {template.sense for template in templates.values()} - {"feasibility"}

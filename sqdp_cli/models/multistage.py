@@ -11,8 +11,10 @@ import numpy as np
 from sqdp_cli import limits, names
 from sqdp_cli.arrays import Array, as_numbers
 from sqdp_cli.errors import InputError, located
-from sqdp_cli.problems.layout import Layout
-from sqdp_cli.problems.stage import Stage, StageData, digest
+from sqdp_cli.models.digest import digest
+from sqdp_cli.models.layout import Layout
+from sqdp_cli.models.stage import Stage
+from sqdp_cli.models.stage_data import StageData
 
 
 class MultistageModel:
@@ -42,6 +44,11 @@ class MultistageModel:
                 raise InputError(
                     f"validation scenario {number} has {len(scenario)} stages, and the model {len(stages)}"
                 )
+
+
+def chain_of(model: MultistageModel) -> "Chain":
+    """The checked form of a model, which is no part of its public face."""
+    return model._chain
 
 
 class Chain:

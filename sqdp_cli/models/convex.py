@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from sqdp_cli.solvers.hessian import Hessian, as_hessian
 from sqdp_cli.solvers.program import INFEASIBLE, UnsolvedError
 from sqdp_cli.solvers.sets import Ball, FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
+
+RowFunction: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
 class ConvexProblem:
@@ -57,6 +59,23 @@ class ConvexProblem:
     def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
         values, slopes = zip(*map(self._evaluate, points), strict=True)
         return np.array(values), np.array(slopes)
+
+
+class VectorisedProblem(ConvexProblem):
+    """A cheap function that takes a point a row, plus (added/2)|x|^2."""
+
+    def __init__(self, function: RowFunction, size: int, x0: Any, mu: float, added: float, **options: Any) -> None:
+        super().__init__(self._evaluate, as_vector("x0", x0, size), mu=mu, **options)
+        self._function, self._added = function, added
+
+    def _evaluate(self, point: Array) -> tuple[float, Array]:
+        values, slopes = self._function(point[None])
+        return values.item() + 0.5 * self._added * float(point.dot(point)), slopes[0] + self._added * point
+
+    def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
+        values, slopes = self._function(points)
+        pull = self._added * points
+        return values + 0.5 * np.vecdot(points, pull), slopes + pull
 
 
 class Oracle:

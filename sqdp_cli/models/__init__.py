@@ -1,0 +1,1 @@
+"""What users state: convex problems, stages, their graph, and two-stage models."""

@@ -1,0 +1,1 @@
+"""One run: the driver, stopping rules, judging and the result."""
