@@ -35,6 +35,7 @@ class Step:
     point: Array | None = None  # the best point, or the first stage's decision
     residual: float | None = None  # the method's own measure of its distance from the optimum
     estimate: float | None = None  # of the cost, from samples: never a bound
+    gap: float | None = None  # the policy's, as a stopping rule last measured it on samples
     note: str | None = None  # a caveat on these numbers
     box: float | None = None  # the half-width of a box that the method added, and that its lower bound assumes
     stuck: bool = False  # rounding keeps the method from getting any further

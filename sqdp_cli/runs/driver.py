@@ -48,7 +48,7 @@ class Driver:
     def run(self) -> Result:
         """Whatever ends the run becomes its status. An exception is kept in `error`."""
         result, context = self.result, self.context
-        result.sign = sign_of(self.problem)
+        result.sign, result.confidence = sign_of(self.problem), self.stop.confidence
         try:
             # A solver's wild answer may overflow on its way to the check that rejects it.
             with blas().limit(limits=1), np.errstate(all="ignore"):
@@ -121,7 +121,9 @@ class Driver:
         result, oracle = self.result, self.work.oracle
         estimate = None if step.estimate is None else result.sign * step.estimate
         calls = oracle.calls if oracle else None
-        record = Record(result.iterations, result.seconds, calls, *self._in_users_sense(step), estimate, step.residual)
+        gap = step.gap if step.lower is None or step.upper is None else step.upper - step.lower
+        bounds = self._in_users_sense(step)
+        record = Record(result.iterations, result.seconds, calls, *bounds, estimate, step.residual, gap)
         if not result.history or record.iteration >= _HISTORY_GROWTH * result.history[-1].iteration:
             self._remember(record)
         self._record = record

@@ -16,10 +16,7 @@ class Record(NamedTuple):
     upper_bound: float | None
     estimate: float | None
     residual: float | None
-
-    @property
-    def gap(self) -> float | None:
-        return None if self.lower_bound is None or self.upper_bound is None else self.upper_bound - self.lower_bound
+    gap: float | None = None  # between the bounds, or the policy's gap as last measured
 
 
 @dataclass
@@ -39,6 +36,9 @@ class Result:
     estimated_cost: float | None = None
     estimated_cost_half_width: float | None = None
     true_cost: float | None = None
+    gap: float | None = None  # the policy's cost less the cuts' bound
+    gap_limit: float | None = None  # its upper confidence limit
+    gap_kind: Literal["exact", "sampled"] | None = None
     optimum: float | None = None
     repeats: int = 1
     curvature: str | None = None
@@ -46,6 +46,7 @@ class Result:
     note: str | None = None
 
     sign: float = 1.0
+    confidence: float = 0.95
     milestones: list[tuple[float, int, float]] = field(default_factory=list)  # error, iteration, seconds
     history: list[Record] = field(default_factory=list)  # thinned, for plots
     true_costs: list[float] = field(default_factory=list)  # along the history
