@@ -64,7 +64,7 @@ def selling(document):
         (lambda d: d["nodes"]["sell"].update(successors={"buy": 0.5}), "cyclic"),
         (lambda d: d["root"].update(successors={"buy": 0.5, "sell": 0.5}), "Markov"),
         (lambda d: d["nodes"].update(spare={"subproblem": "buy"}), "'spare' cannot be reached"),
-        (lambda d: d["nodes"]["sell"].update(risk="cvar"), "nodes.sell.risk: unknown key"),
+        (lambda d: d["nodes"]["sell"].update(successor={}), "nodes.sell: unknown key 'successor'; did you mean"),
         (lambda d: d["nodes"]["sell"]["realizations"][1]["support"].pop("share"), "outcome 2: .* 'share'"),
         (lambda d: selling(d)["objective"].update(sense="min"), "minimise and others maximise"),
         (lambda d: selling(d)["objective"]["function"]["quadratic_terms"][1].update(coefficient=1), "not concave"),

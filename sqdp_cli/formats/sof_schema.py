@@ -1,10 +1,14 @@
-"""The part of StochOptFormat 1 and MathOptFormat 1 that can be solved here. Anything else is refused by name."""
+"""The part of StochOptFormat 1 and MathOptFormat 1 that can be solved here. Other sets and functions are refused."""
 
+import difflib
+import warnings
 from collections.abc import Iterator
+from functools import cache
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from sqdp_cli import names
 from sqdp_cli.errors import InputError
 from sqdp_cli.parameters import validate
 
@@ -12,10 +16,31 @@ Finite = Annotated[float, Field(allow_inf_nan=False, gt=-1e100, lt=1e100)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 
 _INTEGER_SETS = {"Integer", "ZeroOne", "Semiinteger", "Semicontinuous"}
+_NEAR = 0.7  # a key this similar to a known one is taken for a misspelling of it
 
 
 class _Entry(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
+    model_config = ConfigDict(extra="allow", strict=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_misspellings(cls, given: Any) -> Any:
+        """Writers add keys of their own, but to pass over a misspelt key would change the model."""
+        if isinstance(given, dict):
+            known = _known_keys(cls)
+            for key in given:
+                if key not in known and _is_near(str(key), known):
+                    raise ValueError(names.unknown("key", key, known))
+        return given
+
+
+@cache
+def _known_keys(kind: type[_Entry]) -> tuple[str, ...]:
+    return tuple(field.alias or name for name, field in kind.model_fields.items())
+
+
+def _is_near(key: str, known: tuple[str, ...]) -> bool:
+    return names.find(key, known) is not None or bool(difflib.get_close_matches(key.lower(), known, cutoff=_NEAR))
 
 
 class _Described(_Entry):
@@ -174,6 +199,7 @@ class Node(_Entry):
 
 
 class Root(_Entry):
+    name: str = ""
     state_variables: dict[str, Finite]
     successors: dict[str, Probability]
 
@@ -203,7 +229,35 @@ def parse(document: Any) -> PolicyGraph:
         refusals.append(f"integer variables ({', '.join(integer)}) are not supported, only continuous ones")
     if refusals:
         raise InputError("; ".join(refusals))
-    return validate(PolicyGraph, document)
+    graph = validate(PolicyGraph, document)
+    _warn_of_unknown_keys(graph)
+    return graph
+
+
+def _warn_of_unknown_keys(graph: PolicyGraph) -> None:
+    """Once for each key, however many entries have it."""
+    places: dict[str, list[str]] = {}
+    for place, key in _unknown_keys(graph, ""):
+        places.setdefault(key, []).append(f"{place}.{key}".removeprefix("."))
+    for first, *others in places.values():
+        elsewhere = f", here and in {len(others)} more of the file's entries" if others else ""
+        warnings.warn(
+            f"{first}: this key is unknown to sqdp's StochOptFormat reader and is ignored{elsewhere}", stacklevel=4
+        )
+
+
+def _unknown_keys(entry: object, place: str) -> Iterator[tuple[str, str]]:
+    if isinstance(entry, _Entry):
+        yield from ((place, key) for key in entry.model_extra or ())
+        entry = vars(entry)
+    if isinstance(entry, dict):
+        for key, value in entry.items():
+            if isinstance(value, _Entry | dict | list):
+                yield from _unknown_keys(value, f"{place}.{key}")
+    elif isinstance(entry, list):
+        for position, value in enumerate(entry):
+            if isinstance(value, _Entry | list):
+                yield from _unknown_keys(value, f"{place}[{position}]")
 
 
 def _types(document: Any) -> Iterator[str]:
