@@ -28,7 +28,7 @@ def test_verdicts_follow_the_data(sqdp, stored_results):
     shutil.rmtree(stored_results / "multistage")
     assert sqdp("report").exit_code == 0
     assert verdict_on("Table 2: QCSC's iteration counts", stored_results) == "differs"
-    assert verdict_on("Table 6", stored_results) == "not comparable"
+    assert verdict_on("Table 6", stored_results) == "not run"
 
 
 def test_results_of_another_format_or_none_are_refused(sqdp, stored_results):

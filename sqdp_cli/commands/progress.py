@@ -8,18 +8,24 @@ from contextlib import contextmanager, nullcontext
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from sqdp_cli.reports.noise import denoised, largest
+from sqdp_cli.reports.terminal import WIDTH
+from sqdp_cli.reports.text import counted
 from sqdp_cli.runs.result import Record, Result
 
 _LINE_SECONDS = 10.0
+_BAR_WIDTH = 8
+_TEXT_WIDTH = WIDTH - _BAR_WIDTH - len(" 0:00:00 ")
 
 
 class Display:
     def __init__(self, total: int, quiet: bool) -> None:
-        self._total, self._quiet, self._done = total, quiet, 0
+        self._total, self._quiet = total, quiet
+        self._done = 0
         self._line_due = time.monotonic() + _LINE_SECONDS
         # It is redrawn only between iterations: a thread of its own would take time from the runs.
         self._bar = Progress(
-            BarColumn(bar_width=20),
+            BarColumn(bar_width=_BAR_WIDTH),
             TimeElapsedColumn(),
             TextColumn("{task.description}", markup=False),
             console=Console(stderr=True),
@@ -44,12 +50,15 @@ class Display:
         self._bar.start()
 
     def update(self, name: str, record: Record | None) -> None:
-        text = name if record is None else f"{name}: {_figures(record)}"
         if not self._bar.disable:
+            text = _clipped(name, _TEXT_WIDTH)
+            if record is not None:
+                text += f"\n{_figures(record)}"
             task = next((task.id for task in self._bar.tasks if task.fields.get("name") == name), None)
             self._bar.update(task or self._bar.add_task(text, total=None, name=name), description=text, refresh=True)
         elif record is not None and not self._quiet and time.monotonic() >= self._line_due:
-            self.say(f"  {text}")
+            figures = _figures(record)
+            self.say(f"  {_clipped(name, WIDTH - len(f'  : {figures}'))}: {figures}")
 
     def finished(self, name: str, result: Result) -> None:
         self._done += 1
@@ -62,7 +71,8 @@ class Display:
         if result.status == "failed":
             self.say(f"failed: {name}: {result.reason}")
         elif self._bar.disable and not self._quiet:
-            ending = f"{result.status.replace('_', ' ')} after {result.iterations} iterations, {result.seconds:.3g} s"
+            iterations = counted(result.iterations, "iteration")
+            ending = f"{result.status.replace('_', ' ')} after {iterations}, {result.seconds:.3g} s"
             self.say(f"[{self._done}/{self._total}] {name}: {ending}")
         if result.note:
             self.say(f"note: {name}: {result.note}")
@@ -72,9 +82,27 @@ class Display:
         self._bar.console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
+def _clipped(name: str, width: int) -> str:
+    """Runs differ at the end of their names, so the middle is what goes."""
+    if len(name) <= width:
+        return name
+    kept = max(width - len("..."), 2)
+    return f"{name[: kept // 2]}...{name[kept // 2 - kept :]}"
+
+
 def _figures(record: Record) -> str:
-    figures = {"gap": record.gap, "bound": record.lower_bound, "value": record.upper_bound, "estimate": record.estimate}
-    known = next(
-        (f", {name} {value:.{3 if name == 'gap' else 8}g}" for name, value in figures.items() if value is not None), ""
-    )
-    return f"iteration {record.iteration}{known}"
+    lower, upper = record.lower_bound, record.upper_bound
+    parts = [f"iteration {record.iteration}"]
+    if record.oracle_calls is not None:
+        figures = {"value": upper} if lower is None else {"bound": lower}
+    elif lower is None and upper is None:
+        figures = {"estimate": record.estimate}
+    elif lower is None or upper is None:
+        figures = {"bound": upper if lower is None else lower}
+    else:
+        # A record does not say which of the two is the cuts', nor whether the other is only an estimate.
+        figures = {"LB": lower, "UB": upper}
+    parts += [f"{name} {value:.6g}" for name, value in figures.items() if value is not None]
+    if record.gap is not None:
+        parts.append(f"gap {denoised(record.gap, largest([lower, upper])):.2g}")
+    return ", ".join(parts)

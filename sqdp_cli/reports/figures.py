@@ -1,14 +1,13 @@
 """An experiment's convergence plot, and the figure that its config names."""
 
+import textwrap
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError
@@ -16,24 +15,24 @@ from sqdp_cli.experiments.plan import Experiment, Run, shown
 from sqdp_cli.methods.base import Context
 from sqdp_cli.methods.cutting_plane import QCSC
 from sqdp_cli.models.convex import ConvexProblem, Oracle
-from sqdp_cli.reports.style import colour, line_styles, literal, panels
-from sqdp_cli.reports.tables import case_of, grouped
+from sqdp_cli.reports.convergence import draw_convergence, series
+from sqdp_cli.reports.style import Styles, colour, line_styles, literal, panels, spaced_markers
+from sqdp_cli.reports.tables import Case, case_of, grouped
 from sqdp_cli.runs.result import Result
 from sqdp_cli.solvers.solver import Solver
 
 _MOST_PANELS = 9
-Case = dict[str, list[tuple[Run, Result]]]
-Styles = dict[str, dict[str, Any]]
+_TITLE_WIDTH = 45  # characters above a panel
 
 
 def draw_figures(experiment: Experiment, results: list[Result], folder: Path) -> None:
     config, cases = experiment.config, grouped(experiment, results)
     styles = line_styles({run.label: colour(run.method.name, run.method.model_dump()) for run in experiment.runs})
-    title = config.title or experiment.name
-    _by_case(folder / "convergence.png", title, cases, styles, _convergence)
+    _by_case(folder / "convergence.png", f"Convergence: {experiment.name}", cases, styles, draw_convergence)
     if config.figure is None:
         return
-    path, title, kind = folder / "figure.png", config.figure.title or title, config.figure.kind
+    path, kind = folder / "figure.png", config.figure.kind
+    title = config.figure.title or config.title or experiment.name
     if kind in ("excess", "milestones"):
         _by_case(path, title, cases, styles, _excess if kind == "excess" else _milestones)
         return
@@ -49,46 +48,12 @@ def _by_case(
 ) -> None:
     """A panel a case, or for an even sample of many cases."""
     chosen = np.unique(np.linspace(0, len(cases) - 1, min(len(cases), _MOST_PANELS)).round().astype(int))
+    if len(chosen) < len(cases):
+        title += f" ({len(chosen)} of {len(cases)} cases)"
     with panels(path, len(chosen), title) as axes:
         for each, name in zip(axes, np.array(list(cases))[chosen], strict=True):
             draw(each, cases[name], styles)
-            each.set_title(literal(name[:70]), fontsize=10)
-
-
-def _series(result: Result, field: str) -> Array:
-    return np.array([getattr(record, field) for record in result.history], dtype=float)
-
-
-def _convergence(axes: Axes, case: Case, styles: Styles) -> None:
-    """The first seed of each method: its distance from the optimum where that is known, else its own figures."""
-    firsts = {label: runs[0] for label, runs in case.items() if runs[0][1].history}
-    optimum = next((result.optimum for _, result in firsts.values() if result.optimum is not None), None)
-    has_gaps = all(run.kind == "deterministic" and result.lower_bound is not None for run, result in firsts.values())
-    for label, (run, result) in firsts.items():
-        bound = "lower_bound" if result.sign > 0 else "upper_bound"
-        if run.kind == "two-stage":
-            field, name = "estimate", "in-sample cost estimate"
-        else:
-            field, name = (
-                ("upper_bound", "best value") if run.kind == "deterministic" else (bound, bound.replace("_", " "))
-            )
-        values = _series(result, field)
-        if optimum is not None and (result.true_costs or run.kind != "two-stage"):
-            values, name = (np.array(result.true_costs), "true cost") if result.true_costs else (values, name)
-            values, name = np.abs(values - optimum), f"|{name} - optimum|"
-        elif has_gaps:
-            values, name = values - _series(result, "lower_bound"), "best value - lower bound"
-        if name.endswith(("|", "- lower bound")):
-            values = np.maximum(values, max(1e-3 * (run.stop.tolerance or 0), 1e-15 * max(1, abs(optimum or 0))))
-            axes.set_yscale("log")
-        axes.plot(_series(result, "iteration"), values, marker="o", markersize=4, markevery=[-1], **styles[label])
-        axes.set_ylabel(name)
-    axes.set_xlabel("iteration")
-    if any(result.iterations > 30 for _, result in firsts.values()):
-        axes.set_xscale("log")
-    else:
-        axes.set_xlim(0, 1 + max((result.iterations for _, result in firsts.values()), default=1))
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+            each.set_title(literal(textwrap.fill(name, _TITLE_WIDTH, max_lines=2)), fontsize=10)
 
 
 def _excess(axes: Axes, case: Case, styles: Styles) -> None:
@@ -96,14 +61,16 @@ def _excess(axes: Axes, case: Case, styles: Styles) -> None:
         judged = [result for _, result in runs if result.true_costs and result.optimum is not None]
         if not judged:
             continue
-        iterations = _series(max(judged, key=lambda result: result.iterations), "iteration")
-        curves = [np.interp(iterations, _series(r, "iteration"), np.array(r.true_costs) - r.optimum) for r in judged]
+        iterations = series(max(judged, key=lambda result: result.iterations), "iteration")
+        curves = [
+            np.interp(iterations, series(r, "iteration"), r.sign * (np.array(r.true_costs) - r.optimum)) for r in judged
+        ]
         low, median, high = np.percentile(curves, [25, 50, 75], axis=0)
-        axes.loglog(iterations, median, **styles[label])
+        axes.loglog(iterations, median, markevery=spaced_markers(iterations), **styles[label])
         axes.fill_between(iterations, low, high, color=styles[label]["color"], alpha=0.12, linewidth=0)
-    axes.set(
-        xlabel="iteration (a run that has stopped keeps its answer)", ylabel="true excess cost: median and quartiles"
-    )
+    is_minimised = all(result.sign > 0 for runs in case.values() for _, result in runs)
+    axes.set_xlabel("iteration (a run that has stopped keeps its answer)")
+    axes.set_ylabel(f"true {'excess cost' if is_minimised else 'shortfall in value'}: median and quartiles")
 
 
 def _milestones(axes: Axes, case: Case, styles: Styles) -> None:
@@ -111,7 +78,6 @@ def _milestones(axes: Axes, case: Case, styles: Styles) -> None:
         axes.loglog(
             [at for at, _, _ in result.milestones],
             [time for _, _, time in result.milestones],
-            marker="o",
             **styles[label],
         )
         if run.stop.milestones:
@@ -132,10 +98,11 @@ def _across_cases(axes: Axes, experiment: Experiment, cases: dict[str, Case], st
             [np.mean([getattr(r, field) if r.is_finished else np.nan for r in group]) for group in groups]
         )
         reached = np.array([all(result.status == "converged" for result in group) for group in groups])
-        axes.plot(places, np.where(reached, values, np.nan), marker="o", markersize=4, **style)
+        axes.plot(places, np.where(reached, values, np.nan), **style)
         if not reached.all():
             axes.plot(places[~reached], values[~reached], "x", color=style["color"])
-            axes.plot([], [], "kx", label="stopped at its limit")
+    if any(result.status != "converged" for case in cases.values() for runs in case.values() for _, result in runs):
+        axes.plot([], [], "kx", label="stopped at its limit")
     axes.set(yscale="log", ylabel="time (s)" if field == "seconds" else "iterations")
     if is_numeric:
         axes.set(xscale="log", xlabel=literal(key))

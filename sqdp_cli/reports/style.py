@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,9 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
+from sqdp_cli.arrays import Array
 from sqdp_cli.files import write_atomically
 
 # Mostly Okabe and Ito's palette, which people with colour blindness can tell apart.
@@ -30,7 +34,13 @@ _COLOURS = {
     "stochastic-decomposition quadratic": "#D55E00",
 }
 _DASHES = ["-", "--", ":", "-.", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1))]
+_MARKERS = "os^DvPX*<>p"
+_SHADES = [0.0, -0.45, 0.35]  # the share of white that is mixed in, or of black
+_MARKERS_A_LINE = 4
+_CHARACTERS_AN_INCH = 11
 _SETTINGS: dict[Any, Any] = {"axes.grid": True, "grid.alpha": 0.25, "axes.formatter.useoffset": False}
+
+Styles = dict[str, dict[str, Any]]  # the arguments of `plot`, by label
 
 
 def colour(method: str, parameters: Mapping[str, Any]) -> str:
@@ -38,13 +48,32 @@ def colour(method: str, parameters: Mapping[str, Any]) -> str:
     return _COLOURS.get(f"{method} {variant}") or _COLOURS.get(method, "#777777")
 
 
-def line_styles(colours: dict[str, str]) -> dict[str, dict[str, Any]]:
-    """By label. Variants of one method differ in their dashes."""
-    styles: dict[str, dict[str, Any]] = {}
-    for label, own in colours.items():
-        alike = sum(style["color"] == own for style in styles.values())
-        styles[label] = {"color": own, "linestyle": _DASHES[alike % len(_DASHES)], "label": literal(label)}
+def line_styles(colours: dict[str, str]) -> Styles:
+    """Each label has its own marker. Variants of one method also differ in their dashes and their shade."""
+    styles: Styles = {}
+    for number, (label, own) in enumerate(colours.items()):
+        variant = list(colours.values())[:number].count(own)
+        styles[label] = {
+            "color": _shaded(own, _SHADES[variant % len(_SHADES)]),
+            "linestyle": _DASHES[variant % len(_DASHES)],
+            "marker": _MARKERS[number % len(_MARKERS)],
+            "markersize": 6,
+            "markerfacecolor": "none",  # so that lines that coincide all show
+            "label": literal(label),
+        }
     return styles
+
+
+def _shaded(own: str, shade: float) -> tuple[float, ...]:
+    return tuple((1 - abs(shade)) * part + max(shade, 0.0) for part in to_rgb(own))
+
+
+def spaced_markers(iterations: Array) -> list[int]:
+    """A few of a line's points, the last among them, evenly spread on a log axis."""
+    if len(iterations) == 0:
+        return []
+    wanted = np.geomspace(iterations[0], iterations[-1], _MARKERS_A_LINE + 1)[1:]
+    return sorted({int(np.abs(iterations - each).argmin()) for each in wanted})
 
 
 def literal(text: str) -> str:
@@ -65,14 +94,20 @@ def panels(path: Path, count: int, title: str) -> Iterator[list[Axes]]:
         axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
         yield axes
         entries = {label: line for each in axes for line, label in zip(*each.get_legend_handles_labels(), strict=True)}
+        characters = int(figure.get_figwidth() * _CHARACTERS_AN_INCH)
         if entries:
-            fitting = max(1, int(figure.get_figwidth() * 11 / (8 + max(map(len, entries)))))
+            fitting = max(1, characters // (8 + max(map(len, entries))))
             further_rows = math.ceil(len(entries) / fitting) - 1
             figure.set_figheight(figure.get_figheight() + 0.22 * further_rows)  # or a long legend squashes the axes
             figure.legend(
-                entries.values(), entries, loc="outside lower center", ncols=min(len(entries), fitting), frameon=False
+                entries.values(),
+                entries,
+                loc="outside lower center",
+                ncols=min(len(entries), fitting),
+                frameon=False,
+                handlelength=4,
             )
-        figure.suptitle(literal(title))
+        figure.suptitle(literal(textwrap.fill(title, characters)))
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
     write_atomically(path, image.getvalue())

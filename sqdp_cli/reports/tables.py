@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqdp_cli.experiments.plan import Experiment, Run, in_words, shown
-from sqdp_cli.reports.text import Table, csv_text
+from sqdp_cli.reports.noise import cost_scale, denoised, shown_gap
+from sqdp_cli.reports.text import Cell, Mark, Table, csv_text, status_mark
 from sqdp_cli.runs.result import Result
 
 _FIELDS = [field.name for field in dataclasses.fields(Result)]
 _RESULT_COLUMNS = _FIELDS[: _FIELDS.index("note") + 1]
 _RUN_COLUMNS = ["method", "label", "seed", *_RESULT_COLUMNS, "parameters"]
 _CAPTION_PARAMETERS = ("T", "n", "M", "mu", "lambda0", "limit", "alpha", "beta", "x0", "path")
+_SAMPLED = Mark("sampled", "A sampled gap, which is an estimate.")
+
+Case = dict[str, list[tuple[Run, Result]]]  # by label, a run for each seed
 
 
 def seconds(value: float) -> str:
@@ -36,10 +40,26 @@ class Column(NamedTuple):
     styles: tuple[Callable[[float], str], ...]
     pattern: str = "{}"
     marked: bool = True  # if its run did not converge
+    header_if_maximised: str | None = None
 
 
 def _field(name: str, header: str, style: Callable[[float], str]) -> Column:
     return Column(header, lambda result: (getattr(result, name),), (style,))
+
+
+def _costs(*names: str) -> Callable[[Result], tuple[float | None, ...]]:
+    """Reads fields in units of cost, without their rounding noise."""
+
+    def values(result: Result) -> tuple[float | None, ...]:
+        scale = cost_scale(result)
+        figures = [getattr(result, name) for name in names]
+        return tuple(None if figure is None else denoised(figure, scale) for figure in figures)
+
+    return values
+
+
+def _rough(value: float) -> str:
+    return f"{value:.3g}"
 
 
 _COLUMNS = {
@@ -48,17 +68,20 @@ _COLUMNS = {
     "iterations": _field("iterations", "Iterations", count),
     "oracle_calls": _field("oracle_calls", "Oracle calls", count),
     "solves": _field("solves", "Solves", count),
-    "lower_bound": _field("lower_bound", "LB", cost),
-    "upper_bound": _field("upper_bound", "UB", cost),
-    "true_cost": _field("true_cost", "True cost", cost),
-    "excess_cost": _field("excess_cost", "True excess cost", "{:.3g}".format),
-    "bounds": Column("LB/UB", lambda result: (result.lower_bound, result.upper_bound), (cost, cost), "{}/{}"),
+    "lower_bound": Column("LB", _costs("lower_bound"), (cost,)),
+    "upper_bound": Column("UB", _costs("upper_bound"), (cost,)),
+    "bounds": Column("LB/UB", _costs("lower_bound", "upper_bound"), (cost, cost), "{}/{}"),
+    "true_cost": Column("True cost", _costs("true_cost"), (cost,), header_if_maximised="True value"),
+    "excess_cost": Column("True excess cost", _costs("excess_cost"), (_rough,), header_if_maximised="True shortfall"),
     "estimated_cost": Column(
         "Estimated Expected Total Cost",
-        lambda result: (result.estimated_cost, result.estimated_cost_half_width),
-        ("{:.7g}".format, "{:.3g}".format),
+        _costs("estimated_cost", "estimated_cost_half_width"),
+        ("{:.7g}".format, _rough),
         "{} ± {}",
+        header_if_maximised="Estimated Expected Total Value",
     ),
+    "gap": Column("Gap", lambda result: (shown_gap(result),), (_rough,)),
+    "gap_limit": Column("Gap limit", _costs("gap_limit"), (_rough,)),
 }
 
 
@@ -80,9 +103,9 @@ def case_of(experiment: Experiment, run: Run) -> dict[str, Any]:
     return {key: value for key, value in run.case.items() if key != "seed" or not experiment.config.table.over_seeds}
 
 
-def grouped(experiment: Experiment, results: list[Result]) -> dict[str, dict[str, list[tuple[Run, Result]]]]:
+def grouped(experiment: Experiment, results: list[Result]) -> dict[str, Case]:
     """By case, in words, and then by label."""
-    groups: dict[str, dict[str, list[tuple[Run, Result]]]] = {}
+    groups: dict[str, Case] = {}
     for run, result in zip(experiment.runs, results, strict=True):
         groups.setdefault(in_words(case_of(experiment, run)), {}).setdefault(run.label, []).append((run, result))
     return groups
@@ -97,13 +120,14 @@ def build_table(experiment: Experiment, results: list[Result]) -> Table:
     labels = list(next(iter(groups.values())))
     notes = list(dict.fromkeys(result.note for result in results if result.note))
 
-    def cell(case: str, label: str, column: Column) -> str:
+    def cell(case: str, label: str, column: Column) -> Cell:
         return _cell([result for _, result in groups[case][label]], column, options.over_seeds, notes)
 
     def parameters(case: str) -> list[str]:
         return [shown(cases[case][key]) if key in cases[case] else "" for key in keys]
 
     layout = options.rows or ("methods" if is_deterministic and len(cases) <= 6 else "runs")
+    rows: list[list[str | Cell]]
     if layout == "methods":
         headers = [("", "Method"), *((case, column.header) for case in cases for column in columns)]
         rows = [[label, *(cell(case, label, column) for case in cases for column in columns)] for label in labels]
@@ -120,29 +144,46 @@ def build_table(experiment: Experiment, results: list[Result]) -> Table:
             [*parameters(case), label, *(cell(case, label, c) for c in columns)] for case in cases for label in labels
         ]
     text_columns = {"methods": 1, "cases": len(keys), "runs": len(keys) + 1}[layout]
-    remarks = [f"Note {number}: {note}." for number, note in enumerate(notes, 1)]
+    return Table(_caption(experiment, keys), headers, rows, text_columns, _remarks(experiment, results, columns))
+
+
+def _remarks(experiment: Experiment, results: list[Result], columns: list[Column]) -> list[str]:
+    remarks = []
     if any(result.policy_bound == "statistical" for result in results):
-        remarks.append(
-            f"{'UB' if results[0].sign > 0 else 'LB'} is a statistical estimate from the last forward passes, not a "
-            "bound."
-        )
-    if (seeds := max(len(runs) for by_label in groups.values() for runs in by_label.values())) > 1:
-        remarks.append(f"{'Median [quartiles]' if options.over_seeds == 'quartiles' else 'Mean'} of {seeds} seeds.")
-    return Table(_caption(experiment, keys), headers, rows, text_columns, remarks)
+        side = "UB" if _is_minimised(results) else "LB"
+        remarks.append(f"{side} is a statistical estimate from the last forward passes, not a bound.")
+    levels = sorted({result.confidence for result in results if result.gap_kind == "sampled"})
+    if levels and _COLUMNS["gap_limit"] in columns:
+        percent = " or ".join(f"{100 * level:g}%" for level in levels)
+        remarks.append(f"The gap is at most its limit, with {percent} confidence where it is sampled.")
+    seeds = max(len(runs) for case in grouped(experiment, results).values() for runs in case.values())
+    if seeds > 1:
+        average = "Median [quartiles]" if experiment.config.table.over_seeds == "quartiles" else "Mean"
+        remarks.append(f"{average} of {seeds} seeds.")
+    return remarks
+
+
+def _is_minimised(results: list[Result]) -> bool:
+    """A run that never started has the default sign."""
+    return all(result.sign > 0 for result in results)
+
+
+def _usual_columns(experiment: Experiment, results: list[Result]) -> list[str]:
+    names = ["seconds", "iterations"]
+    if experiment.runs[0].kind != "deterministic":
+        optional = ["lower_bound", "upper_bound", "estimated_cost", "true_cost", "gap"]
+        names += [name for name in optional if any(getattr(result, name) is not None for result in results)]
+    if any(result.gap_kind == "sampled" and result.gap_limit is not None for result in results):
+        names.append("gap_limit")
+    return [*names, "milestones"]
 
 
 def _columns(experiment: Experiment, results: list[Result]) -> list[Column]:
-    names: list[str] = list(experiment.config.table.columns or ())
-    if not names:
-        optional = (
-            []
-            if experiment.runs[0].kind == "deterministic"
-            else ["lower_bound", "upper_bound", "estimated_cost", "true_cost"]
-        )
-        present = [name for name in optional if any(getattr(result, name) is not None for result in results)]
-        names = ["seconds", "iterations", *present, "milestones"]
+    names = experiment.config.table.columns or _usual_columns(experiment, results)
     reached = [_milestone(error, experiment.runs[0].stop.is_relative) for error in _milestones(experiment)]
     columns = [column for name in names for column in (reached if name == "milestones" else [_COLUMNS[name]])]
+    if not _is_minimised(results):
+        columns = [column._replace(header=column.header_if_maximised or column.header) for column in columns]
     return columns or [_COLUMNS["iterations"]]
 
 
@@ -150,7 +191,7 @@ def _milestones(experiment: Experiment) -> list[float]:
     return sorted({error for run in experiment.runs for error in run.stop.milestones}, reverse=True)
 
 
-def _cell(results: list[Result], column: Column, summary: str | None, notes: list[str]) -> str:
+def _cell(results: list[Result], column: Column, summary: str | None, notes: list[str]) -> Cell:
     ran = [result for result in results if result.status != "failed" and result.iterations + result.seconds > 0]
     parts = []
     for values, style in zip(zip(*map(column.values, ran), strict=True), column.styles, strict=bool(ran)):
@@ -162,15 +203,21 @@ def _cell(results: list[Result], column: Column, summary: str | None, notes: lis
             parts.append(f"{median} [{low}, {high}]")
         else:
             parts.append(style(float(np.mean(numbers))))
-    text = column.pattern.format(*parts) if any(parts) else ""
-    statuses = Counter(result.status for result in results if result.status != "converged")
-    marks = [
-        f"{n} of {len(results)}: " * (n < len(results)) + status.replace("_", " ") for status, n in statuses.items()
-    ]
-    if text and not column.marked and len(ran) == len(results):
-        marks = []
-    marks += sorted({f"note {notes.index(result.note) + 1}" for result in results if result.note})
-    return f"{text} ({'; '.join(marks)})".strip() if marks else text
+    text = column.pattern.format(*parts).removesuffix(" ± ") if any(parts) else ""
+    marks = []
+    if column.marked or not text or len(ran) < len(results):
+        statuses = Counter(result.status for result in results if result.status != "converged")
+        for status, number in statuses.items():
+            marks.append(status_mark(status, f"{number} of {len(results)}" if number < len(results) else ""))
+    if column == _COLUMNS["gap"]:
+        if not text:
+            text = "not measured"
+        elif any(result.gap_kind == "sampled" for result in ran):
+            marks.append(_SAMPLED)
+    for number, note in enumerate(notes, 1):
+        if any(result.note == note for result in results):
+            marks.append(Mark(f"note {number}", f"Note: {note}."))
+    return Cell(text, marks)
 
 
 def _caption(experiment: Experiment, varied: list[str]) -> str:
@@ -185,7 +232,8 @@ def _caption(experiment: Experiment, varied: list[str]) -> str:
         del fixed["x0"]
     tolerances = {"eps": config.stop.tolerance, "relative eps": config.stop.relative_tolerance}
     details = in_words({key: value for key, value in tolerances.items() if value is not None} | fixed)
-    return (config.title or experiment.name) + f" ({details})" * bool(details)
+    title = config.title or experiment.name
+    return f"{title} ({details})" if details else title
 
 
 def runs_csv(experiment: Experiment, results: list[Result]) -> str:

@@ -4,12 +4,15 @@ import csv
 import io
 import itertools
 import re
+import string
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from tabulate import tabulate
+
+from sqdp_cli.reports import terminal
 
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -22,6 +25,15 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "*": "{*}",
     "\N{EN DASH}": "--",
     "\N{EM DASH}": "---",
+    "<=": r"$\leq$",
+    ">=": r"$\geq$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "≠": r"$\neq$",
+    "≈": r"$\approx$",
+    "∞": r"$\infty$",
+    "→": r"$\to$",
+    "\N{MINUS SIGN}": "$-$",
 }
 _SYMBOLS = {
     "mu": r"\mu",
@@ -39,11 +51,24 @@ _LATEX_START = (
 )
 
 
+class Mark(NamedTuple):
+    """A caveat on a cell. It is a letter with a footnote, or `words` in CSV, which has no footnotes."""
+
+    words: str
+    footnote: str
+    share: str = ""  # of the cell's runs, if not all
+
+
+class Cell(NamedTuple):
+    text: str
+    marks: Sequence[Mark] = ()
+
+
 @dataclass
 class Table:
     caption: str
     headers: list[tuple[str, str]]  # a column's group, which may be empty, and its own name
-    rows: list[list[str]]
+    rows: Sequence[Sequence[str | Cell]]
     text_columns: int = 1  # the rest are figures
     notes: list[str] = field(default_factory=list)
 
@@ -51,27 +76,38 @@ class Table:
         return [f"{group}: {name}" if group else name for group, name in self.headers]
 
     def to_csv(self) -> str:
-        return csv_text(self.flat_headers(), self.rows)
+        def in_words(mark: Mark) -> str:
+            return f"{mark.share}: {mark.words}" if mark.share else mark.words
+
+        rows = [[_marked(cell.text, map(in_words, cell.marks)) for cell in row] for row in self._cells()]
+        return csv_text(self.flat_headers(), rows)
 
     def to_terminal(self) -> str:
-        """Each group's name stands above its first column."""
-        firsts = [group * (i == 0 or group != self.headers[i - 1][0]) for i, (group, _) in enumerate(self.headers)]
-        headers = [
-            f"{first}\n{name}" if any(firsts) else name for first, (_, name) in zip(firsts, self.headers, strict=True)
+        rows, notes = self._footnoted()
+        columns = [
+            terminal.Column(
+                _one_line(group), _one_line(name), [_one_line(row[i]) for row in rows], i < self.text_columns
+            )
+            for i, (group, name) in enumerate(self.headers)
         ]
-        rows = [[_one_line(cell) for cell in row] for row in self.rows]
-        return "\n".join([_one_line(self.caption), "", self._tabulate(rows, headers, "simple"), *self.notes]) + "\n"
+        caption = terminal.wrapped(_one_line(self.caption))
+        notes = [terminal.wrapped(_one_line(note), later="    ") for note in notes]
+        return "\n".join([caption, "", terminal.fitted(columns), *notes]) + "\n"
 
     def to_markdown(self) -> str:
-        rows = [[markdown(cell) for cell in row] for row in self.rows]
-        body = self._tabulate(rows, [markdown(header) for header in self.flat_headers()], "pipe")
+        rows, notes = self._footnoted()
+        headers = [markdown(header) for header in self.flat_headers()]
+        alignment = ["left" if i < self.text_columns else "right" for i in range(len(headers))] if rows else None
+        cells = [[markdown(cell) for cell in row] for row in rows]
+        body = str(tabulate(cells, headers, tablefmt="pipe", disable_numparse=True, colalign=alignment))
         caption = [f"**{markdown(self.caption)}**"] if self.caption else []
-        return "\n\n".join([*caption, body, *map(markdown, self.notes)]) + "\n"
+        return "\n\n".join([*caption, body, *map(markdown, notes)]) + "\n"
 
     def to_latex(self) -> str:
         def line(cells: Iterable[str]) -> str:
             return " & ".join(cells) + r" \\ \hline"
 
+        rows, notes = self._footnoted()
         lines = [
             _LATEX_START,
             r"\begin{table}[ht]",
@@ -85,13 +121,46 @@ class Table:
             ]
             lines.append(line(rf"\multicolumn{{{span}}}{{|c|}}{{{_with_symbols(group)}}}" for group, span in spans))
         lines.append(line(_with_symbols(name) for _, name in self.headers))
-        lines += [line(map(latex, row)) for row in self.rows]
-        caption = _with_symbols(" ".join([self.caption.removesuffix(".") + ".", *self.notes]))
+        lines += [line(map(latex, row)) for row in rows]
+        caption = _with_symbols(" ".join([self.caption.removesuffix(".") + ".", *notes]))
         return "\n".join([*lines, r"\end{tabular}", rf"\caption{{{caption}}}", r"\end{table}", r"\sqdpend", ""])
 
-    def _tabulate(self, rows: list[list[str]], headers: list[str], style: str) -> str:
-        alignment = ["left" if i < self.text_columns else "right" for i in range(len(headers))] if rows else None
-        return str(tabulate(rows, headers, tablefmt=style, disable_numparse=True, colalign=alignment))
+    def _cells(self) -> list[list[Cell]]:
+        return [[Cell(cell) if isinstance(cell, str) else cell for cell in row] for row in self.rows]
+
+    def _footnoted(self) -> tuple[list[list[str]], list[str]]:
+        """The rows with a letter for each mark, and the footnotes followed by the table's other notes."""
+        cells = self._cells()
+        footnotes = dict.fromkeys(mark.footnote for row in cells for cell in row for mark in cell.marks)
+        letters = {footnote: _letter(number) for number, footnote in enumerate(footnotes)}
+
+        def as_letter(mark: Mark) -> str:
+            return f"{letters[mark.footnote]}: {mark.share}" if mark.share else letters[mark.footnote]
+
+        rows = [[_marked(cell.text, map(as_letter, cell.marks)) for cell in row] for row in cells]
+        return rows, [f"({letter}) {footnote}" for footnote, letter in letters.items()] + self.notes
+
+
+def _letter(number: int) -> str:
+    """a to z, then a1 to z1, and so on."""
+    lap, place = divmod(number, len(string.ascii_lowercase))
+    return f"{string.ascii_lowercase[place]}{lap or ''}"
+
+
+def _marked(text: str, marks: Iterable[str]) -> str:
+    listed = "; ".join(marks)
+    return f"{text} ({listed})".strip() if listed else text
+
+
+def status_mark(status: str, share: str = "") -> Mark:
+    """For a run that did not converge."""
+    words = status.replace("_", " ")
+    footnote = f"Stopped at the {words}, without converging." if status.endswith("limit") else f"{words.capitalize()}."
+    return Mark(words, footnote, share)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def csv_text(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -119,7 +188,8 @@ def markdown(text: str) -> str:
 
 
 def latex(text: str) -> str:
-    return "".join(_LATEX.get(char) or _latex_letter(char) for char in unicodedata.normalize("NFC", _one_line(text)))
+    signs = re.findall("[<>]=|.", unicodedata.normalize("NFC", _one_line(text)))
+    return "".join(_LATEX.get(sign) or _latex_letter(sign) for sign in signs)
 
 
 def _latex_letter(char: str) -> str:

@@ -12,6 +12,7 @@ from sqdp_cli.reports.style import literal, panels
 from sqdp_cli.reports.text import csv_text
 
 _MOST_PANELS = 12
+_OWN_COLUMNS = ["path", "stage", "outcome", "stage_cost"]
 
 
 def by_label(simulation: Simulation) -> dict[str, Array]:
@@ -32,11 +33,25 @@ def trajectories_csv(simulation: Simulation, series: dict[str, Array]) -> str:
         + [None if value != value else value for value in values[path, t].tolist()]
         for path, t in np.argwhere(np.isfinite(simulation.stage_costs)).tolist()
     )
-    return csv_text(["path", "stage", "outcome", "stage_cost", *series], rows)
+    return csv_text(_headers(list(series)), rows)
+
+
+def _headers(labels: list[str]) -> list[str]:
+    """A variable that is named like one of the file's own columns gains `variable_`, until its name is new."""
+    headers = list(_OWN_COLUMNS)
+    for label in labels:
+        header = label
+        if label in _OWN_COLUMNS:
+            while header in headers or header in labels:
+                header = f"variable_{header}"
+        headers.append(header)
+    return headers
 
 
 def draw_fans(path: Path, title: str, series: dict[str, Array]) -> None:
     chosen = list(series.items())[:_MOST_PANELS]
+    if len(chosen) < len(series):
+        title += f" ({len(chosen)} of {len(series)} plots)"
     with panels(path, len(chosen), title) as axes:
         for each, (label, values) in zip(axes, chosen, strict=True):
             stages = np.arange(1, values.shape[1] + 1)

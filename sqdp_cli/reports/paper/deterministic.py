@@ -19,6 +19,7 @@ from sqdp_cli.reports.paper.results import (
     verdict,
 )
 from sqdp_cli.reports.style import colour, panels
+from sqdp_cli.reports.text import Cell, status_mark
 
 TABLES = {
     "badguy": "BadGuy",
@@ -49,7 +50,7 @@ def paper_table(config: str, results: Results) -> Section:
         [
             run.case or "-",
             run.label,
-            f"{run.iterations}" + ("" if run.status == "converged" else f" ({run.status.replace('_', ' ')})"),
+            Cell(str(run.iterations), [] if run.status == "converged" else [status_mark(run.status)]),
             run.iterations_paper,
             ratio(run.relative_seconds),
             ratio(run.relative_seconds_paper),
@@ -72,10 +73,9 @@ def paper_table(config: str, results: Results) -> Section:
     else:
         verdicts.append(verdict(claim, solved and _agree(qcsc).all(), counts))
         apart = rivals[~_agree(rivals)].label.unique()
-        evidence = (
-            f"{_agree(rivals).sum()} of {len(rivals)} within {_CLOSE:.0%}"
-            + f"; not so {', '.join(apart)}" * bool(len(apart))
-        )
+        evidence = f"{_agree(rivals).sum()} of {len(rivals)} within {_CLOSE:.0%}"
+        if len(apart):
+            evidence += f"; not so {', '.join(apart)}"
         verdicts.append(verdict(f"Table {number}: the rivals' iteration counts", not len(apart), evidence))
     if config == "maxquad":
         falls = qcsc.sort_values("mu")[["iterations", "seconds"]].diff().dropna().lt(0).all(axis=None)

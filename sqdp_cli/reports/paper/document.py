@@ -4,12 +4,14 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from sqdp_cli.errors import InputError
 from sqdp_cli.files import write_atomically
 from sqdp_cli.reports.paper import deterministic, stochastic
 from sqdp_cli.reports.paper.discrepancies import discrepancies
-from sqdp_cli.reports.paper.results import NOT_COMPARABLE, MissingResultsError, Results, Section, Verdict, table
+from sqdp_cli.reports.paper.results import MissingResultsError, Results, Section, Verdict, table
+from sqdp_cli.reports.terminal import wrapped
 
 _SECTIONS: dict[str, Callable[[Results], Section]] = {
     **{
@@ -27,6 +29,7 @@ _SECTIONS: dict[str, Callable[[Results], Section]] = {
     "Our addition: Kelley beside QCSC": deterministic.kelley,
     "Our extension: matrix curvature": stochastic.matrix_curvature,
 }
+_VERDICT_WIDTH = 16
 _INTRODUCTION = (
     "`sqdp report` wrote this page from the runs in this folder; `make tables` makes both afresh. The paper is "
     "Guigues and Washington, *Stochastic Quadratic Dynamic Programming*. Times from different machines and solvers "
@@ -37,13 +40,14 @@ _INTRODUCTION = (
 
 def write_report(folder: Path) -> str:
     """Returns a summary for the terminal."""
-    results, verdicts, body = Results(folder), [], []
+    results = Results(folder)
+    verdicts, body = [], []
     for title, make in _SECTIONS.items():
         try:
             section = make(results)
         except MissingResultsError as missing:
             section = Section(
-                [f"No results: {missing}."], [Verdict(title, NOT_COMPARABLE, str(missing).replace("`", ""))]
+                [f"No results: {missing}."], [Verdict(title, missing.verdict, str(missing).replace("`", ""))]
             )
         except (KeyError, AttributeError, IndexError, ValueError) as error:
             if isinstance(error, InputError):
@@ -58,11 +62,7 @@ def write_report(folder: Path) -> str:
             f"{folder}: holds no results of the paper's configs; run `make tables` or `sqdp run maxquad` first"
         )
 
-    sources = {
-        f"{each['cpu']}, {each['parallelism']} with one thread each, commit {(each['commit'] or 'unknown')[:10]}"
-        + " with changes" * str(each["commit"]).endswith("modified")
-        for each in results.provenance.values()
-    }
+    sources = set(map(_source, results.provenance.values()))
     tally = ", ".join(f"{count} {kind}" for kind, count in Counter(each.verdict for each in verdicts).most_common())
     head = [
         "# How far the paper reproduces",
@@ -71,6 +71,11 @@ def write_report(folder: Path) -> str:
     ]
     head.append(f"{_INTRODUCTION} Run on: {'; '.join(sorted(sources))}.")
     write_atomically(folder / "README.md", "\n\n".join(head + body) + "\n")
-    return "\n".join(
-        [*(f"{each.verdict:<16}{each.claim}" for each in verdicts), f"\nThe report is in {folder / 'README.md'}"]
-    )
+    lines = [wrapped(each.claim, each.verdict.ljust(_VERDICT_WIDTH), " " * _VERDICT_WIDTH) for each in verdicts]
+    return "\n".join([*lines, f"\nThe report is in {folder / 'README.md'}"])
+
+
+def _source(provenance: dict[str, Any]) -> str:
+    commit = provenance["commit"] or "unknown"
+    source = f"{provenance['cpu']}, {provenance['parallelism']} with one thread each, commit {commit[:10]}"
+    return f"{source} with changes" if commit.endswith("modified") else source

@@ -13,15 +13,22 @@ from sqdp_cli.errors import InputError, RunError
 from sqdp_cli.experiments.plan import in_words
 from sqdp_cli.experiments.provenance import FORMAT_VERSION
 from sqdp_cli.problems.registry import PROBLEMS
-from sqdp_cli.reports.text import Table
+from sqdp_cli.reports.text import Cell, Table
 
 Frame: TypeAlias = Any  # a pandas DataFrame
 
 REPRODUCED, DIFFERS, NOT_COMPARABLE = "reproduced", "differs", "not comparable"
+NOT_RUN = "not run"
 
 
 class MissingResultsError(Exception):
-    """A config that a section needs has not been run to its end."""
+    """A config that a section needs has not been run to its end, or not as the paper ran it."""
+
+    verdict = NOT_COMPARABLE
+
+
+class NotRunError(MissingResultsError):
+    verdict = NOT_RUN
 
 
 class Verdict(NamedTuple):
@@ -53,7 +60,7 @@ class Results:
             version, keys = provenance["format_version"], list(runs.columns[: runs.columns.get_loc("method")])
             unfinished = runs.status.isin(["failed", "interrupted"]).sum()
         except FileNotFoundError:
-            raise MissingResultsError(f"`{config}` has not been run") from None
+            raise NotRunError(f"`{config}` has not been run") from None
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{place}: runs.csv or provenance.json is damaged ({error})") from None
         if version != FORMAT_VERSION:
@@ -90,7 +97,7 @@ def short_run(problem: Any, method: str, **options: Any) -> Any:
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1) -> str:
-    cells = [[str(cell) for cell in row] for row in rows]
+    cells = [[cell if isinstance(cell, Cell) else str(cell) for cell in row] for row in rows]
     return Table("", [("", header) for header in headers], cells, text_columns).to_markdown().strip()
 
 

@@ -17,11 +17,9 @@ def paired(runs: Frame) -> tuple[Frame, Frame]:
 
 
 def _speed(number: int, sqdp: Frame, sddp: Frame) -> list[Verdict]:
-    ours, theirs, large = (
-        sddp.cpu_seconds / sqdp.cpu_seconds,
-        sddp.cpu_seconds_paper / sqdp.cpu_seconds_paper,
-        sqdp.lambda0 >= _LARGE_LAMBDA,
-    )
+    ours = sddp.cpu_seconds / sqdp.cpu_seconds
+    theirs = sddp.cpu_seconds_paper / sqdp.cpu_seconds_paper
+    large = sqdp.lambda0 >= _LARGE_LAMBDA
 
     def evidence(rows: Frame) -> str:
         slower = (ours[rows] <= 1).sum()
@@ -56,18 +54,16 @@ def table_6(results: Results) -> Section:
     ]
     apart = (sqdp.lower_bound / sddp.lower_bound - 1).abs().max()
     near = (sddp.lower_bound / sddp.lower_bound_paper - 1).abs() <= 0.01
+    agreement = f"within 1% on {near.sum()} of {len(near)} rows, with other random data"
+    if not near.all():
+        agreement += "; see point 3"
     verdicts = [
         verdict(
             "Table 6: SQDP and SDDP reach the same value",
             apart <= 1e-4,
             f"the lower bounds differ by at most {apart:.0e}, relative",
         ),
-        verdict(
-            "Table 6: the lower bounds",
-            near.all(),
-            f"within 1% on {near.sum()} of {len(near)} rows, with other random data"
-            + "; see point 3" * (not near.all()),
-        ),
+        verdict("Table 6: the lower bounds", near.all(), agreement),
         *_speed(6, sqdp, sddp),
     ]
     blocks = [
@@ -102,7 +98,8 @@ def to_accuracy(results: Results) -> Section:
         f"times SQDP's iterations and {span(sddp.seconds / sqdp.seconds)} times its time."
     )
     unmet = (runs.status != "converged").sum()
-    text += f" {unmet} runs stopped at a limit first, and count with that." * bool(unmet)
+    if unmet:
+        text += f" {unmet} runs stopped at a limit first, and count with that."
     plot = "![Error of the lower bound](multistage_to_accuracy/convergence.png)"
     return Section([text, results.own_table("multistage_to_accuracy"), plot])
 
