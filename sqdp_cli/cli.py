@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from sqdp_cli import __version__
+from sqdp_cli import __version__, interrupts
 from sqdp_cli.errors import InputError, RunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -30,10 +30,9 @@ Seed = Annotated[int, Option(min=0, help="Of the sample paths.")]
 @contextmanager
 def _exit_codes() -> Iterator[None]:
     try:
-        yield
+        with interrupts.handled():
+            yield
     except (InputError, RunError, OSError, MemoryError) as error:
-        if isinstance(error, BrokenPipeError):
-            raise
         cause = f"{error.filename or 'writing'}: {error.strerror}" if isinstance(error, OSError) else str(error)
         print(f"error: {cause or 'out of memory'}", file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
@@ -117,6 +116,7 @@ def solve(
     seed: Seed = 0,
     solver: SolverName = None,
     out: Out = None,
+    checkpoint: Annotated[float, Option(metavar="SECONDS", help="Save the policy this often.")] = 60.0,
     quiet: Quiet = False,
 ) -> None:
     """Solve one model: bounds, first-stage decision, plot and policy."""
@@ -126,7 +126,7 @@ def solve(
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
         limits = {"max_iterations": max_iterations, "time_limit": time_limit}
         settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
-        raise typer.Exit(solve(model, method, settings, policy, out, quiet))
+        raise typer.Exit(solve(model, method, settings, policy, out, checkpoint, quiet))
 
 
 @app.command()
@@ -152,6 +152,8 @@ def report(
 ) -> None:
     """Compare results with the paper, in README.md of their folder."""
     with _exit_codes():
+        from sqdp_cli.backups import replacing
         from sqdp_cli.reports.paper.document import write_report
 
-        print(write_report(folder))
+        with replacing(folder, ["README.md"]):
+            print(write_report(folder))

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import hashlib
 import json
 import os
 import re
@@ -82,6 +83,15 @@ def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise InputError(f"duplicate key '{key}'")
         mapping[key] = value
     return mapping
+
+
+def content_hash(path: Path) -> str | None:
+    """None for a file that is missing or cannot be read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return None
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

@@ -94,6 +94,10 @@ def test_files_as_people_save_them(tmp_path, variant):
         ("problem: {name: cb3ii, n: 1e9}\nmethod: qcsc", "past the limit"),
         ("problem: {name: tiltednorm, n: 100000}\nmethod: qcsc", "past the limit"),
         (f"problem: maxquad\nmethod: qcsc\ncases: {{mu: &a {list(range(1, 99))}, n: *a, x0: *a}}", "100,000 runs"),
+        ("problem: maxquad\nmethod: qcsc\nseed: {count: 1000000000}", "100,000 runs"),
+        ("problem: maxquad\nmethod: qcsc\ncases: {seed: {count: 1000000000}}", "100,000 runs"),
+        ("problem: maxquad\nmethod: qcsc\ncases: [{Seed: {count: 1000000000}}]", "100,000 runs"),
+        ("problem: maxquad\nmethod: qcsc\ncases: {seed: {count: 100000}}\nseed: {count: 100000}", "100,000 runs"),
         ("problem: {name: file, path: absent.json}\nmethod: sddp", "absent.json: cannot be read"),
         ("problem: {name: python, factory: absent.py:build}\nmethod: qcsc", "there is no file"),
         ("problem: assembly\nmethod: {name: stochastic-decomposition, cuts: quadratic}", "kappa"),
@@ -133,6 +137,12 @@ def test_overrides(tmp_path):
     assert {run.method.name for run in planned(path, "method=kelley").runs} == {"kelley"}
     with pytest.raises(InputError, match="no effect"):
         planned(path, "problem.mu=3")
+
+
+def test_list_and_check_fit_a_terminal(sqdp):
+    Path("long.yaml").write_text(f"problem: maxquad\nmethod: {{name: qcsc, label: {'long ' * 30}}}")
+    for result in (sqdp("list"), sqdp("check", "long.yaml")):
+        assert result.exit_code == 0 and max(map(len, result.stdout.splitlines())) <= 80
 
 
 def test_the_schema_is_current_and_accepts_our_configs():

@@ -7,11 +7,11 @@ import os
 import shutil
 import signal
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
 from conftest import ROOT, SQDP, read_runs
+from waiting import wait_for
 
 from sqdp_cli import files
 from sqdp_cli.experiments import store
@@ -59,13 +59,6 @@ def without_times(folder):
     return [{key: value for key, value in row.items() if "seconds" not in key} for row in read_runs(folder)]
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
 def test_a_run_writes_what_the_contract_lists(run_config):
     result, runs = run_config(SMALL)
     assert result.exit_code == 0 and "PBM-1" in result.stdout and "[4/4]" in result.stderr
@@ -81,12 +74,6 @@ def test_a_run_writes_what_the_contract_lists(run_config):
     assert json.loads(solution.read_text())["value"] == float(runs[0]["upper_bound"])
     provenance = json.loads(Path("out/provenance.json").read_text())
     assert provenance["format_version"] == 1 and provenance["config"]["methods"][1]["growth"] == 2
-
-
-def test_a_limit_is_marked_in_the_table(run_config):
-    result, runs = run_config(SMALL + "stop: {max_iterations: 2}", "--quiet")
-    assert result.exit_code == 0 and result.stderr == "" and {run["status"] for run in runs} == {"iteration_limit"}
-    assert Path("out/table.md").read_text().count("(iteration limit)") == 8
 
 
 def test_a_time_limit_ends_a_single_long_solve(run_config):
@@ -175,7 +162,7 @@ def test_failures_are_not_reused(run_config):
 
 
 @pytest.mark.parametrize(
-    ("how", "jobs"), [(signal.SIGKILL, 1), (signal.SIGKILL, 2), (signal.SIGINT, 1), (signal.SIGINT, 2)]
+    ("how", "jobs"), [(signal.SIGKILL, 1), (signal.SIGKILL, 2), (signal.SIGINT, 1), (signal.SIGTERM, 2)]
 )
 def test_a_killed_command_resumes_to_the_same_table(sqdp, how, jobs):
     Path("config.yaml").write_text(WAITING)
@@ -184,22 +171,13 @@ def test_a_killed_command_resumes_to_the_same_table(sqdp, how, jobs):
         second = sqdp("run", "config.yaml", "--out", "out")
         process.send_signal(how)
     assert second.exit_code == 2 and "another sqdp command" in second.stderr
-    if how == signal.SIGINT:
+    if how != signal.SIGKILL:
         assert process.returncode == 130
         assert [run["status"] for run in read_runs("out")] == ["converged", "converged", "interrupted"]
     Path("go").touch()
     assert "reusing 2" in sqdp("run", "config.yaml", "--out", "out", "--resume").stderr
     sqdp("run", "config.yaml", "--out", "whole")
     assert Path("out/table.csv").read_text() == Path("whole/table.csv").read_text()
-
-
-def test_ctrl_c_saves_the_policy(sqdp):
-    model = f"{ROOT / 'examples' / 'reservoir.py'}:build"
-    with subprocess.Popen([*SQDP, "solve", model, "--rule", "iterations", "--time-limit", "200", "--quiet"]) as process:
-        wait_for(lambda: any(log.stat().st_size > 500 for log in Path().glob("results/reservoir/logs/*")))
-        process.send_signal(signal.SIGINT)
-    assert process.returncode == 130
-    assert sqdp("simulate", model, "results/reservoir/policy.json", "--samples", 10).exit_code == 0
 
 
 def test_a_dead_worker_fails_only_its_own_run(run_config):

@@ -3,21 +3,27 @@
 import json
 import textwrap
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from pydantic.fields import FieldInfo
+
+from sqdp_cli.backups import moved_aside
 from sqdp_cli.errors import InputError
 from sqdp_cli.experiments.config import Config, MethodEntry
 from sqdp_cli.experiments.loading import bundled_configs, load_config
 from sqdp_cli.experiments.plan import shown
-from sqdp_cli.files import write_atomically
+from sqdp_cli.files import content_hash, write_atomically
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.parameters import Parameters
 from sqdp_cli.problems.registry import PROBLEMS
 from sqdp_cli.runs.stop import Stop
 from sqdp_cli.solvers.solver import SOLVERS
 
+_WIDTH = 80
 _SCHEMA_FILE = "sqdp.schema.json"
+_RELEASED_SCHEMAS = ("96b36225374a00efd49dd2cfa8e822d0a5e822cca3f745a5975cf2282e23fa2d",)  # their hashes
 _STARTER = f"""\
 # yaml-language-server: $schema={_SCHEMA_FILE}
 # Run this with `sqdp run`. `sqdp list` shows every problem and method, with parameters and defaults.
@@ -43,32 +49,48 @@ def list_all() -> None:
     for heading, registry in (("Problems", PROBLEMS), ("Methods", METHODS)):
         print(heading)
         for name, kind in registry.items():
-            print(f"  {name}\n{_indented((kind.__doc__ or '').splitlines()[0])}")
+            print(f"  {name}\n{wrapped((kind.__doc__ or '').splitlines()[0], 6, 6)}")
             if kind.model_fields:
-                print(_indented(_defaults(kind)))
+                print(_defaults(kind))
         print()
-    print("Solvers", *(f"  {name:<10}{text}" for name, text in SOLVERS.items()), sep="\n")
-    print(f"\nStopping\n{_indented(_defaults(Stop))}\n\nBundled configs")
-    for name, path in bundled_configs().items():
-        print(f"  {name:<26}{load_config(path).title}")
+    print("Solvers")
+    _print_columns(SOLVERS)
+    print(f"\nStopping\n{_defaults(Stop)}\n\nBundled configs")
+    _print_columns({name: load_config(path).title or "" for name, path in bundled_configs().items()})
 
 
-def _indented(text: str) -> str:
-    return textwrap.fill(text, 110, initial_indent=" " * 6, subsequent_indent=" " * 6, break_on_hyphens=False)
+def wrapped(text: str, first_indent: int, later_indent: int) -> str:
+    """Lines that fit a terminal."""
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=" " * first_indent, subsequent_indent=" " * later_indent, break_on_hyphens=False
+    )
+
+
+def _print_columns(texts: Mapping[str, str]) -> None:
+    width = max(map(len, texts), default=0) + 2
+    for name, text in texts.items():
+        print(wrapped(name.ljust(width) + text, 2, 2 + width))
 
 
 def _defaults(kind: type[Parameters]) -> str:
-    return "  ".join(
-        f"{key}=" + ("(required)" if field.is_required() else shown(field.get_default(call_default_factory=True)))
-        for key, field in kind.model_fields.items()
-    )
+    return wrapped("  ".join(f"{key}={_default(field)}" for key, field in kind.model_fields.items()), 6, 6)
+
+
+def _default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "(required)"
+    # Pydantic 2.10.0 calls no factory without `validated_data`.
+    value = field.get_default(call_default_factory=True, validated_data={})
+    return shown(value).replace(", ", ",")  # so that no line breaks inside a list
 
 
 def init(path: Path) -> None:
     if path.exists():
         raise InputError(f"{path}: exists already, and is left as it is")
     write_atomically(path, _STARTER)
-    write_atomically(path.with_name(_SCHEMA_FILE), schema_text())
+    schema = path.with_name(_SCHEMA_FILE)
+    with nullcontext() if content_hash(schema) in _RELEASED_SCHEMAS else moved_aside(schema):
+        write_atomically(schema, schema_text())
     print(f"Wrote {path}, and {_SCHEMA_FILE} for editors. Next: sqdp run {path}")
 
 

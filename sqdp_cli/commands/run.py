@@ -3,18 +3,23 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from sqdp_cli import names
+from sqdp_cli import backups, interrupts, names
+from sqdp_cli.commands.catalogue import wrapped
 from sqdp_cli.commands.progress import Display
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.errors import InputError, RunError, located
+from sqdp_cli.experiments.cluster import cluster
 from sqdp_cli.experiments.loading import find_config, load_config
 from sqdp_cli.experiments.plan import Experiment, plan
-from sqdp_cli.experiments.schedulers import Scheduler, scheduler
+from sqdp_cli.experiments.schedulers import Scheduler, here, in_processes
 from sqdp_cli.experiments.store import Store, locked
 from sqdp_cli.reports.outputs import write_tables
 from sqdp_cli.runs.result import Result
 from sqdp_cli.solvers.solver import SOLVERS
+
+_OUTPUTS = ("runs.csv", "table.csv", "table.md", "table.tex", "provenance.json", "convergence.png", "figure.png")
 
 
 @dataclass(eq=False)
@@ -39,8 +44,9 @@ class Job:
             result if result and result.status != "interrupted" else store.load(run) or result or Result("interrupted")
             for run, result in zip(runs, self.results, strict=True)
         ]
-        table = write_tables(self.experiment, results, store.folder, parallelism)
-        draw_figures(self.experiment, results, store.folder)
+        with backups.replacing(store.folder, _OUTPUTS):
+            table = write_tables(self.experiment, results, store.folder, parallelism)
+            draw_figures(self.experiment, results, store.folder)
         if is_complete:
             store.tidy(runs)
         return table.to_terminal()
@@ -63,12 +69,10 @@ def load_experiments(configs: Sequence[str], overrides: Sequence[str], solver: s
 
 def check(experiments: list[Experiment]) -> None:
     for experiment in experiments:
-        print(
-            f"{experiment.name}: {len(experiment.runs)} run{'s' * (len(experiment.runs) > 1)} of "
-            f"{experiment.runs[0].recipe.name}"
-        )
+        count = "1 run" if len(experiment.runs) == 1 else f"{len(experiment.runs)} runs"
+        print(wrapped(f"{experiment.name}: {count} of {experiment.runs[0].recipe.name}", 0, 4))
         for run in experiment.runs:
-            print(f"  {run.method.name}: {run.description}")
+            print(wrapped(f"{run.method.name}: {run.description}", 2, 6))
 
 
 def run(
@@ -76,9 +80,14 @@ def run(
 ) -> int:
     straight = out if len(experiments) == 1 else None
     work = [Job.of(experiment, straight or (out or Path("results")) / experiment.name) for experiment in experiments]
-    parallelism = "Dask cluster" if address else f"{jobs} process{'es' * (jobs > 1)}"
     with ExitStack() as stack:
-        schedule = stack.enter_context(scheduler(jobs, address))
+        schedule: Scheduler
+        if address is not None:
+            schedule, parallelism = stack.enter_context(cluster(address)), "Dask cluster"
+        elif jobs > 1:
+            schedule, parallelism = partial(in_processes, jobs), f"{jobs} processes"
+        else:
+            schedule, parallelism = here, "1 process"
         for job in work:
             stack.enter_context(locked(job.store.folder))
             if resume:
@@ -86,8 +95,9 @@ def run(
         unwritten = list(work)
 
         def publish(job: Job) -> None:
-            unwritten.remove(job)
-            print(job.write_outputs(parallelism), flush=True)
+            with interrupts.postponed():
+                unwritten.remove(job)
+                print(job.write_outputs(parallelism), flush=True)
 
         code = complete(work, schedule, quiet, publish)
         for job in [job for job in unwritten if any(job.results)]:
@@ -110,8 +120,9 @@ def complete(work: list[Job], schedule: Scheduler, quiet: bool, publish: Callabl
             with closing(schedule(tasks, lambda number, record: display.update(titles[number], record))) as finished:
                 for number, result in finished:
                     job, i = missing[number]
-                    job.store.save(runs[number], result)
-                    job.results[i] = result
+                    with interrupts.postponed():
+                        job.store.save(runs[number], result)
+                        job.results[i] = result
                     display.finished(titles[number], result)
                     failed |= result.status == "failed"
                     if result.status == "interrupted":
@@ -121,4 +132,7 @@ def complete(work: list[Job], schedule: Scheduler, quiet: bool, publish: Callabl
                             publish(job)
         except KeyboardInterrupt:
             return 130
+        except RunError as error:
+            display.say(f"error: {error}")
+            return 1
     return int(failed)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sqdp_cli import names
+from sqdp_cli import backups, names
 from sqdp_cli.api.stochastic import Policy
 from sqdp_cli.commands.opening import as_multistage, open_model
 from sqdp_cli.errors import InputError, located
@@ -43,7 +43,7 @@ def simulate(
     }
 
     folder = out or Path("results") / name
-    with locked(folder):
+    with locked(folder), backups.replacing(folder, ("trajectories.csv", "simulation.json", "fans.png")):
         write_atomically(folder / "trajectories.csv", trajectories.trajectories_csv(simulation, series))
         write_atomically(folder / "simulation.json", json.dumps(summary, indent=1) + "\n")
         fans = {"stage cost": simulation.stage_costs} | {label: series[label] for label in plotted}

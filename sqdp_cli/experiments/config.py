@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
-from sqdp_cli import limits, names
+from sqdp_cli import names
 from sqdp_cli.parameters import Count, Parameters, Positive, Seed
 from sqdp_cli.runs.stop import Stop
 
@@ -33,12 +33,12 @@ Metric = Literal[
 class Repeats(Parameters):
     """Time a run `count` times, but start no repeat after `budget` seconds."""
 
-    count: Count = Field(default=1, le=10_000)
+    count: Count = 1
     budget: Positive | None = None
 
 
 class SeedRange(Parameters):
-    count: Count = Field(le=limits.RUNS)
+    count: Count
     start: Seed = 0
 
 

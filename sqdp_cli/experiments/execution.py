@@ -6,7 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TextIO
 
+from sqdp_cli import interrupts
 from sqdp_cli.errors import InputError, RunError
+from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.plan import Run
 from sqdp_cli.formats.user_code import explain
 from sqdp_cli.methods.base import Context, Step
@@ -22,15 +24,17 @@ from sqdp_cli.solvers.solver import Solver
 
 Progress = Callable[[Record], None]
 _REPORT_SECONDS = 0.2
-_last_built: list[tuple[tuple[Recipe, Path, str], Problem]] = []
+_last_built: list[tuple[tuple[Recipe, Path, dict[Path, str | None]], Problem]] = []
 
 
-def execute(run: Run, log_path: Path, progress: Progress) -> Result:
+def execute(run: Run, log_path: Path, progress: Progress, checkpoints: Checkpoints | None = None) -> Result:
+    if run.built is None and (changed := run.changed_files(".py")):  # its result would be filed under the old code
+        return Result("failed", reason=f"{changed[0]} has changed since the command started")
     log_path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with log_path.open("w", encoding="utf-8") as log:
             started = time.perf_counter()
-            driver = _drive(run, _logger(log, progress))
+            driver = _drive(run, _logger(log, progress), checkpoints)
         result = driver.result
         _repeat(run, result, started)
     except InputError as error:
@@ -52,18 +56,25 @@ def _problem(run: Run) -> Problem:
     """Runs in a row share a problem and its reference optimum. User code may have state, so it builds anew."""
     if run.built is not None:
         return run.built
-    key = (run.recipe, run.folder, run.files_hash)
+    key = (run.recipe, run.folder, run.files)
     if run.recipe.has_state or not _last_built or _last_built[0][0] != key:
         _last_built[:] = [(key, run.recipe.build(run.folder))]
     return _last_built[0][1]
 
 
-def _drive(run: Run, observer: Observer | None) -> Driver:
+def _drive(run: Run, log: Observer | None = None, checkpoints: Checkpoints | None = None) -> Driver:
+    def observe(record: Record, step: Step) -> None:
+        interrupts.raise_if_signalled()
+        if log is not None:
+            log(record, step)
+        if checkpoints is not None:
+            checkpoints.after_iteration(driver)
+
     problem, policy = _problem(run), None
     if run.start_policy is not None and isinstance(problem, MultistageModel):
         policy = policy_file.load(run.start_policy, chain_of(problem))
     context = Context(Solver(run.solver), run.seed, folder=run.folder, policy=policy)
-    driver = Driver(run.method, problem, run.stop, context, observer)
+    driver = Driver(run.method, problem, run.stop, context, observe)
     driver.run()
     return driver
 
@@ -74,7 +85,7 @@ def _repeat(run: Run, result: Result, started: float) -> None:
     while len(timed) < run.repeats.count and result.status in ("converged", "iteration_limit"):
         if time.perf_counter() - started >= budget:
             break
-        again = _drive(run, None).result
+        again = _drive(run).result
         if again.status == "interrupted":
             raise KeyboardInterrupt
         if again.status != result.status:

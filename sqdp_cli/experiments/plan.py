@@ -14,6 +14,7 @@ from typing import Any
 from sqdp_cli import limits, names
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.experiments.config import Config, MethodEntry, Repeats, SeedRange
+from sqdp_cli.files import content_hash
 from sqdp_cli.methods.base import Method
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.models.convex import ConvexProblem
@@ -37,7 +38,7 @@ class Run:
     repeats: Repeats
     folder: Path
     kind: Kind
-    files_hash: str
+    files: dict[Path, str | None]  # the user's, with their hashes when the run was planned
     save_policy: bool = False
     start_policy: Path | None = None
     built: Problem | None = None  # the problem, where the command has built it already
@@ -53,8 +54,12 @@ class Run:
             "seed": self.seed,
             "repeats": self.repeats.model_dump(),
             "save_policy": self.save_policy,
-            "files": self.files_hash + hash_files([self.start_policy] if self.start_policy else []),
+            "files": list((self.files | _hashed([self.start_policy] if self.start_policy else [])).values()),
         }
+
+    def changed_files(self, suffix: str = "") -> list[Path]:
+        """Those with this ending that are no longer as they were planned."""
+        return [file for file, was in self.files.items() if file.name.endswith(suffix) and content_hash(file) != was]
 
     @cached_property
     def identity(self) -> str:
@@ -115,15 +120,15 @@ def plan(name: str, config: Config, folder: Path, built: Problem | None = None) 
     runs = []
     for given in cases:
         recipe, case, problem = _problem(kind, config.problem.model_extra or {}, given, folder, built)
-        problem_hash = hash_files(recipe.files(folder))
+        problem_files = _hashed(recipe.files(folder))
         for place, method, label, stop in methods:
             with located(f"{place} (case {in_words(case)})" if case else place):
                 method.check(problem, folder)
                 check_stop(stop, method, problem)
-            hashes = problem_hash + hash_files(method.files(folder))
+            files = problem_files | _hashed(method.files(folder))
             for seed in seeds:
                 sampling = case.get("seed", 0) if seed is None else seed
-                settings = (stop, config.solver, sampling, config.repeats, folder, method.kind(problem), hashes)
+                settings = (stop, config.solver, sampling, config.repeats, folder, method.kind(problem), files)
                 runs.append(Run(recipe, case, method, label, *settings, config.save_policy, built=built))
         _check_figure(config, problem)
     if len({run.identity for run in runs}) < len(runs):
@@ -151,6 +156,7 @@ def _seeds(given: Any) -> list[Any]:
     if isinstance(given, dict):
         given = validate(SeedRange, given)
     if isinstance(given, SeedRange):
+        _check_count(given.count)
         return list(range(given.start, given.start + given.count))
     return given if isinstance(given, list) else [given]
 
@@ -226,5 +232,5 @@ def _check_figure(config: Config, problem: Problem) -> None:
         raise InputError("figure: `milestones` needs stop.milestones")
 
 
-def hash_files(files: list[Path]) -> str:
-    return "".join(hashlib.sha256(file.read_bytes()).hexdigest()[:24] for file in files)
+def _hashed(files: list[Path]) -> dict[Path, str | None]:
+    return {file: content_hash(file) for file in files}

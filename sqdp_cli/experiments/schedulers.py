@@ -1,22 +1,20 @@
-"""Three ways to get through many runs: here, in worker processes, or on a Dask cluster. All give the same results."""
+"""Ways to get through many runs: here or in worker processes. They give the same results, and so does `cluster`."""
 
 import multiprocessing
 import os
 import signal
-import tempfile
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator
+from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from sqdp_cli.errors import InputError, RunError
+from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.execution import execute
-from sqdp_cli.experiments.plan import Run, hash_files
-from sqdp_cli.experiments.provenance import code_hash
+from sqdp_cli.experiments.plan import Run
 from sqdp_cli.runs.result import Record, Result
 
 Task: TypeAlias = tuple[Run, Path]  # a run and its log
@@ -25,30 +23,13 @@ Finished: TypeAlias = Generator[tuple[int, Result], None, None]
 Scheduler: TypeAlias = Callable[[list[Task], Watcher], Finished]
 
 
-@contextmanager
-def scheduler(jobs: int, address: str | None) -> Iterator[Scheduler]:
-    if address is None:
-        yield _here if jobs == 1 else partial(_in_processes, jobs)
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs Dask: install this package with its extra `dask`") from None
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
-    with client:
-        yield partial(_on_cluster, client)
-
-
-def _here(tasks: list[Task], watch: Watcher) -> Finished:
+def here(tasks: list[Task], watch: Watcher, checkpoints: Checkpoints | None = None) -> Finished:
     for number, (run, log) in enumerate(tasks):
         watch(number, None)
-        yield number, execute(run, log, partial(watch, number))
+        yield number, execute(run, log, partial(watch, number), checkpoints)
 
 
-def _in_processes(jobs: int, tasks: list[Task], watch: Watcher) -> Finished:
+def in_processes(jobs: int, tasks: list[Task], watch: Watcher) -> Finished:
     """A worker that dies fails its own run only, and is replaced."""
     waiting = deque(enumerate(tasks))
     workers: dict[Any, Any] = {}
@@ -114,30 +95,3 @@ def _end_with_parent() -> None:
     assert parent is not None
     parent.join()
     os._exit(1)
-
-
-def _on_cluster(client: Any, tasks: list[Task], watch: Watcher) -> Finished:
-    from distributed import as_completed
-
-    futures = {client.submit(_work_remotely, [run], code_hash(), pure=False): i for i, (run, _) in enumerate(tasks)}
-    for future in as_completed(futures, loop=client.loop):
-        number = futures.pop(future)
-        try:
-            result = future.result()
-        except Exception as error:
-            result = Result("failed", reason=f"on the cluster: {error}")
-        yield number, result
-
-
-def _work_remotely(wrapped: list[Run], expected_code: str) -> Result:
-    """The worker may share no disk with the results folder, so the log travels back with the result."""
-    (run,) = wrapped
-    if code_hash() != expected_code:
-        raise RunError("the worker has another version of sqdp or of a numerical library")
-    if hash_files(run.recipe.files(run.folder)) + hash_files(run.method.files(run.folder)) != run.files_hash:
-        raise RunError("the worker's copy of a model or Python file differs")
-    with tempfile.TemporaryDirectory() as folder:
-        log = Path(folder, "log.csv")
-        result = execute(run, log, lambda record: None)
-        result.attachments[".csv"] = log.read_text(encoding="utf-8")
-    return result

@@ -9,6 +9,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from sqdp_cli.errors import InputError
+from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.plan import Run
 from sqdp_cli.experiments.provenance import FORMAT_VERSION, code_hash
 from sqdp_cli.files import remove_leftovers, write_atomically
@@ -38,7 +39,7 @@ def locked(folder: Path) -> Iterator[None]:
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.policy_path: Path | None = None  # for a folder with one run, in place of a name in solutions/
+        self.checkpoints: Checkpoints | None = None  # then the policy goes to their file, not to solutions/
 
     def live_log(self, run: Run) -> Path:
         """The log keeps this name until its run has finished, so that an earlier whole log is not lost."""
@@ -47,7 +48,7 @@ class Store:
     def attachment(self, run: Run, suffix: str) -> Path:
         if suffix == ".lp":
             return self.folder / "failures" / f"{run.file_stem}.lp"
-        return self.policy_path or self.folder / "solutions" / f"{run.file_stem}{suffix}"
+        return self.folder / "solutions" / f"{run.file_stem}{suffix}"
 
     def load(self, run: Run) -> Result | None:
         """The run's finished result, if the same code made it from the same resolved config and files."""
@@ -65,10 +66,12 @@ class Store:
 
     def save(self, run: Run, result: Result) -> None:
         """The record comes last: a run counts as finished only when all its files are there."""
+        if self.checkpoints is not None and ".policy.json" in result.attachments:
+            self.checkpoints.write(result.attachments.pop(".policy.json"))
         log = self.live_log(run)
         if ".csv" in result.attachments:
             write_atomically(log, result.attachments.pop(".csv"))
-        if result.status == "interrupted" and self.policy_path is None and self.load(run) is not None:
+        if result.status == "interrupted" and self.checkpoints is None and self.load(run) is not None:
             return
         for suffix, content in result.attachments.items():
             write_atomically(self.attachment(run, suffix), content)
