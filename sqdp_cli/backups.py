@@ -16,10 +16,12 @@ _EARLIER = Path(".runs", "earlier")
 # What shows that an output with no record began as sqdp's: a file of the folder, and text in that file.
 _PROVENANCE = ("provenance.json", b'"code_hash"')
 _SIMULATION = ("simulation.json", b'"half_width"')
+_REPORT = ("README.md", b"`sqdp report` wrote this page")
 _MARKS = {
     "table.tex": ("table.tex", rb"\sqdpend"),
     "runs.csv": ("runs.csv", b"method,label,seed,status"),
-    "README.md": ("README.md", b"`sqdp report` wrote this page"),
+    "README.md": _REPORT,
+    "performance_profile.png": _REPORT,
     "trajectories.csv": ("trajectories.csv", b"path,stage,outcome"),
     "simulation.json": _SIMULATION,
     "fans.png": _SIMULATION,

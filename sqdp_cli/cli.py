@@ -155,5 +155,5 @@ def report(
         from sqdp_cli.backups import replacing
         from sqdp_cli.reports.paper.document import write_report
 
-        with replacing(folder, ["README.md"]):
+        with replacing(folder, ["README.md", "performance_profile.png"]):
             print(write_report(folder))

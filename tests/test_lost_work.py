@@ -109,3 +109,10 @@ def test_report_and_init_keep_the_users_files(sqdp):
         assert sqdp(*command).exit_code == 0
     assert backups(".") == ["README.backup-1.md", "sqdp.schema.backup-1.json"]
     assert all(Path(name).read_text() == "mine" for name in backups("."))
+
+
+def test_report_keeps_a_users_picture(sqdp):
+    shutil.copytree(ROOT / "tests/stored/v1/results", "results", ignore=shutil.ignore_patterns("README.md"))
+    Path("results/performance_profile.png").write_text("mine")
+    assert sqdp("report").exit_code == 0
+    assert Path("results/performance_profile.backup-1.png").read_text() == "mine"
