@@ -131,6 +131,24 @@ def test_qcsc_inside_scipy():
     assert len(seen) == result.nit and seen[-1] == result.fun
 
 
+@pytest.mark.parametrize("args", [TARGET, (TARGET,)])
+def test_jac_and_args_with_a_function_that_changes_x(args):
+    def fun(x, target):
+        x -= target
+        return np.abs(x + target).sum() + x @ x
+
+    def jac(x, target):
+        return np.sign(x) + 2 * (x - target)
+
+    results = [
+        minimize(fun, np.zeros(3), args, jac=jac, mu=2),
+        minimize(lambda x, target: (fun(x.copy(), target), jac(x, target)), np.zeros(3), args, jac=True, mu=2),
+        optimize.minimize(fun, np.zeros(3), args, jac=jac, method=qcsc, options={"mu": 2}),
+    ]
+    for result in results:
+        assert result.success and result.x == pytest.approx([1.5, -1, 0], abs=1e-3)
+
+
 @pytest.mark.parametrize("shape", ["full", "diagonal", "singular"])
 def test_matrix_mu(shape):
     rng = np.random.default_rng(0)
@@ -190,7 +208,8 @@ def test_limits_and_callbacks_are_no_success():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({}, "needs mu"),
+        ({}, "needs mu.*proximal-bundle"),
+        ({"mu": 1, "jac": "2-point"}, "finite differences"),
         ({"mu": -1}, "negative"),
         ({"mu": [[1, 2, 0], [2, 1, 0], [0, 0, 1]]}, "semidefinite"),
         ({"mu": 1, "method": "sddp"}, "multistage"),

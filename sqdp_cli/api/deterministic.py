@@ -18,9 +18,11 @@ _TOUCHES_BOX, _STOPPED_BY_CALLBACK = 4, 99
 
 
 def minimize(
-    fun: Callable[[Array], tuple[float, Any]],
+    fun: Callable[..., Any],
     x0: Any,
+    args: Any = (),
     *,
+    jac: Callable[..., Any] | bool | None = None,
     mu: Any = None,
     method: str = "qcsc",
     bounds: Any = None,
@@ -29,7 +31,9 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> OptimizeResult:
-    """Minimise a convex function. `fun(x)` returns its value and a subgradient.
+    """Minimise a convex function. `fun(x, *args)` returns its value and a subgradient.
+
+    If `jac` is a function, `jac(x, *args)` returns the subgradient and `fun` only the value.
 
     `mu` is the function's modulus of strong convexity: a number, a diagonal or a matrix. QCSC needs it. `tol` is the
     absolute error allowed, 1e-6 by default. `callback` is called after each iteration, as in SciPy. `options` takes the
@@ -45,11 +49,11 @@ def minimize(
         options.setdefault("tolerance", tol)
     optimum, mu = options.pop("optimum", None), options.pop("mu", mu)
     problem = ConvexProblem(
-        fun, x0, mu=0 if mu is None else mu, bounds=bounds, constraints=constraints, optimum=optimum
+        _oracle(fun, jac, args), x0, mu=0 if mu is None else mu, bounds=bounds, constraints=constraints, optimum=optimum
     )
     driver = prepare(problem, method, options)
     if mu is None and driver.method.name == "qcsc":
-        raise InputError("qcsc needs mu, the modulus of strong convexity; for a function with none use level-bundle")
+        raise InputError("qcsc needs mu, the modulus of strong convexity; without one use method='proximal-bundle'")
     history: list[Record] = []
     wants_result = callback is not None and _parameter_names(callback) == ["intermediate_result"]
 
@@ -57,7 +61,10 @@ def minimize(
         history.append(record)
         if callback is not None and step.point is not None:
             x, figures = step.point.copy(), {"fun": step.upper, "lower_bound": step.lower, "nit": record.iteration}
-            callback(intermediate_result=OptimizeResult(x=x, **figures)) if wants_result else callback(x)
+            if wants_result:
+                callback(intermediate_result=OptimizeResult(x=x, **figures))
+            else:
+                callback(x)
 
     driver.observer = observe
     result, oracle = driver.run(), driver.work.oracle
@@ -103,11 +110,21 @@ def qcsc(
     """QCSC as a method of SciPy: `scipy.optimize.minimize(fun, x0, jac=True, method=qcsc, options={"mu": 1})`."""
     if not callable(jac):
         raise InputError("qcsc needs subgradients: pass jac=True, or a function as jac")
+    return minimize(
+        fun, x0, args, jac=jac, bounds=bounds, constraints=constraints, tol=tol, callback=callback, options=options
+    )
 
-    def oracle(x: Array) -> tuple[float, Any]:
-        return fun(x, *args), jac(x, *args)
 
-    return minimize(oracle, x0, bounds=bounds, constraints=constraints, tol=tol, callback=callback, options=options)
+def _oracle(fun: Callable[..., Any], jac: Any, args: Any) -> Callable[[Array], Any]:
+    extra = args if isinstance(args, tuple) else (args,)
+    if jac is None or jac is True:
+        return lambda x: fun(x, *extra)
+    if not callable(jac):
+        raise InputError(
+            f"jac must be a function, or True if fun returns the subgradient too, not {jac!r}: "
+            "finite differences give no subgradient at a kink"
+        )
+    return lambda x: (fun(x.copy(), *extra), jac(x, *extra))  # fun may change its argument
 
 
 def _parameter_names(function: Callable[..., Any]) -> list[str]:

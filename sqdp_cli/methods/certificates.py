@@ -1,104 +1,159 @@
-"""What makes a deterministic method's claims safe: a bounded set, a true modulus, and an honest error measure."""
+"""What a deterministic method may claim: a lower bound that has survived attempts to refute it, or a residual."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, GrowingArray
-from sqdp_cli.cuts.minimiser import Minimiser
-from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError
-from sqdp_cli.methods.base import Step
-from sqdp_cli.models.convex import Oracle
-from sqdp_cli.solvers.bundle_dual import Minimum
+from sqdp_cli.methods.base import Context, Step
+from sqdp_cli.methods.enclosure import Enclosure, usual_half_width
+from sqdp_cli.methods.guarded_model import NEGLIGIBLE, ROUNDINGS, GuardedModel
+from sqdp_cli.methods.trials import Trial, try_point
+from sqdp_cli.models.convex import DOUBLE, Oracle
 from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.origin import origin_for
 from sqdp_cli.solvers.program import UnsolvedError
-from sqdp_cli.solvers.solver import Solver
 
-_ROUNDING = 1e-9
+_RESOLUTION = 1e-8  # of the size of the model's terms: solvers may not close a smaller gap
+_PROBE_GAINS = (10.0, 0.5)  # times the allowed gap: what the subgradient promises at each probe
+_PROBE_STRETCHES = 3
+_BOX_GROWTH = 1000.0
+_SPARE_ROUNDS = 20
 
 
-class Enclosure:
-    """The problem's set, inside the box [-half_width, half_width]^n if the cut model has no minimum without."""
+class Certificate:
+    """A cut model of f and the lower bound that it gives. It starts with the cut at the problem's start."""
 
-    def __init__(self, f: Oracle, model: CutModel, start: Array, half_width: float | None, solver: Solver) -> None:
-        self.set, self._half_width, lower, upper = f.feasible, None, f.feasible.lower, f.feasible.upper
-        self._floored, self._capped = np.isinf(lower), np.isinf(upper)
-        if not model.curvature.is_definite and not self.set.is_bounded():
-            limits = np.concatenate([start, lower, upper])
-            self._half_width = width = half_width or 10 * max(1.0, np.abs(limits[np.isfinite(limits)]).max())
-            lower, upper = np.where(self._floored, -width, lower), np.where(self._capped, width, upper)
-            self.set = replace(self.set, lower=lower, upper=upper)
-        self._minimise = Minimiser(model.pieces, model.curvature, self.set, solver)
+    def __init__(self, f: Oracle, curvature: Hessian, half_width: float | None, context: Context) -> None:
+        self._f, self._context = f, context
+        self.start = f.start()
+        self._model = GuardedModel(f, curvature, origin_for(self.start), context.allowed)
+        if (half_width is None and curvature.is_definite) or f.feasible.is_bounded():
+            half_width = None
+        elif half_width is None:
+            half_width = usual_half_width(f.feasible, self.start)
+        self.region = Enclosure(f.feasible, half_width, self._model, context.solver)
+        self._model.add(Trial(self.start, *f(self.start)))
+        self._note_best()
+        self.lower = -math.inf
+        self._source = self._model.cuts  # of the lower bound
+        self._is_tested = False
+        self._is_flat = False  # the box has been shown not to matter
+        self._is_stuck = False
 
-    def model_minimum(self) -> Minimum:
+    def model_minimiser(self) -> Array:
+        """Minimise the model, which also raises `lower`."""
+        if self._is_off_centre():
+            self._model.centre_on(self._best)
+            self._note_best()
+        if self._source is not self._model.cuts:
+            self._source, self.lower, self._is_tested = self._model.cuts, -math.inf, False
         try:
-            return self._minimise()
+            point, self.lower = self.region.model_minimum(self.lower, NEGLIGIBLE * self._allowed)
         except UnsolvedError as error:
-            if self._half_width is None:
+            if (width := self.region.half_width) is None:
                 raise
-            raise RunError(f"{error} in the method's box of half-width {self._half_width:g}: change `box`") from None
+            raise RunError(f"{error} in the method's box of half-width {width:g}: change `box`") from None
+        return point
 
-    def step(self, f: Oracle, lower: float, stuck: bool) -> Step:
-        """The report of a method that has this lower bound on the set."""
-        width, point, note = self._half_width, f.best_point, None
-        if width is not None and max((point * self._capped).max(), (-point * self._floored).max()) >= 0.99 * width:
+    def add_cut(self, point: Array) -> None:
+        self._is_stuck = not self._visit(point, self._best.value - self.lower)
+
+    def step(self) -> Step:
+        """The iteration's report. A bound that would end the run is first put to the test."""
+        f, width = self._f, self.region.half_width
+        self._settle_bound()
+        if self._is_closed() and not self._is_tested:
+            for multiple in _PROBE_GAINS:
+                self._probe(multiple * self._allowed)
+            self._settle_bound()
+            if self._is_closed() and self.region.touches_box(f.best_point):
+                self._is_flat = self._holds_in_a_wider_box()
+            self._is_tested = self._is_closed()
+        note = None
+        if not self._is_flat and self.region.touches_box(f.best_point):
             box = f"[-{width:g}, {width:g}]"
             note = f"the answer touches the method's box {box}, so the lower bound holds for that box only; raise `box`"
-        return Step(min(lower, f.best_value), f.best_value, point, note=note, box=width, stuck=stuck)
+        stuck = self._is_stuck and not self._is_off_centre()
+        return Step(min(self.lower, f.best_value), f.best_value, f.best_point, note=note, box=width, stuck=stuck)
 
+    def _note_best(self) -> None:
+        """Catch up with the oracle's best point, and with what depends on it."""
+        f, model = self._f, self._model
+        self._best = Trial(f.best_point, f.best_value, f.best_slope)
+        self._allowed = self._context.allowed(f.best_value)
+        self._term_size = model.term_size(model.offset(f.best_point), f.best_slope) + abs(f.best_value - model.base)
 
-class GuardedModel(CutModel):
-    """A cut model that fails when a cut exceeds a value of the function, for then its bounds are false."""
+    def _visit(self, point: Array, expected_change: float) -> bool:
+        """Add the cut at this point. Returns whether that raised the model or lowered the best value."""
+        raised = self._model.add(try_point(self._f, point, self._best, expected_change))
+        if self._f.best_value == self._best.value:
+            return raised
+        self._note_best()
+        return True
 
-    def __init__(self, curvature: Hessian) -> None:
-        super().__init__(curvature)
-        self._points = GrowingArray(curvature.size)
-        self._ceilings = GrowingArray()  # f(x) - x'Px/2 at each point, plus room for rounding
+    def _is_closed(self) -> bool:
+        return self._best.value - self.lower <= self._allowed
 
-    def add_if_higher(self, point: Array, value: float, slope: Array) -> bool:
-        affine_slope, intercept = self.affine_part(point, value, slope)
-        height = intercept + float(affine_slope.dot(point))
-        size = abs(value) + abs(intercept) + abs(height)
-        before = _largest(self.pieces.at(point)) if len(self) else -math.inf
-        self._points.append(point)
-        self._ceilings.append(height + _ROUNDING * size)
-        self.pieces.add(affine_slope, intercept)
-        overshoot = _largest(self._points.rows.dot(affine_slope) - self._ceilings.rows) + intercept
-        if max(overshoot, before - height) > _ROUNDING * size:
-            self._check_pairs()
-        return height > before + 1e-15 * size
+    def _is_off_centre(self) -> bool:
+        """Whether the model would be usefully more accurate with its origin at the best point."""
+        is_unresolved = self._is_stuck or self._best.value - self.lower < _RESOLUTION * self._term_size
+        return is_unresolved and self._term_size > 0
 
-    def _check_pairs(self) -> None:
-        """Fail if the newest cut or point breaks the model by more than rounding, with all pairs for the diagnosis."""
-        everyone, newest = np.arange(len(self)), np.full(len(self), len(self) - 1)
-        if min(self._valid_share(newest, everyone), self._valid_share(everyone, newest)) < 1:
-            share = min(self._valid_share(np.full(len(self), cut), everyone) for cut in everyone)
-            raise RunError(f"a cut exceeds a value of the function, so {self._diagnosis(share)}")
+    def _settle_bound(self) -> None:
+        """Fail if the bounds cross by more than rounding, and renew a bound that rests on cuts since lowered."""
+        f, model = self._f, self._model
+        rounding = ROUNDINGS * DOUBLE * (abs(f.best_value) + self._term_size)
+        if self.lower > f.best_value + rounding:
+            model.check_strictly(self._best)
+        if self._source is not model.cuts:
+            self.model_minimiser()
+        # No cut is above the best value now. A point that is just outside the set can still be a little too good.
+        crossing = self.lower - f.best_value
+        if crossing > rounding + self._allowed and not self.region.touches_box(f.best_point):
+            raise RunError(f"the lower bound is {crossing:.3g} above the best value, so a subproblem was inaccurate")
 
-    def _valid_share(self, cuts: Array, at: Array) -> float:
-        """The largest share of the curvature that leaves each of these cuts under f at its partner's point."""
-        points, slopes, intercepts = self._points.rows, self.pieces.slopes, self.pieces.intercepts
-        heights = intercepts + np.vecdot(slopes, points)
-        sizes = np.abs(intercepts) + np.abs(heights) + self.curvature.half_square(points)
-        slack = heights[at] - intercepts[cuts] - np.vecdot(slopes[cuts], points[at])
-        broken = slack < -_ROUNDING * (sizes[cuts] + sizes[at] + np.vecdot(np.abs(slopes[cuts]), np.abs(points[at])))
-        claimed = self.curvature.half_square(points[at[broken]] - points[cuts[broken]])
-        return float((1 + slack[broken] / np.maximum(claimed, 1e-100)).min(initial=1.0))
+    def _probe(self, gain: float) -> None:
+        """Call the oracle a short step downhill. If mu is too large, f usually falls under a cut there.
 
-    def _diagnosis(self, share: float) -> str:
-        if share < -1e-6:
-            return "the function is not convex, or the oracle's subgradient is wrong"
-        smallest, largest = self.curvature.eigenvalue_range()
-        share = share if share > 1e-9 else 0.0
-        if smallest == largest:
-            return f"mu = {largest:g} is too large: the largest mu that the data allow is {share * largest:.6g}"
-        return f"mu is too large: the largest multiple of it that the data allow is {share:.6g}"
+        A long step finds a clear violation, and a short one finds a small violation before the next kink hides it.
+        """
+        best = self._best
+        steepness = math.sqrt(best.slope.dot(best.slope))
+        if self._model.curvature.is_zero or steepness == 0:
+            return
+        longest = 1 + float(np.abs(best.point).max())
+        length, point = gain / steepness, best.point
+        for _ in range(_PROBE_STRETCHES):
+            try:
+                point = self.region.project(best.point - min(length, longest) / steepness * best.slope)
+            except UnsolvedError:
+                break
+            promised = float(best.slope.dot(best.point - point))
+            if promised <= 0 or promised > gain / 2 or length >= longest:
+                break
+            length *= gain / promised  # the constraints took most of the step away
+        if not np.array_equal(point, best.point):
+            self._visit(point, gain)
 
-
-def _largest(values: Array) -> float:
-    return float(values.item(values.argmax()))  # several times faster than max() on short arrays
+    def _holds_in_a_wider_box(self) -> bool:
+        """Whether the gap also closes on a far wider box. Points out there give cuts, but never become the answer."""
+        f, best = self._f, self._best
+        assert self.region.half_width is not None
+        wider = Enclosure(f.feasible, _BOX_GROWTH * self.region.half_width, self._model, self._context.solver)
+        for _ in range(len(self._model) + 2 * f.feasible.size + _SPARE_ROUNDS):
+            try:
+                point, bound = wider.model_minimum(-math.inf, NEGLIGIBLE * self._allowed)
+            except UnsolvedError:
+                return False
+            if best.value - bound <= self._allowed:
+                self.lower = min(self.lower, bound)
+                return True
+            trial = try_point(f.peek, point, best, best.value - bound)
+            if trial.value < best.value - self._allowed or not self._model.add(trial):
+                return False
+        return False
 
 
 def error_after_prox_step(f: Oracle, mu: float, point: Array, model_value: float, slope: Array) -> float:

@@ -1,10 +1,9 @@
 """Kelley's cutting-plane method and QCSC: Algorithms 1 and 3 of the paper. They differ only in the cuts' curvature."""
 
-import math
 from collections.abc import Iterator
 
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
-from sqdp_cli.methods.certificates import Enclosure, GuardedModel
+from sqdp_cli.methods.certificates import Certificate
 from sqdp_cli.models.convex import Oracle
 from sqdp_cli.parameters import NonNegative, Positive
 from sqdp_cli.solvers.hessian import Hessian
@@ -23,19 +22,15 @@ class Kelley(DeterministicMethod):
         return Hessian.identity(f.feasible.size, 0.0)
 
     def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
-        x, model = f.start(), GuardedModel(self.curvature(f))
-        region = Enclosure(f, model, x, self.box, context.solver)
-        model.add_if_higher(x, *f(x))
-        lower = -math.inf
+        certificate = Certificate(f, self.curvature(f), self.box, context)
         while True:
-            x, bound, _, _ = region.model_minimum()
-            lower = max(lower, bound)
-            raised = model.add_if_higher(x, *f(x))
-            yield region.step(f, lower, stuck=not raised)
+            x = certificate.model_minimiser()
+            certificate.add_cut(x)
+            yield certificate.step()
 
 
 class QCSC(Kelley):
-    """The paper's method, with quadratic cuts. `mu` replaces the problem's modulus; `box` is for a singular one."""
+    """The paper's method, with quadratic cuts. `mu` replaces the problem's modulus; `box` bounds the search."""
 
     name = "qcsc"
     label = "QCSC"

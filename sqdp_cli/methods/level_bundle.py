@@ -1,11 +1,9 @@
 """The level bundle method of Lemarechal, Nemirovskii and Nesterov (1995), for a convex function on a bounded set."""
 
-import math
 from collections.abc import Iterator
 
-from sqdp_cli.cuts.minimiser import project_on_level_set
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
-from sqdp_cli.methods.certificates import Enclosure, GuardedModel
+from sqdp_cli.methods.certificates import Certificate
 from sqdp_cli.models.convex import Oracle
 from sqdp_cli.parameters import Fraction, Positive
 from sqdp_cli.solvers.hessian import Hessian
@@ -23,16 +21,14 @@ class LevelBundle(DeterministicMethod):
     box: Positive | None = None
 
     def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
-        x, model = f.start(), GuardedModel(Hessian.identity(f.feasible.size, 0.0))
-        region = Enclosure(f, model, x, self.box, context.solver)
-        model.add_if_higher(x, *f(x))
-        lower = -math.inf
+        certificate = Certificate(f, Hessian.identity(f.feasible.size, 0.0), self.box, context)
+        x = certificate.start
         while True:
-            lowest = region.model_minimum()
-            lower, upper = max(lower, lowest.bound), f.best_value
+            lowest = certificate.model_minimiser()
+            level = certificate.lower + self.level * (f.best_value - certificate.lower)
             try:
-                x = project_on_level_set(x, model, lower + self.level * (upper - lower), region.set, context.solver)
+                x = certificate.region.project_on_level_set(x, level)
             except UnsolvedError:
-                x = lowest.point  # the level set is too thin for the solvers, and this point is in it
-            stuck = not model.add_if_higher(x, *f(x)) and f.best_value == upper
-            yield region.step(f, lower, stuck)
+                x = lowest  # the level set is too thin for the solvers, and this point is in it
+            certificate.add_cut(x)
+            yield certificate.step()

@@ -9,10 +9,12 @@ from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.certificates import error_after_prox_step
+from sqdp_cli.methods.trials import Trial, try_point
 from sqdp_cli.models.convex import Oracle
 from sqdp_cli.parameters import Count, Fraction, Positive
 from sqdp_cli.solvers.bundle_dual import Minimum
 from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.origin import moved_back, origin_for, seen_from
 from sqdp_cli.solvers.program import Pieces
 
 _LONGEST_STEP = 1e12  # of the first: past this the proximal term is lost in rounding
@@ -33,23 +35,24 @@ class ProximalBundle(DeterministicMethod):
     def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
         n, mu = f.feasible.size, f.curvature.eigenvalue_range()[0]
         model = CutModel(Hessian.identity(n, 0.0))
-        prox = Minimiser(model.pieces, Hessian.identity(n), f.feasible, context.solver)
-        centre, step, descents = f.start(), self.step, 0
-        at_centre, slope = f(centre)
-        model.add(centre, at_centre, slope)
+        start = f.start()
+        origin = origin_for(start)
+        prox = Minimiser(model.pieces, Hessian.identity(n), seen_from(origin, f.feasible), context.solver)
+        centre, step, descents = Trial(start, *f(start)), self.step, 0
+        model.add(start - origin, centre.value, centre.slope)
         while True:
-            minimum = prox(centre, step)
-            x, aggregate = minimum.point, (centre - minimum.point) / step
+            minimum = prox(centre.point - origin, step)
+            x, aggregate = moved_back(origin, minimum.point, f.feasible), (centre.point - origin - minimum.point) / step
             modelled = minimum.bound - 0.5 * step * float(aggregate.dot(aggregate))
-            predicted = max(at_centre - modelled, 1e-300)
-            value, slope = f(x)
+            predicted = max(centre.value - modelled, 1e-300)
+            trial = try_point(f, x, centre, predicted)
             if len(model) >= self.max_cuts:
                 _compress(model.pieces, minimum, self.max_cuts - 1)
-            model.add(x, value, slope)
+            model.add(trial.point - origin, trial.value, trial.slope)
 
-            suggested = 2 * step * (1 + (at_centre - value) / predicted)
-            if value <= at_centre - self.descent * predicted:
-                centre, at_centre, descents = x, value, descents + 1
+            suggested = 2 * step * (1 + (centre.value - trial.value) / predicted)
+            if trial.value <= centre.value - self.descent * predicted:
+                centre, descents = trial, descents + 1
                 step = min(suggested * (self.growth if descents > 5 else 1), 10 * step, _LONGEST_STEP * self.step)
             else:
                 step, descents = min(step, max(suggested, step / self.growth, self.min_step)), 0

@@ -10,9 +10,11 @@ from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.certificates import error_after_prox_step
+from sqdp_cli.methods.trials import Trial, try_point
 from sqdp_cli.models.convex import Oracle
 from sqdp_cli.parameters import Count, NonNegative, Positive
 from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.origin import moved_back, origin_for, seen_from
 
 
 class UniversalBundle(DeterministicMethod):
@@ -28,25 +30,26 @@ class UniversalBundle(DeterministicMethod):
     def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
         n, mu = f.feasible.size, f.curvature.eigenvalue_range()[0]
         model = CutModel(Hessian.identity(n, 0.0))
-        prox = Minimiser(model.pieces, Hessian.identity(n), f.feasible, context.solver)
-        centre, step = f.start(), self.step
-        at_centre, slope_at_centre = f(centre)
+        start = f.start()
+        origin = origin_for(start)
+        prox = Minimiser(model.pieces, Hessian.identity(n), seen_from(origin, f.feasible), context.solver)
+        centre, step = Trial(start, *f(start)), self.step
         while True:
-            model.restart(centre, at_centre, slope_at_centre)
+            model.restart(centre.point - origin, centre.value, centre.slope)
             least = math.inf
             for _ in range(self.cycle_length):
-                x, minimum, _, _ = prox(centre, step)
-                value, slope = f(x)
-                aggregate = (centre - x) / step
+                offset, minimum, _, _ = prox(centre.point - origin, step)
+                x, aggregate = moved_back(origin, offset, f.feasible), (centre.point - origin - offset) / step
+                trial = try_point(f, x, centre, centre.value - minimum)
                 proximal = 0.5 * step * float(aggregate.dot(aggregate))
-                least = min(least, value + self.chi * proximal)
+                least = min(least, trial.value + self.chi * proximal)
                 yield Step(
                     None, f.best_value, f.best_point, error_after_prox_step(f, mu, x, minimum - proximal, aggregate)
                 )
                 if least - minimum <= (1 - self.chi) * context.tolerance / 2:
-                    centre, at_centre, slope_at_centre = x, value, slope
+                    centre = trial
                     break
-                model.add(x, value, slope)
+                model.add(trial.point - origin, trial.value, trial.slope)
             else:
                 step /= 2
             if step < 1e-30 * self.step:

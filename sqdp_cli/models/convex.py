@@ -9,11 +9,19 @@ import numpy as np
 from sqdp_cli.arrays import Array, as_bounds, as_matrix, as_numbers, as_vector
 from sqdp_cli.errors import InputError, RunError, located
 from sqdp_cli.solvers.hessian import Hessian, as_hessian
+from sqdp_cli.solvers.origin import moved_back, origin_for, seen_from
 from sqdp_cli.solvers.program import INFEASIBLE, UnsolvedError
 from sqdp_cli.solvers.sets import Ball, FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
 
 RowFunction: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
+DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
+_SINGLE_BITS, _ROUND_NUMBER_BITS = 24, 12
+
+
+class OutOfRangeError(RunError):
+    """The oracle's answer is not finite, or too large to work with."""
 
 
 class ConvexProblem:
@@ -82,26 +90,45 @@ class Oracle:
     """One run's access to a problem. It counts calls, refuses values that are not finite, and keeps the best point."""
 
     def __init__(self, problem: ConvexProblem, solver: Solver) -> None:
-        self._problem = problem
+        self._problem, self._solver = problem, solver
         self.curvature, self.feasible = problem._curvature, problem._feasible
         self.project = Projector(self.feasible, solver)
         self.calls = 0
         self.best_value, self.best_point = math.inf, problem.x0
+        self.best_slope = np.zeros(len(problem.x0))
+        self.precision = DOUBLE  # of the values, as far as they show it
+        self._may_be_single = True
 
     def start(self) -> Array:
+        origin = origin_for(self._problem.x0)
+        project = Projector(seen_from(origin, self.feasible), self._solver)
         try:
-            return np.asarray(self.project(self._problem.x0[None])[0])
+            return moved_back(origin, project((self._problem.x0 - origin)[None])[0], self.feasible)
         except UnsolvedError as error:
             raise RunError("the feasible set is empty") if error.verdict == INFEASIBLE else error from None
 
     def __call__(self, point: Array) -> tuple[float, Array]:
+        value, slope = self.peek(point)
+        if value < self.best_value:
+            self.best_value, self.best_point, self.best_slope = value, point, slope
+        return value, slope
+
+    def peek(self, point: Array) -> tuple[float, Array]:
+        """A call whose point cannot become the best one."""
         self.calls += 1
         value, slope = self._problem._evaluate(point)
         if not math.isfinite(value + slope.dot(slope)):
             raise _not_finite(np.array([value]), slope)
-        if value < self.best_value:
-            self.best_value, self.best_point = value, point
+        if self._may_be_single:
+            self._note_precision(point, value)
         return value, slope
+
+    def _note_precision(self, point: Array, value: float) -> None:
+        """Values are in single precision if all fit it, and not just because they or their points are round."""
+        if not _fits(value, _SINGLE_BITS):
+            self.precision, self._may_be_single = DOUBLE, False
+        elif not _fits(value, _ROUND_NUMBER_BITS) and (point != point.astype(np.float32)).any():
+            self.precision = SINGLE
 
     def at_rows(self, points: Array) -> tuple[Array, Array, Array]:
         """Values, subgradients and their squared lengths."""
@@ -113,15 +140,22 @@ class Oracle:
         best = values.argmin()
         if values[best] < self.best_value:
             self.best_value, self.best_point = float(values[best]), points[best].copy()
+            self.best_slope = slopes[best].copy()
         return values, slopes, squares
+
+
+def _fits(value: float, bits: int) -> bool:
+    return math.ldexp(math.frexp(value)[0], bits).is_integer()
 
 
 def _not_finite(values: Array, slopes: Array) -> RunError:
     if not np.isfinite(values).all():
-        return RunError(f"the oracle returned the value {values[~np.isfinite(values)][0]}")
+        return OutOfRangeError(f"the oracle returned the value {values[~np.isfinite(values)][0]}")
     if not np.isfinite(slopes).all():
-        return RunError("the oracle returned a subgradient with NaN or infinity")
-    return RunError("the oracle returned numbers too large to work with: is f convex, and its subgradient right?")
+        return OutOfRangeError("the oracle returned a subgradient with NaN or infinity")
+    return OutOfRangeError(
+        "the oracle returned numbers too large to work with: is f convex, and its subgradient right?"
+    )
 
 
 def as_modulus(mu: Any, size: int) -> Hessian:

@@ -1,0 +1,124 @@
+"""Lower bounds stay true with a wrong mu, far from the origin, in single precision and on the method's box."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint
+
+from sqdp_cli import Ball, minimize
+
+SIZE, MU = 4, 0.5
+BOUNDING = ["qcsc", "kelley", "level-bundle"]
+SETS = {  # around the point with all entries c, for us; around zero, for CVXPY
+    "whole space": (lambda c: {}, lambda x: []),
+    "box": (lambda c: {"bounds": Bounds(c - 0.25, c + 0.25)}, lambda x: [cp.abs(x) <= 0.25]),
+    "ball": (lambda c: {"constraints": Ball(0.5, c)}, lambda x: [cp.norm(x) <= 0.5]),
+    "plane": (
+        lambda c: {"constraints": LinearConstraint(np.ones((1, SIZE)), SIZE * c + 0.25, SIZE * c + 0.25)},
+        lambda x: [cp.sum(x) == 0.25],
+    ),
+}
+
+
+def margins(seed):
+    return np.random.default_rng(seed).normal(0.3, 1, (30, SIZE))
+
+
+def svm(x, rows):
+    shortfall = 1 - rows @ x
+    return np.maximum(shortfall, 0).mean() + MU / 2 * x @ x, MU * x - rows[shortfall > 0].sum(axis=0) / len(rows)
+
+
+def optimum(rows, shape="whole space"):
+    x = cp.Variable(SIZE)
+    cost = cp.mean(cp.pos(1 - rows @ x)) + MU / 2 * cp.sum_squares(x)
+    return cp.Problem(cp.Minimize(cost), SETS[shape][1](x)).solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+
+
+def assert_solved(result, truth, tolerance=1e-6):
+    assert result.success, result.message
+    assert result.fun == pytest.approx(truth, abs=1.2 * tolerance)
+    assert result.lower_bound is None or result.lower_bound <= truth + 0.05 * tolerance
+
+
+@pytest.mark.parametrize("shape", SETS)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slightly_large_mu_is_named_or_does_no_harm(shape, seed):
+    rows, arguments = margins(seed), SETS[shape][0](0)
+    truth = optimum(rows, shape)
+    assert_solved(minimize(svm, np.zeros(SIZE), rows, mu=MU, **arguments), truth)
+    for factor in 1.001, 1.01, 1.1:
+        result = minimize(svm, np.zeros(SIZE), rows, mu=factor * MU, **arguments)
+        assert result.lower_bound <= truth + 1e-6 if result.success else "is too large" in result.message
+
+
+@pytest.mark.parametrize("shape", SETS)
+def test_probes_are_feasible_oracle_calls_and_no_iterations(shape):
+    rows, seen = margins(0), []
+
+    def fun(x):
+        seen.append(x)
+        return svm(x, rows)
+
+    result = minimize(fun, np.zeros(SIZE), mu=MU, **SETS[shape][0](0))
+    assert result.nfev == len(seen) <= result.nit + 3
+    for point in seen:
+        assert all(np.max(limit.violation()) <= 1e-8 for limit in SETS[shape][1](cp.Constant(point)))
+
+
+def test_a_large_constant_does_not_hide_crossed_bounds():
+    result = minimize(lambda x: (1e7 + x @ x, 2 * x), [0.05], mu=2.5)
+    assert not result.success and "mu = 2.5 is too large" in result.message
+
+
+@pytest.mark.parametrize("shape", SETS)
+@pytest.mark.parametrize(
+    ("method", "start"), [("qcsc", 0.0), *[(method, 1e7) for method in [*BOUNDING, "proximal-bundle"]]]
+)
+def test_far_from_the_origin(method, start, shape):
+    rows = margins(1)
+    result = minimize(lambda x: svm(x - 1e7, rows), np.full(SIZE, start), mu=MU, method=method, **SETS[shape][0](1e7))
+    assert_solved(result, optimum(rows, shape))
+
+
+@pytest.mark.parametrize("method", BOUNDING)
+@pytest.mark.parametrize("data_type", [np.float32, np.float64])
+def test_single_precision_in_all_or_part_of_the_oracle(method, data_type):
+    rows = margins(2)
+    result = minimize(
+        lambda x: svm(x.astype(np.float32), rows.astype(data_type)), np.full(SIZE, 0.1), mu=MU, method=method, tol=1e-5
+    )
+    assert_solved(result, optimum(rows), 1e-5)
+
+
+@pytest.mark.parametrize("method", ["qcsc", "proximal-bundle"])
+@pytest.mark.parametrize("cosh", [np.cosh, math.cosh])
+@pytest.mark.parametrize("start", [5.0, 12.0])
+def test_a_first_step_that_overflows(method, cosh, start):
+    def fun(x):
+        return sum(map(cosh, x)) + 0.005 * x @ x, np.sinh(x) + 0.01 * x
+
+    assert_solved(minimize(fun, [start, -1.0], mu=0.01, method=method), 2.0)
+
+
+def test_qcsc_keeps_to_a_box_that_it_is_given():
+    result = minimize(lambda x: ((x - 5) @ (x - 5), 2 * (x - 5)), [0.0], mu=2, options={"box": 3})
+    assert result.status == 4 and result.x == pytest.approx([3])
+
+
+@pytest.mark.parametrize("method", BOUNDING)
+def test_an_optimum_that_is_flat_out_to_the_box(method):
+    rows = np.random.default_rng(0).normal(size=(3, 8))
+
+    def fun(x):
+        return np.abs(rows @ x - 1).sum(), rows.T @ np.sign(rows @ x - 1)
+
+    assert_solved(minimize(fun, np.zeros(8), mu=0, method=method), 0.0)
+
+
+@pytest.mark.parametrize(("slope", "target"), [(1.0, 10.001), (1e-8, 1e6)])
+def test_an_optimum_just_outside_or_down_a_gentle_slope_is_flagged(slope, target):
+    result = minimize(lambda x: (slope * abs(x[0] - target), slope * np.sign(x - target)), [0.0], method="kelley")
+    assert result.status == 4 and result.x == pytest.approx([10])
