@@ -122,3 +122,16 @@ def test_an_optimum_that_is_flat_out_to_the_box(method):
 def test_an_optimum_just_outside_or_down_a_gentle_slope_is_flagged(slope, target):
     result = minimize(lambda x: (slope * abs(x[0] - target), slope * np.sign(x - target)), [0.0], method="kelley")
     assert result.status == 4 and result.x == pytest.approx([10])
+
+
+def test_a_tolerance_finer_than_the_oracle_fails_at_once():
+    def fun(x):
+        x = x.astype(np.float32)
+        return np.abs(x - 1).sum() + x @ x, np.sign(x - 1) + 2 * x
+
+    result = minimize(fun, np.full(3, 0.1), mu=2, tol=1e-9, options={"maxiter": 20})
+    assert result.status == 3 and "the tolerance is too small" in result.message and result.fun == pytest.approx(2.25)
+
+
+def test_round_values_are_not_taken_for_single_precision():
+    assert_solved(minimize(lambda x: (10001 + (x - 0.1) @ (x - 0.1), 2 * (x - 0.1)), [1.1], mu=2), 10001)

@@ -98,8 +98,10 @@ class Certificate:
 
     def _is_off_centre(self) -> bool:
         """Whether the model would be usefully more accurate with its origin at the best point."""
-        is_unresolved = self._is_stuck or self._best.value - self.lower < _RESOLUTION * self._term_size
-        return is_unresolved and self._term_size > 0
+        gap = self._best.value - self.lower
+        if self._is_stuck and gap > self._allowed:
+            return self._term_size > 0
+        return max(gap, self._allowed) < _RESOLUTION * self._term_size
 
     def _settle_bound(self) -> None:
         """Fail if the bounds cross by more than rounding, and renew a bound that rests on cuts since lowered."""

@@ -50,11 +50,11 @@ class GuardedModel:
         pieces = self.cuts.pieces
         intercept = pieces.intercepts.item(-1)
         overshoot = _largest(self._points.rows.dot(pieces.slopes[-1]) - self._ceilings.rows) + intercept
-        raised = height - self._lowered_by > before + _NO_GAIN * size
         if max(overshoot, before - height) > _UNREMARKED * size:
             everyone, newest = np.arange(len(self)), np.full(len(self), len(self) - 1)
             self._reconcile(np.append(newest, everyone), np.append(everyone, newest), _UNREMARKED)
-        return raised
+            before = float(self.cuts.pieces.at(point)[:-1].max(initial=-math.inf))
+        return height - self._lowered_by > before + _NO_GAIN * size + NEGLIGIBLE * self._lowered_by
 
     def check_strictly(self, trial: Trial) -> None:
         """Add this trial, and let no cut exceed its value."""

@@ -17,7 +17,8 @@ from sqdp_cli.solvers.solver import Solver
 RowFunction: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
-_SINGLE_BITS, _ROUND_NUMBER_BITS = 24, 12
+_SINGLE_BITS = 24
+_ROUND_NUMBER_BITS, _ROUND_NUMBER_DIGITS = 12, 11
 
 
 class OutOfRangeError(RunError):
@@ -127,7 +128,7 @@ class Oracle:
         """Values are in single precision if all fit it, and not just because they or their points are round."""
         if not _fits(value, _SINGLE_BITS):
             self.precision, self._may_be_single = DOUBLE, False
-        elif not _fits(value, _ROUND_NUMBER_BITS) and (point != point.astype(np.float32)).any():
+        elif not _is_round(value) and (point != point.astype(np.float32)).any():
             self.precision = SINGLE
 
     def at_rows(self, points: Array) -> tuple[Array, Array, Array]:
@@ -146,6 +147,10 @@ class Oracle:
 
 def _fits(value: float, bits: int) -> bool:
     return math.ldexp(math.frexp(value)[0], bits).is_integer()
+
+
+def _is_round(value: float) -> bool:
+    return _fits(value, _ROUND_NUMBER_BITS) or float(f"{value:.{_ROUND_NUMBER_DIGITS}g}") == value
 
 
 def _not_finite(values: Array, slopes: Array) -> RunError:
