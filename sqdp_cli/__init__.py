@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sqdp_cli.api.deterministic import minimize, qcsc
-    from sqdp_cli.api.stochastic import Policy, Training, train
+    from sqdp_cli.api.policy import Policy
+    from sqdp_cli.api.stochastic import Training, train
     from sqdp_cli.errors import InputError, RunError
-    from sqdp_cli.formats.sof import read_model
+    from sqdp_cli.formats.reading import read_model
     from sqdp_cli.models.convex import ConvexProblem
     from sqdp_cli.models.multistage import MultistageModel
+    from sqdp_cli.models.risk import Risk
     from sqdp_cli.models.stage import Stage
     from sqdp_cli.models.two_stage import TwoStageModel
     from sqdp_cli.solvers.hessian import DiagonalPlusLowRank
@@ -26,6 +28,7 @@ __all__ = [
     "InputError",
     "MultistageModel",
     "Policy",
+    "Risk",
     "RunError",
     "Stage",
     "Training",
@@ -39,11 +42,13 @@ __all__ = [
 # Imported on first use, so that `sqdp --help` does not wait for NumPy.
 _HOMES = {
     "api.deterministic": ("minimize", "qcsc"),
-    "api.stochastic": ("Policy", "Training", "train"),
+    "api.policy": ("Policy",),
+    "models.risk": ("Risk",),
+    "api.stochastic": ("Training", "train"),
     "errors": ("InputError", "RunError"),
     "models.convex": ("ConvexProblem",),
     "models.multistage": ("MultistageModel",),
-    "formats.sof": ("read_model",),
+    "formats.reading": ("read_model",),
     "models.stage": ("Stage",),
     "models.two_stage": ("TwoStageModel",),
     "solvers.hessian": ("DiagonalPlusLowRank",),

@@ -34,6 +34,27 @@ def stack(blocks: list[Matrix]) -> Matrix:
     return np.vstack(blocks)
 
 
+def product(rows: Array, matrix: Matrix) -> Array:
+    """rows @ matrix. For a dense matrix with one row, `dot` is several times faster."""
+    return np.asarray(rows.dot(matrix) if isinstance(matrix, np.ndarray) else rows @ matrix)
+
+
+def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """The rows, the columns and the values of those that are not zero."""
+    if sparse.issparse(matrix):
+        listed = sparse.coo_array(matrix)
+        used = listed.data != 0
+        return listed.row[used].astype(int), listed.col[used].astype(int), listed.data[used]
+    rows, columns = matrix.nonzero()
+    return rows, columns, matrix[rows, columns]
+
+
+def rescaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """With each row and each column multiplied by its own number."""
+    scaled = matrix * rows[:, None] * columns
+    return sparse.csr_array(scaled) if sparse.issparse(matrix) else scaled
+
+
 def as_numbers(name: str, value: Any, *, infinite: bool = False) -> Array:
     try:
         if np.iscomplexobj(value):

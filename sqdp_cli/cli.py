@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,13 +25,15 @@ SolverName = Annotated[str | None, Option("--solver", metavar="NAME", help="auto
 Model = Annotated[str, Argument(metavar="MODEL", help="A StochOptFormat file, or model.py:function.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default results/<name>/.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+Threads = Annotated[int, Option(min=1, max=1024, metavar="N", help="Spread each training over this many cores.")]
 Seed = Annotated[int, Option(min=0, help="Of the sample paths.")]
 
 
 @contextmanager
 def _exit_codes() -> Iterator[None]:
     try:
-        with interrupts.handled():
+        with interrupts.handled(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             yield
     except (InputError, RunError, OSError, MemoryError) as error:
         cause = f"{error.filename or 'writing'}: {error.strerror}" if isinstance(error, OSError) else str(error)
@@ -38,6 +41,10 @@ def _exit_codes() -> Iterator[None]:
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     except KeyboardInterrupt:
         raise typer.Exit(130) from None
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _show_version(wanted: bool) -> None:
@@ -67,13 +74,18 @@ def run(
     jobs: Annotated[int, Option(min=1, max=1024, metavar="N", help="Run in this many processes.")] = 1,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     resume: Annotated[bool, Option("--resume", help="Reuse finished runs that still hold.")] = False,
+    threads: Threads = 1,
     quiet: Quiet = False,
 ) -> None:
     """Run configs, and write their tables, logs and figures."""
     with _exit_codes():
         from sqdp_cli.commands.run import load_experiments, run
+        from sqdp_cli.experiments.plan import with_settings
 
-        raise typer.Exit(run(load_experiments(configs, overrides or [], solver), out, jobs, scheduler, resume, quiet))
+        experiments = [
+            with_settings(each, threads=threads) for each in load_experiments(configs, overrides or [], solver)
+        ]
+        raise typer.Exit(run(experiments, out, jobs, scheduler, resume, quiet))
 
 
 @app.command()
@@ -112,21 +124,27 @@ def solve(
     tolerance: Annotated[float | None, Option(help="Absolute.")] = None,
     relative_tolerance: float | None = None,
     rule: Annotated[str, Option(metavar="NAME", help="The stopping rule.")] = "auto",
+    samples: Annotated[int | None, Option(metavar="N", help="The paths of a check of the gap.")] = None,
+    risk_weight: Annotated[float | None, Option(metavar="0..1", help="The weight of the tail beside the mean.")] = None,
+    risk_tail: Annotated[float | None, Option(metavar="0..1", help="The share of worst outcomes in the tail.")] = None,
+    bound: Annotated[float | None, Option(help="On the value after any node, for a file with a cycle.")] = None,
     policy: Annotated[Path | None, Option(metavar="FILE", help="Go on from this saved policy.")] = None,
     seed: Seed = 0,
     solver: SolverName = None,
     out: Out = None,
+    threads: Annotated[int | None, Option(min=1, max=1024, metavar="N", help="By default all cores.")] = None,
     checkpoint: Annotated[float, Option(metavar="SECONDS", help="Save the policy this often.")] = 60.0,
     quiet: Quiet = False,
 ) -> None:
     """Solve one model: bounds, first-stage decision, plot and policy."""
     with _exit_codes():
-        from sqdp_cli.commands.solve import solve
+        from sqdp_cli.commands.solve import Request, solve
 
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
-        limits = {"max_iterations": max_iterations, "time_limit": time_limit}
+        limits = {"max_iterations": max_iterations, "time_limit": time_limit, "samples": samples}
+        request = Request(model, method, risk_weight, risk_tail, bound, threads, policy, out)
         settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
-        raise typer.Exit(solve(model, method, settings, policy, out, checkpoint, quiet))
+        raise typer.Exit(solve(request, settings, checkpoint, quiet))
 
 
 @app.command()
@@ -137,13 +155,16 @@ def simulate(
     seed: Seed = 0,
     validation: Annotated[bool, Option("--validation", help="Use the model's validation scenarios instead.")] = False,
     plot: Annotated[list[str] | None, Option(metavar="VARIABLE", help="Plot this, in place of the states.")] = None,
+    multipliers: Annotated[bool, Option("--multipliers", help="Add the constraints' multipliers to the file.")] = False,
+    tail: Annotated[float, Option(metavar="0..1", help="The share of worst paths in the tail's mean.")] = 0.05,
     out: Out = None,
 ) -> None:
-    """Follow a saved policy: trajectories, mean cost and fan plots."""
+    """Follow a saved policy: trajectories, costs, marginal values and fan plots."""
     with _exit_codes():
         from sqdp_cli.commands.simulate import simulate
 
-        simulate(model, policy, samples, seed, validation, plot or [], out)
+        options = {"samples": samples, "seed": seed, "tail": tail, "multipliers": multipliers}
+        simulate(model, policy, options, validation, plot or [], out)
 
 
 @app.command()

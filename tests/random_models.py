@@ -1,5 +1,6 @@
 """Random small multistage models as plain arrays, and their true values from CVXPY. No product code judges."""
 
+import copy
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -31,8 +32,8 @@ class RandomModel:
             stages.append(Stage(stage["variables"], state="x", outcomes=outcomes, **data))
         return MultistageModel(stages, {"x": self.start}, sense="min" if self.sign > 0 else "max")
 
-    def value(self, t=0, state=None):
-        """The least expected cost from stage t on, as a minimum."""
+    def value(self, t=0, state=None, unit=1.0):
+        """The least expected cost from stage t on, as a minimum. CVXPY counts it in `unit`s."""
         constraints = []
 
         def expected(t, x):
@@ -49,8 +50,8 @@ class RandomModel:
                 total += probability * (cost + expected(t + 1, z[1 : 1 + stage["variables"]["x"]]))
             return stage["discount"] * total
 
-        problem = cp.Problem(cp.Minimize(expected(t, self.start if state is None else state)), constraints)
-        return problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        problem = cp.Problem(cp.Minimize(expected(t, self.start if state is None else state) / unit), constraints)
+        return unit * problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
 
 
 def random_model(seed):
@@ -110,3 +111,53 @@ def random_model(seed):
         )
         incoming = n
     return RandomModel(stages, start, int(rng.choice([1, -1])))
+
+
+def cut_model(policy, node):
+    """The cuts on all that follows a node, as a minimum in the user's units."""
+    graph = policy._future.graph
+    return policy._future.models[node].rescaled(1 / graph.nodes[node].stage.state_units, graph.cost_unit)
+
+
+def with_penalty(model, penalty):
+    model = copy.deepcopy(model)
+    for stage in model.stages:
+        for outcome in stage["outcomes"]:
+            outcome["cost"][-len(stage["lower"])] = penalty
+    return model
+
+
+def in_other_units(model, rng, far=np.inf):
+    """Each variable, each row and the objective times 1e-6 to 1e6, and the objective's factor. Free means `far`."""
+
+    def factors(count):
+        return 10 ** rng.uniform(-6, 6, count)
+
+    model, money, incoming = copy.deepcopy(model), factors(1)[0], factors(len(model.start))
+    model.start = model.start * incoming
+    for stage in model.stages:
+        own, first = factors(len(stage["lower"])), stage["outcomes"][0]
+        stage["lower"], stage["upper"] = np.maximum(stage["lower"], -far) * own, np.minimum(stage["upper"], far) * own
+        v, equal, capped, curved = np.append(incoming, own), *map(factors, (len(first["b_eq"]), len(first["b_ub"]), 1))
+        for o in stage["outcomes"]:
+            o["diagonal"], o["factor"] = money * o["diagonal"] / v**2, money**0.5 * o["factor"] / v[:, None]
+            o["cost"], o["constant"] = money * o["cost"] / v, money * o["constant"]
+            o["A_eq"], o["b_eq"] = equal[:, None] * o["A_eq"] / v, equal * o["b_eq"]
+            o["A_ub"], o["b_ub"] = capped[:, None] * o["A_ub"] / v, capped * o["b_ub"]
+            o["quadratics"] = [
+                (curved**0.5 * root / v[:, None], curved * q / v, curved[0] * r) for root, q, r in o["quadratics"]
+            ]
+        incoming = own[1 : 1 + stage["variables"]["x"]]
+    return model, money
+
+
+def awkward_model(seed):
+    """A model in wild units, perhaps with a penalty of up to 1e7 and bounds of 1e12; its optimum, and its error."""
+    rng, plain = np.random.default_rng([seed, 1]), random_model(seed)
+    penalty = rng.choice([3, 1e3, 1e5, 1e7])
+    truth = with_penalty(plain, min(penalty, 1e3)).value()
+    # If a smaller penalty gives the same optimum, no slack is used, and a larger one changes nothing.
+    if penalty > 1e3 and abs(with_penalty(plain, 500).value() - truth) > 1e-7 * (1 + abs(truth)):
+        truth = with_penalty(plain, penalty).value(unit=penalty / 1e3)
+    model, money = in_other_units(with_penalty(plain, penalty), rng, rng.choice([np.inf, 1e12]))
+    return model.build(), plain.sign * money * truth, 1e-7 * money * (1 + abs(truth))

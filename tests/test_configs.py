@@ -200,9 +200,10 @@ def test_a_damaged_config_is_planned_or_refused(tmp_path_factory, data):
         assert planned(path).runs
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @FUZZING
 @given(damaged(market(), json.dumps))
 def test_a_damaged_model_is_read_or_refused(tmp_path_factory, data):
     (path := tmp_path_factory.getbasetemp() / "damaged.json").write_bytes(data)
     with contextlib.suppress(InputError):
-        assert read_model(path)._chain.stages
+        assert read_model(path)._graph.nodes

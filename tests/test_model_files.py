@@ -61,9 +61,10 @@ def selling(document):
         (lambda d: d["version"].update(major=2), "version 2.0"),
         (lambda d: selling(d)["constraints"][0].update(set={"type": "ZeroOne"}), r"integer variables \(ZeroOne\)"),
         (lambda d: selling(d)["constraints"][1]["set"].update(type="SecondOrderCone"), "SecondOrderCone"),
-        (lambda d: d["nodes"]["sell"].update(successors={"buy": 0.5}), "cyclic"),
-        (lambda d: d["root"].update(successors={"buy": 0.5, "sell": 0.5}), "Markov"),
-        (lambda d: d["nodes"].update(spare={"subproblem": "buy"}), "'spare' cannot be reached"),
+        (lambda d: d["nodes"]["buy"].update(successors={"buy": 1}) or d.pop("validation_scenarios"), "not discounted"),
+        (lambda d: d["root"].update(successors={"buy": 0.7, "sell": 0.5}), "sum to 1.2"),
+        (lambda d: d["nodes"]["buy"].update(successors={"sel": 1}), "did you mean 'sell'"),
+        (lambda d: d["validation_scenarios"][0].reverse(), "validation scenario 1: it does not follow the graph"),
         (lambda d: d["nodes"]["sell"].update(successor={}), "nodes.sell: unknown key 'successor'; did you mean"),
         (lambda d: d["nodes"]["sell"]["realizations"][1]["support"].pop("share"), "outcome 2: .* 'share'"),
         (lambda d: selling(d)["objective"].update(sense="min"), "minimise and others maximise"),
@@ -71,6 +72,7 @@ def selling(document):
         (lambda d: selling(d)["variables"].pop(2), "unknown variable 'sold'"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*never reached")
 def test_what_cannot_be_solved_is_refused_by_name(model_file, damage, message):
     damage(document := market())
     model_file.write_text(json.dumps(document))
@@ -81,11 +83,11 @@ def test_what_cannot_be_solved_is_refused_by_name(model_file, damage, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_encodings_give_the_same_model(model_file, encoding, pack):
-    clean = read_model(model_file)._chain.fingerprint
+    clean = read_model(model_file)._graph.fingerprint
     model_file.write_bytes(
         pack(json.dumps(market(), indent=1, ensure_ascii=False).replace("\n", "\r\n").encode(encoding))
     )
-    assert read_model(model_file)._chain.fingerprint == clean
+    assert read_model(model_file)._graph.fingerprint == clean
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -112,7 +114,7 @@ def test_wrong_policies_are_refused(model_file, tmp_path):
     text = path.read_text()
     for content, message in (
         (text[: len(text) // 2], "cut short"),
-        (text.replace('"version": 1', '"version": 9'), "version 9"),
+        (text.replace('"version": 2', '"version": 9'), "version 9"),
         (text.replace('"intercepts": [-', '"intercepts": [-1'), "damaged"),
         (model_file.read_text(), "not a policy"),
     ):
@@ -162,3 +164,13 @@ def test_solve_builds_its_model_once(sqdp):
         "    return MultistageModel([Stage(['x'], cost=1, lower=2)])\n"
     )
     assert sqdp("solve", "counted.py:build").exit_code == 0 and Path("builds").read_text() == "x"
+
+
+def test_scenarios_that_end_early_are_not_discounted_again(model_file):
+    document = market()
+    document["validation_scenarios"][1].pop()
+    model_file.write_text(json.dumps(document))
+    model = read_model(model_file)
+    simulation = train(model).policy.simulate(scenarios=model.validation_scenarios)
+    # Buy 3 for 4.5. At the price 1, sell 2 and earn 2 - 1 + 1 - 0.3.
+    assert simulation.costs == pytest.approx([-4.5 + 1.7, -4.5], abs=1e-3)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from random_models import random_model
+from random_models import cut_model, random_model
 
 from sqdp_cli import InputError, MultistageModel, RunError, Stage, train
 from sqdp_cli.problems.registry import PROBLEMS
@@ -39,7 +39,7 @@ def test_no_cut_rises_above_the_cost_to_go_near_or_far(seed):
         for distance in (1e-2, 1, 30):
             state = visited + distance * rng.normal(size=stage["variables"]["x"])
             truth = model.value(t + 1, state)
-            assert all(policy._future.models[t](state) <= truth + 1e-6 * (1 + abs(truth)) for policy in policies)
+            assert all(cut_model(policy, t)(state) <= truth + 1e-6 * (1 + abs(truth)) for policy in policies)
 
 
 @pytest.mark.parametrize("solver", ["highs", "osqp", "daqp", "clarabel"])
@@ -72,11 +72,11 @@ def test_the_rows_of_table_6(method, options, T, n, M, lambda0, optimum):
     assert optimum - min(1e-6 * optimum, 0.01) <= bound <= optimum + min(1e-9 * optimum, 0.01)
 
 
-def test_the_large_row_stalls_and_is_then_simulated():
-    result = train(build("simplex-qp", T=10, n=50, M=10, lambda0=1e3), samples=200)
+def test_the_large_row_stalls_and_its_gap_is_then_measured():
+    result = train(build("simplex-qp", T=10, n=50, M=10, lambda0=1e3), rule="stall", samples=200)
     assert result.reason.startswith("stall") and result.upper_bound is None
     assert result.lower_bound == pytest.approx(25554.0504, abs=1e-3)
-    assert abs(result.estimated_cost - result.lower_bound) <= 2 * result.estimated_cost_half_width
+    assert 0 <= result.estimated_cost - result.lower_bound <= result.gap_limit < 1e-2
 
 
 def test_the_statistical_rule_is_the_papers():
@@ -87,7 +87,7 @@ def test_the_statistical_rule_is_the_papers():
 
 
 def test_methods_see_the_same_paths_and_runs_repeat():
-    stage = Stage(["x"], state="x", hessian=1.0, outcomes=[{"constant": 10**i} for i in range(4)])
+    stage = Stage(["x"], state="x", hessian={"x": 1, "x_in": 1}, outcomes=[{"constant": 10**i} for i in range(4)])
     model = MultistageModel([stage] * 3, [0.0])
 
     def costs(method, seed):

@@ -67,8 +67,8 @@ def test_an_unknown_key_is_warned_of_once(read):
     with pytest.warns(UserWarning) as caught:
         read(document)
     licence, comment = (str(warning.message) for warning in caught)
-    assert licence.startswith("licence: ")
-    assert comment.startswith("subproblems.sell.subproblem.constraints[0].function.comment: ") and "2 more" in comment
+    assert licence.partition("model.sof.json: ")[2].startswith("licence: ")
+    assert ": subproblems.sell.subproblem.constraints[0].function.comment: " in comment and "2 more" in comment
 
 
 @pytest.mark.parametrize(

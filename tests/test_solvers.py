@@ -5,17 +5,18 @@ import highspy
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import linprog
 
 from sqdp_cli.errors import InputError, TimeLimitError
 from sqdp_cli.solvers.adapters import ADAPTERS
 from sqdp_cli.solvers.adapters.base import Reply
-from sqdp_cli.solvers.check import certify
+from sqdp_cli.solvers.check import ACCURATE, USABLE, certify
 from sqdp_cli.solvers.hessian import DiagonalPlusLowRank, Hessian, as_hessian
 from sqdp_cli.solvers.lp_file import describe
 from sqdp_cli.solvers.program import INFEASIBLE, UNBOUNDED, Answers, Batch, Pieces, Program, UnsolvedError
 from sqdp_cli.solvers.solver import SOLVERS, Solver
 from sqdp_cli.solvers.subproblem import Subproblem
+
+LIBRARIES = [name for name in SOLVERS if name != "auto"]
 
 
 def random_subproblem(seed, kind, instances=3, cuts=60):
@@ -54,7 +55,7 @@ def test_every_solver_agrees_with_cvxpy(solver, kind):
     assert solution.bound == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("solver", ADAPTERS)
+@pytest.mark.parametrize("solver", LIBRARIES)
 def test_a_named_solver_needs_no_help_on_an_easy_program(solver):
     program, pieces, batch = random_subproblem(2, "low rank", cuts=3)
     chosen = Solver(solver)
@@ -89,29 +90,6 @@ def test_a_wrong_answer_goes_to_the_next_solver(monkeypatch):
     assert solver.fallbacks == 1
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_kept_bases_solve_many_lps_as_cuts_arrive(seed, monkeypatch):
-    program, all_pieces, batch = random_subproblem(seed, "linear", instances=120)
-    calls, run = [], ADAPTERS["highs"].run
-    monkeypatch.setattr(ADAPTERS["highs"], "run", lambda *arguments: calls.append(1) or run(*arguments))
-    pieces = Pieces(3)
-    subproblem = Subproblem(program, Solver(), pieces)
-    for start in range(0, 60, 20):
-        for i in range(start, start + 20):
-            pieces.add(all_pieces.slopes[i], all_pieces.intercepts[i])
-        part = batch.take(slice(2 * start, 2 * start + 40))
-        values = subproblem.solve(part).value
-        cuts = np.zeros((len(pieces), 9))
-        cuts[:, program.cut_columns], cuts[:, -1] = pieces.slopes, -1
-        rows = np.pad(program.rows, ((0, 0), (0, 1)))
-        for j in range(0, 40, 4):
-            limits = np.concatenate([part.row_upper[j], -np.maximum(part.row_lower[j], -1e3), -pieces.intercepts])
-            bounds = [(-1, 1)] * 8 + [(None, None)]
-            expected = linprog(np.append(part.cost, 1), np.vstack([rows, -rows, cuts]), limits, bounds=bounds).fun
-            assert values[j] == pytest.approx(expected, abs=1e-8)
-    assert len(calls) < 10
-
-
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("curvature", [0.0, 1.0])
 def test_infeasible_and_unbounded_are_told_apart(solver, curvature):
@@ -123,7 +101,7 @@ def test_infeasible_and_unbounded_are_told_apart(solver, curvature):
         assert error.value.verdict == verdict
 
 
-@pytest.mark.parametrize("solver", ADAPTERS)
+@pytest.mark.parametrize("solver", LIBRARIES)
 def test_libraries_are_given_the_time_that_is_left(solver):
     program, pieces, batch = random_subproblem(5, "dense", instances=1)
     with pytest.raises(TimeLimitError):
@@ -162,3 +140,51 @@ def test_daqp_leaves_variables_at_their_bounds_and_still_finds_the_optimum():
     found = Subproblem(Program(Hessian.identity(n), np.ones((1, n)), np.zeros(0, dtype=int)), solver).solve(batch).point
     shifts = ((np.cumsum(-np.sort(-points), axis=1) - 1) / np.arange(1, n + 1)).max(axis=1, keepdims=True)
     assert found == pytest.approx(np.maximum(points - shifts, 0), abs=1e-9) and solver.fallbacks == 0
+
+
+def test_a_leftover_gradient_that_could_run_far_does_not_pass():
+    """Buying at 1 and selling at 1 + 1e-7 gains 1e5 in all, though the idle point looks nearly optimal."""
+    program = Program(Hessian(np.zeros(2)), np.array([[-1.0, 1.0]]), np.zeros(0, dtype=int))
+    batch = Batch.of_one(*map(np.array, ([1.0, -1 - 1e-7], [0.0, 0.0], [1e12, 1e12], [0.0], [0.0])))
+    idle = Answers(np.zeros((1, 2)), np.ones((1, 1)), np.zeros((1, 0)), np.zeros((1, 0)))
+    assert certify(program, Pieces(0), batch, idle).error[0] > USABLE
+
+
+def test_an_exact_answer_passes_however_far_the_bounds_are():
+    program = Program(Hessian(np.zeros(2)), np.array([[0.1, 0.3], [0.7, -0.2]]), np.zeros(0, dtype=int))
+    duals, point = np.array([1 / 3, 1 / 7]), np.array([2 / 3, 5 / 7])
+    limits = program.rows @ point
+    batch = Batch.of_one(-duals @ program.rows, np.full(2, -1e12), np.full(2, 1e12), limits, limits)
+    exact = Answers(point[None], duals[None] * (1 + 2e-16), np.zeros((1, 0)), np.zeros((1, 0)))
+    assert certify(program, Pieces(0), batch, exact).error[0] <= ACCURATE
+
+
+@pytest.mark.parametrize("claim", [INFEASIBLE, UNBOUNDED])
+def test_no_verdict_is_taken_on_a_librarys_word(claim, monkeypatch):
+    program, pieces, batch = random_subproblem(7, "dense", instances=1)
+    for adapter in ADAPTERS.values():
+        honest = adapter.run
+
+        def lying(self, instance, seconds, honest=honest):
+            return honest(self, instance, seconds) if self.form.program.is_linear else claim
+
+        monkeypatch.setattr(adapter, "run", lying)
+    with pytest.raises(UnsolvedError, match="too hard"):
+        Subproblem(program, Solver(), pieces).solve(batch)
+
+
+def test_highs_works_before_and_after_another_user_of_it():
+    def other_user():
+        highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("threads", 3)
+        highs.addVar(0, 1)
+        return highs.run()
+
+    program, pieces, batch = random_subproblem(8, "linear")
+    highspy.Highs.resetGlobalScheduler(True)
+    for _ in range(2):
+        solver = Solver("highs")
+        Subproblem(program, solver, pieces).solve(batch)
+        assert solver.fallbacks == 0 and other_user() == highspy.HighsStatus.kOk
+    highspy.Highs.resetGlobalScheduler(True)

@@ -75,8 +75,8 @@ def minimize(
         code, message, result.lower_bound = _STOPPED_BY_CALLBACK, "the callback raised StopIteration", driver.last.lower
     elif driver.error is not None and not isinstance(driver.error, RunError):
         raise driver.error
-    if result.note:
-        code, message = code or _TOUCHES_BOX, f"{message}; {result.note}"
+    if driver.last.note:
+        code, message = code or _TOUCHES_BOX, f"{message}; {driver.last.note}"
     if shows_message:
         print(message)
     return OptimizeResult(

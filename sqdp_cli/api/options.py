@@ -9,21 +9,22 @@ from sqdp_cli.errors import InputError
 from sqdp_cli.methods.base import Context
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.parameters import Parameters, Seed, validate
+from sqdp_cli.parameters import Count, Parameters, Seed, validate
 from sqdp_cli.runs.driver import Driver
-from sqdp_cli.runs.rules import check_stop
+from sqdp_cli.runs.rule_registry import check_stop
 from sqdp_cli.runs.stop import Stop
 from sqdp_cli.solvers.solver import SOLVERS, Solver
 
 
-class _Sampling(Parameters):
+class _Running(Parameters):
     seed: Seed = 0
+    threads: Count = 1
 
 
 def prepare(problem: Problem, method_name: str, options: Mapping[str, Any]) -> Driver:
-    """`options` holds the method's parameters, the keys of a config's `stop`, `solver` and `seed`, side by side."""
+    """`options` holds the method's parameters, the keys of a config's `stop`, `solver`, `seed` and `threads`."""
     kind = METHODS[names.resolve("method", method_name, [name for name in METHODS if name != "python"])]
-    valid = [*kind.model_fields, *Stop.model_fields, "solver", "seed"]
+    valid = [*kind.model_fields, *Stop.model_fields, "solver", *_Running.model_fields]
     given = {names.resolve("option", key, valid): value for key, value in options.items()}
     if len(given) < len(options):
         raise InputError("an option is given twice, in two spellings")
@@ -31,5 +32,6 @@ def prepare(problem: Problem, method_name: str, options: Mapping[str, Any]) -> D
     stop = validate(Stop, {key: given[key] for key in Stop.model_fields if key in given})
     method.check(problem, Path())
     check_stop(stop, method, problem)
-    solver = Solver(names.resolve("solver", given.get("solver", "auto"), SOLVERS))
-    return Driver(method, problem, stop, Context(solver, validate(_Sampling, {"seed": given.get("seed", 0)}).seed))
+    running = validate(_Running, {key: given[key] for key in _Running.model_fields if key in given})
+    solver = Solver(names.resolve("solver", given.get("solver", "auto"), SOLVERS), threads=running.threads)
+    return Driver(method, problem, stop, Context(solver, running.seed))

@@ -99,8 +99,8 @@ def schema_text() -> str:
     schema = Config.model_json_schema()
     definitions, keys = schema["$defs"], schema["properties"]
     shared = {key: MethodEntry.model_json_schema()["properties"][key] for key in ("label", "stop")}
-    definitions["Entry"] = _entries(PROBLEMS, {}, sweeps=False)
-    definitions["MethodEntry"] = _entries(METHODS, shared, sweeps=True)
+    definitions["Entry"] = _entries(PROBLEMS, {}, definitions, sweeps=False)
+    definitions["MethodEntry"] = _entries(METHODS, shared, definitions, sweeps=True)
     keys["methods"] = {"anyOf": [keys["methods"], {"$ref": "#/$defs/MethodEntry"}]}
     for key, shorthand in (("stop", "string"), ("repeats", "integer"), ("figure", "string")):
         keys[key] = {"anyOf": [keys[key], {"type": shorthand}]}
@@ -108,10 +108,13 @@ def schema_text() -> str:
     return json.dumps(schema | head | {"oneOf": [{"required": ["method"]}, {"required": ["methods"]}]}, indent=1) + "\n"
 
 
-def _entries(registry: Mapping[str, type[Parameters]], shared: dict[str, Any], sweeps: bool) -> dict[str, Any]:
+def _entries(
+    registry: Mapping[str, type[Parameters]], shared: dict[str, Any], definitions: dict[str, Any], sweeps: bool
+) -> dict[str, Any]:
     choices: list[dict[str, Any]] = [{"enum": list(registry)}]
     for name, kind in registry.items():
         own = kind.model_json_schema()
+        definitions |= own.pop("$defs", {})
         parameters = own["properties"]
         if sweeps:
             parameters = {

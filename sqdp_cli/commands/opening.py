@@ -1,24 +1,38 @@
 """The MODEL argument of `sqdp solve` and `sqdp simulate`."""
 
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from sqdp_cli.errors import InputError
-from sqdp_cli.models.multistage import MultistageModel
+from sqdp_cli.models.multistage import MultistageModel, with_risk
 from sqdp_cli.models.problem import Problem
+from sqdp_cli.models.risk import Risk
+from sqdp_cli.parameters import validate
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.external import FileProblem, PythonProblem
 
 
-def open_model(model: str) -> tuple[str, Recipe, Path, Problem]:
+def open_model(model: str, risk: Risk | None = None, bound: float | None = None) -> tuple[str, Recipe, Path, Problem]:
     """A name for the results, the recipe with the folder that it is relative to, and the problem."""
     path = Path(model)
     if path.suffix == ".py":
         raise InputError(f"{model}: name the function that returns the problem, as in {model}:build")
     name, function = path.name.lstrip(".").split(".")[0] or "model", path.name.partition(".py:")[2]
-    recipe = PythonProblem(factory=path.name) if function else FileProblem(path=path.name)
     if function not in ("", "build"):
         name += f"_{function}"
-    return name, recipe, path.parent, recipe.build(path.parent)
+    recipe: Recipe
+    if not function:
+        recipe = validate(FileProblem, {"path": path.name, "risk": risk and asdict(risk), "bound": bound})
+        return name, recipe, path.parent, recipe.build(path.parent)
+    if bound is not None:
+        raise InputError("--bound is for files; give a model in Python its `bound` in MultistageModel.graph")
+    recipe = PythonProblem(factory=path.name)
+    problem = recipe.build(path.parent)
+    if risk is not None:
+        if not isinstance(problem, MultistageModel):
+            raise InputError(f"{model}: only multistage models take a risk measure")
+        problem = with_risk(problem, replace(risk, nodes=problem.risk.nodes if problem.risk else None))
+    return name, recipe, path.parent, problem
 
 
 def as_multistage(model: str, problem: Problem) -> MultistageModel:

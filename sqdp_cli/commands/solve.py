@@ -1,52 +1,58 @@
 """`sqdp solve`: one model, with no config."""
 
+import os
 import shlex
 import sys
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqdp_cli import interrupts
-from sqdp_cli.api.stochastic import Policy
+from sqdp_cli.api.policy import Policy
 from sqdp_cli.commands.opening import as_multistage, open_model
 from sqdp_cli.commands.run import Job, complete
 from sqdp_cli.errors import InputError
 from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.config import Config
-from sqdp_cli.experiments.plan import plan
+from sqdp_cli.experiments.plan import plan, with_settings
 from sqdp_cli.experiments.schedulers import here
 from sqdp_cli.experiments.store import locked
 from sqdp_cli.methods.registry import default_method
+from sqdp_cli.models.risk import Risk
 from sqdp_cli.parameters import validate
 from sqdp_cli.reports.summary import summary
 
 
-def solve(
-    model: str,
-    method: str | None,
-    settings: dict[str, Any],
-    start: Path | None,
-    out: Path | None,
-    checkpoint: float,
-    quiet: bool,
-) -> int:
+class Request(NamedTuple):
+    """The options that are no keys of a config."""
+
+    model: str
+    method: str | None
+    risk_weight: float | None
+    risk_tail: float | None
+    bound: float | None
+    threads: int | None
+    policy: Path | None
+    out: Path | None
+
+
+def solve(request: Request, settings: dict[str, Any], checkpoint: float, quiet: bool) -> int:
     if not checkpoint >= 0:
         raise InputError(f"--checkpoint: must be a number of seconds, 0 or more, not {checkpoint:g}")
-    name, recipe, folder, problem = open_model(model)
-    options = {"--method": method, "--out": out}
-    method = method or default_method(problem)
+    name, recipe, folder, problem = open_model(request.model, _risk(request), request.bound)
+    method = request.method or default_method(problem)
     document = {"problem": {"name": recipe.name, **recipe.model_dump()}, "method": method, "save_policy": True}
     experiment = plan(name, validate(Config, document | settings), folder, problem)
-    if start is not None:
-        Policy.load(start, as_multistage(model, problem))
+    if request.policy is not None:
+        Policy.load(request.policy, as_multistage(request.model, problem))
         if not experiment.runs[0].method.trains_policy:
             raise InputError("--policy: only sddp and sqdp can go on from a policy")
-        experiment.runs[0] = replace(experiment.runs[0], start_policy=start)
+    threads = request.threads or _cores()
+    experiment = with_settings(experiment, start_policy=request.policy, threads=threads, reports_gap=True)
 
-    job = Job.of(experiment, out or Path("results") / name)
+    job = Job.of(experiment, request.out or Path("results") / name)
     policy = job.store.folder / "policy.json"
-    go_on = f"To go on from it: {_command(model, options | {'--policy': policy})}"
+    go_on = f"To go on from it: {_command(request._replace(policy=policy))}"
 
     def announce() -> None:
         print(f"Saving the policy every {checkpoint:g} s in {policy}\n{go_on}", file=sys.stderr, flush=True)
@@ -70,9 +76,24 @@ def solve(
     return code
 
 
-def _command(model: str, options: dict[str, str | Path | None]) -> str:
-    words = ["sqdp", "solve", model]
-    for option, value in options.items():
-        if value is not None:
-            words += [option, str(value)]
+def _risk(request: Request) -> Risk | None:
+    if request.risk_weight is None and request.risk_tail is None:
+        return None
+    if request.risk_weight is None or request.risk_tail is None:
+        raise InputError(
+            "--risk-weight and --risk-tail must be given together, as in --risk-weight 0.5 --risk-tail 0.1"
+        )
+    return Risk(request.risk_weight, request.risk_tail)
+
+
+def _cores() -> int:
+    """Those that this process may use, which under a batch scheduler are not all."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _command(request: Request) -> str:
+    words = ["sqdp", "solve", request.model]
+    for option in ("method", "risk_weight", "risk_tail", "bound", "out", "policy"):
+        if (value := getattr(request, option)) is not None:
+            words += [f"--{option.replace('_', '-')}", str(value)]
     return shlex.join(words)

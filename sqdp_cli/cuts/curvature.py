@@ -62,6 +62,26 @@ def weighted_sum(parts: list[Hessian], weights: list[float]) -> Hessian:
     return Hessian(total.diagonal, core=total.factor @ total.factor.T)
 
 
+def under_all(parts: list[Hessian], mean: Hessian) -> Hessian:
+    """A matrix that lies under each part: their least diagonal, or a multiple of their mean, whichever keeps more."""
+    diagonal = Hessian(np.min([part.diagonal for part in parts], axis=0))
+    sizes = mean.full_diagonal()
+    if all(part.is_diagonal for part in parts) or mean.size > _LARGEST_DENSE:
+        return diagonal
+    used = np.flatnonzero(sizes > 0)
+    scale = 1 / np.sqrt(sizes[used])
+    values, vectors = np.linalg.eigh(mean.dense()[np.ix_(used, used)] * scale * scale[:, None])
+    kept = values > _INDEPENDENT
+    whitening, root = np.zeros((2, mean.size, np.count_nonzero(kept)))
+    whitening[used] = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    root[used] = vectors[:, kept] * np.sqrt(values[kept]) / scale[:, None]
+    share = min(np.linalg.eigvalsh(part.times(whitening.T) @ whitening).min(initial=np.inf) for part in parts)
+    share -= _NOISE / values[kept].min(initial=1.0)
+    if not 0 < share < np.inf or share * len(used) <= (diagonal.diagonal[used] / sizes[used]).sum():
+        return diagonal
+    return Hessian(np.zeros(mean.size), root * np.sqrt(share))
+
+
 def _is_too_large(hessian: Hessian, equalities: Matrix) -> bool:
     """For dense factorisations. H's own diagonal is valid too, and is then all that is used."""
     rank = equalities.shape[0] + (0 if hessian.factor is None else hessian.factor.shape[1])

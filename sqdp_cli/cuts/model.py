@@ -3,13 +3,16 @@
 Kelley's method and QCSC, SDDP and SQDP, and the two kinds of stochastic decomposition differ only in P.
 """
 
+import math
+
 import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import Pieces
 
-_NO_GAIN, _ROUNDING = 1e-12, 1e-15
+_NO_GAIN = 1e-12  # of a cut's value
+_NOISE, _ROUNDING = 1e-14, 1e-15  # of its terms, which are far larger under a penalty
 
 
 class CutModel:
@@ -31,13 +34,27 @@ class CutModel:
     def add(self, point: Array, value: float, slope: Array) -> None:
         self.pieces.add(*self.affine_part(point, value, slope))
 
-    def add_if_higher(self, point: Array, value: float, slope: Array) -> bool:
-        """Add the cut unless the model is already as high at its trial point. Returns whether it was added."""
+    def tighten(self, point: Array, value: float, slope: Array) -> float:
+        """Add the cut unless the model is already as high at its trial point. Returns how far the model rose there."""
         size = abs(value) + float(np.abs(slope).dot(np.abs(point)))
-        if len(self) and value <= self(point) + _NO_GAIN * size:
-            return False
-        self.add(point, value - _ROUNDING * size, slope)  # a far trial point leaves its rounding in the intercept
-        return True
+        if self.curvature.is_zero:
+            affine_slope, intercept = slope, value - float(point.dot(slope))
+        else:
+            affine_slope, intercept = self.affine_part(point, value, slope)
+        rise = math.inf
+        if len(self.pieces.intercepts):
+            heights = self.pieces.at(point)
+            rise = intercept + float(point.dot(affine_slope)) - heights.item(heights.argmax())
+        if rise <= _NO_GAIN * abs(value) + _NOISE * size:
+            return 0.0
+        self.pieces.add(affine_slope, intercept - _ROUNDING * size)  # a far trial point leaves its rounding there
+        return rise
+
+    def rescaled(self, units: Array, multiple: float) -> "CutModel":
+        """That multiple of the model, in a state that is measured in these units."""
+        model, count = CutModel(self.curvature.rescaled(units, multiple)), len(self)
+        model.pieces.replace(self.pieces.slopes[:count] * (units * multiple), self.pieces.intercepts * multiple)
+        return model
 
     def restart(self, point: Array, value: float, slope: Array) -> None:
         """Keep this cut alone."""

@@ -26,6 +26,10 @@ Metric = Literal[
     "estimated_cost",
     "true_cost",
     "excess_cost",
+    "gap",
+    "gap_limit",
+    "mean_cost",
+    "tail_cost",
     "milestones",
 ]
 

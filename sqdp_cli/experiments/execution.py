@@ -12,7 +12,7 @@ from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.plan import Run
 from sqdp_cli.formats.user_code import explain
 from sqdp_cli.methods.base import Context, Step
-from sqdp_cli.models.multistage import MultistageModel, chain_of
+from sqdp_cli.models.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.stage_problem import StageError
@@ -72,9 +72,9 @@ def _drive(run: Run, log: Observer | None = None, checkpoints: Checkpoints | Non
 
     problem, policy = _problem(run), None
     if run.start_policy is not None and isinstance(problem, MultistageModel):
-        policy = policy_file.load(run.start_policy, chain_of(problem))
-    context = Context(Solver(run.solver), run.seed, folder=run.folder, policy=policy)
-    driver = Driver(run.method, problem, run.stop, context, observe)
+        policy = policy_file.load(run.start_policy, graph_of(problem))
+    context = Context(Solver(run.solver, threads=run.threads), run.seed, folder=run.folder, policy=policy)
+    driver = Driver(run.method, problem, run.stop, context, observe, run.reports_gap)
     driver.run()
     return driver
 

@@ -6,7 +6,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from sqdp_cli.models.problem import Kind, Problem
 from sqdp_cli.parameters import validate
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.registry import PROBLEMS
-from sqdp_cli.runs.rules import check_stop
+from sqdp_cli.runs.rule_registry import check_stop
 from sqdp_cli.runs.stop import Stop
 
 
@@ -41,6 +41,8 @@ class Run:
     files: dict[Path, str | None]  # the user's, with their hashes when the run was planned
     save_policy: bool = False
     start_policy: Path | None = None
+    threads: int = 1
+    reports_gap: bool = False  # whatever the stopping rule
     built: Problem | None = None  # the problem, where the command has built it already
 
     def resolved(self) -> dict[str, Any]:
@@ -85,6 +87,11 @@ class Experiment:
     runs: list[Run]
 
 
+def with_settings(experiment: Experiment, **settings: Any) -> Experiment:
+    """With these fields of all its runs replaced."""
+    return replace(experiment, runs=[replace(run, **settings) for run in experiment.runs])
+
+
 def in_words(parameters: dict[str, Any]) -> str:
     return ", ".join(f"{key} = {shown(value)}" for key, value in parameters.items())
 
@@ -96,6 +103,8 @@ def shown(value: Any) -> str:
             if abs(value) < 1e5 or float(f"{value:.0e}") != value
             else f"{value:.0e}".replace("e+0", "e")
         )
+    if isinstance(value, dict) and value:
+        return "(" + ", ".join(f"{key} {shown(part)}" for key, part in value.items() if part is not None) + ")"
     return value if isinstance(value, str) else json.dumps(value)
 
 
@@ -187,9 +196,14 @@ def _problem(
         if "seed" in case:
             validate(SeedRange, {"count": 1, "start": case["seed"]})
         only_samples = "seed" not in kind.model_fields and kind.model_config.get("extra") != "allow"
-        recipe = validate(
-            kind, respelled(shared) | {k: v for k, v in case.items() if not (k == "seed" and only_samples)}
-        )
+        parameters = respelled(shared)
+        for key, value in case.items():
+            outer, dot, inner = key.partition(".")
+            if dot and outer in kind.model_fields and isinstance(parameters.get(outer, {}), dict):
+                parameters = parameters | {outer: parameters.get(outer, {}) | {inner: value}}  # as in risk.weight
+            elif not (key == "seed" and only_samples):
+                parameters = parameters | {key: value}
+        recipe = validate(kind, parameters)
         values = recipe.model_dump()
         return recipe, {key: values.get(key, value) for key, value in case.items()}, built or recipe.build(folder)
 

@@ -15,7 +15,7 @@ from sqdp_cli import __version__
 
 FORMAT_VERSION = 1  # of a results folder
 _PACKAGE = Path(__file__).parents[1]
-_LIBRARIES = ("numpy", "scipy", "highspy", "osqp", "daqp", "clarabel")
+_LIBRARIES = ("numpy", "scipy", "highspy", "osqp", "daqp", "clarabel", "numba")
 
 
 @cache
@@ -43,7 +43,6 @@ def environment() -> dict[str, Any]:
         "system": f"{platform.system()} {platform.machine()}",
         "cpu": _cpu(),
         "cpu_count": os.cpu_count(),
-        "threads": 1,
     }
 
 

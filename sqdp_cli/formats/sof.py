@@ -1,66 +1,74 @@
 """Models from StochOptFormat files."""
 
+import re
 from pathlib import Path
 
 from sqdp_cli import names
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.errors import InputError, located, warn
 from sqdp_cli.files import read_json
 from sqdp_cli.formats import sof_schema as schema
 from sqdp_cli.formats.sof_subproblem import Template
-from sqdp_cli.models.multistage import MultistageModel
+from sqdp_cli.models.multistage import MultistageModel, graph_of
+from sqdp_cli.models.risk import Risk
 from sqdp_cli.models.stage import TemplateStage
 
 
-def read_model(path: str | Path) -> MultistageModel:
-    """Read a StochOptFormat 1.x file, plain or gzipped, whose policy graph is a chain."""
-    with located(path):
-        graph = schema.parse(read_json(Path(path)))
-        chain, states = _chain(graph), list(graph.root.state_variables)
-        templates: dict[str, Template] = {}
-        stages = []
-        for name, discount in chain.items():
-            node = graph.nodes[name]
-            if node.subproblem not in templates:
-                templates[node.subproblem] = _template(graph, name, states)
-            template = templates[node.subproblem]
-            stage = TemplateStage(
-                template.decisions,
-                state=template.outgoing,
-                outcomes=[realization.support for realization in node.realizations] or None,
-                probabilities=[realization.probability for realization in node.realizations] or None,
-                discount=discount,
-                template=template,
-            )
-            stages.append(stage)
-        senses = {template.sense for template in templates.values()} - {"feasibility"}
-        if len(senses) > 1:
-            raise InputError("some subproblems minimise and others maximise")
-        scenarios = [
-            _scenario(graph, list(chain), number, visits) for number, visits in enumerate(graph.validation_scenarios, 1)
-        ]
-        sense = senses.pop() if senses else "min"
-        return MultistageModel(stages, graph.root.state_variables, sense=sense, validation_scenarios=scenarios)
+def read_sof(path: Path, risk: Risk | None, bound: float | None) -> MultistageModel:
+    """A StochOptFormat 1.x file, plain or gzipped."""
+    graph = schema.parse(read_json(path), path)
+    states, templates, stages = list(graph.root.state_variables), dict[str, Template](), {}
+    for name in _in_order(graph, path):
+        node = graph.nodes[name]
+        if node.subproblem not in templates:
+            templates[node.subproblem] = _template(graph, name, states)
+        template = templates[node.subproblem]
+        stages[name] = TemplateStage(
+            template.decisions,
+            state=template.outgoing,
+            outcomes=[realization.support for realization in node.realizations] or None,
+            probabilities=[realization.probability for realization in node.realizations] or None,
+            template=template,
+        )
+    senses = {template.sense for template in templates.values()} - {"feasibility"}
+    if len(senses) > 1:
+        raise InputError("some subproblems minimise and others maximise")
+    model = MultistageModel.graph(
+        stages,
+        graph.root.successors,
+        {name: node.successors for name, node in graph.nodes.items()},
+        graph.root.state_variables,
+        sense=senses.pop() if senses else "min",
+        validation_scenarios=(scenarios := [_scenario(graph, visits) for visits in graph.validation_scenarios]),
+        risk=risk,
+        bound=bound,
+    )
+    if graph_of(model).is_chain:
+        model.validation_scenarios = [[support for _, support in scenario] for scenario in scenarios]
+    return model
 
 
-def _chain(graph: schema.PolicyGraph) -> dict[str, float]:
-    """The nodes in order, each with the probability of going on to it, which discounts its cost."""
-    chain: dict[str, float] = {}
-    place, successors = "the root", graph.root.successors
-    while reached := {name: probability for name, probability in successors.items() if probability > 0}:
-        if len(reached) > 1:
-            raise InputError(
-                f"{place} has {len(reached)} successors: Markov and branching graphs are not supported, only chains"
-            )
-        ((name, probability),) = reached.items()
-        if name not in graph.nodes:
-            raise InputError(f"{place}: {names.unknown('successor', name, graph.nodes)}")
-        if name in chain:
-            raise InputError(f"{place} leads back to node '{name}': cyclic graphs are not supported, only chains")
-        chain[name] = probability
-        place, successors = f"node '{name}'", graph.nodes[name].successors
-    if stray := [name for name in graph.nodes if name not in chain]:
-        raise InputError(f"node '{stray[0]}' cannot be reached from the root")
-    return chain
+def _in_order(graph: schema.PolicyGraph, path: Path) -> list[str]:
+    """The nodes as they are reached from the root, so that the order of the file's keys does not matter."""
+    order, seen = [""], set()
+    for number, name in enumerate(order):
+        successors = graph.nodes[name].successors if number else graph.root.successors
+        for successor in sorted(successors, key=lambda other: (not successors[other], _natural(other))):
+            if successor not in graph.nodes:
+                place = f"node '{name}'" if number else "the root"
+                raise InputError(f"{place}: {names.unknown('successor', successor, graph.nodes)}")
+            if successor not in seen and successors[successor] > 0:
+                seen.add(successor)
+                order.append(successor)
+    others = sorted(set(graph.nodes) - seen, key=_natural)
+    listed = {name for node in graph.nodes.values() for name in node.successors} | set(graph.root.successors)
+    if stray := [name for name in others if name not in listed]:
+        warn(f"{path}: node '{stray[0]}' is no node's successor, so it is never reached and adds nothing to the cost")
+    return order[1:] + others
+
+
+def _natural(name: str) -> list[tuple[str, int]]:
+    """Sorts "m2" before "m10"."""
+    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d{0,18})", name)]
 
 
 def _template(graph: schema.PolicyGraph, node: str, states: list[str]) -> Template:
@@ -73,14 +81,10 @@ def _template(graph: schema.PolicyGraph, node: str, states: list[str]) -> Templa
         return Template(graph.subproblems[name], states)
 
 
-def _scenario(
-    graph: schema.PolicyGraph, chain: list[str], number: int, visits: list[schema.Visit]
-) -> list[dict[str, float]]:
-    if [visit.node for visit in visits] != chain[: len(visits)] or not visits:
-        raise InputError(f"validation scenario {number} does not follow the chain of nodes")
-    supports = []
+def _scenario(graph: schema.PolicyGraph, visits: list[schema.Visit]) -> list[tuple[str, dict[str, float]]]:
+    scenario = []
     for visit in visits:
-        realizations = graph.nodes[visit.node].realizations
+        realizations = graph.nodes[visit.node].realizations if visit.node in graph.nodes else []
         only = realizations[0].support if len(realizations) == 1 else {}
-        supports.append(only if visit.support is None else visit.support)
-    return supports
+        scenario.append((visit.node, only if visit.support is None else visit.support))
+    return scenario

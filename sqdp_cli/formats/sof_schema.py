@@ -1,7 +1,6 @@
 """The part of StochOptFormat 1 and MathOptFormat 1 that can be solved here. Other sets and functions are refused."""
 
 import difflib
-import warnings
 from collections.abc import Iterator
 from functools import cache
 from typing import Annotated, Any, Literal
@@ -9,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from sqdp_cli import names
-from sqdp_cli.errors import InputError
+from sqdp_cli.errors import InputError, warn
 from sqdp_cli.parameters import validate
 
 Finite = Annotated[float, Field(allow_inf_nan=False, gt=-1e100, lt=1e100)]
@@ -217,7 +216,7 @@ class PolicyGraph(_Described):
     validation_scenarios: list[list[Visit]] = Field(default_factory=list)
 
 
-def parse(document: Any) -> PolicyGraph:
+def parse(document: Any, source: object) -> PolicyGraph:
     if not isinstance(document, dict) or not isinstance(document.get("version"), dict):
         raise InputError("not a StochOptFormat file: it has no version with a major and a minor number")
     version, refusals = document["version"], []
@@ -230,20 +229,18 @@ def parse(document: Any) -> PolicyGraph:
     if refusals:
         raise InputError("; ".join(refusals))
     graph = validate(PolicyGraph, document)
-    _warn_of_unknown_keys(graph)
+    _warn_of_unknown_keys(graph, source)
     return graph
 
 
-def _warn_of_unknown_keys(graph: PolicyGraph) -> None:
+def _warn_of_unknown_keys(graph: PolicyGraph, source: object) -> None:
     """Once for each key, however many entries have it."""
     places: dict[str, list[str]] = {}
     for place, key in _unknown_keys(graph, ""):
         places.setdefault(key, []).append(f"{place}.{key}".removeprefix("."))
     for first, *others in places.values():
         elsewhere = f", here and in {len(others)} more of the file's entries" if others else ""
-        warnings.warn(
-            f"{first}: this key is unknown to sqdp's StochOptFormat reader and is ignored{elsewhere}", stacklevel=4
-        )
+        warn(f"{source}: {first}: this key is unknown to sqdp's StochOptFormat reader and is ignored{elsewhere}")
 
 
 def _unknown_keys(entry: object, place: str) -> Iterator[tuple[str, str]]:

@@ -78,6 +78,7 @@ class Template:
         declared = [variable.name for variable in model.variables]
         incoming = [links[state].incoming for state in states]
         self.state_names = states
+        self.shapes: dict[str, tuple[int, ...] | None] = {}
         self.outgoing = [links[state].out for state in states]
         self.random = subproblem.random_variables
         _check_roles(declared, incoming, self.outgoing, self.random)

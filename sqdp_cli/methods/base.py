@@ -1,6 +1,7 @@
 """The contract between a method and the driver."""
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal, TypeAlias
@@ -10,15 +11,19 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError
 from sqdp_cli.models.convex import ConvexProblem, Oracle
-from sqdp_cli.models.multistage import Chain, MultistageModel, chain_of
+from sqdp_cli.models.graph import Graph
+from sqdp_cli.models.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Kind, Problem, kind_of
 from sqdp_cli.parameters import Parameters
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.solvers.solver import Solver
 
-RuleName: TypeAlias = Literal["auto", "iterations", "gap", "target", "residual", "statistical", "exact", "stall"]
+RuleName: TypeAlias = Literal[
+    "auto", "iterations", "gap", "target", "residual", "statistical", "exact", "sampled-gap", "stall"
+]
 Rules: TypeAlias = tuple[RuleName, ...]
 
+_STREAMS = {"training": 1, "evaluation": 2, "checking": 3}
 _IN_WORDS = {
     "deterministic": "deterministic",
     "multistage": "a multistage model",
@@ -52,9 +57,9 @@ class Context:
     folder: Path = Path()
     policy: CostToGo | None = None  # to go on from
 
-    def rng(self, purpose: Literal["training", "evaluation"], *more: int) -> np.random.Generator:
+    def rng(self, purpose: Literal["training", "evaluation", "checking"], *more: int) -> np.random.Generator:
         """Streams that are independent of each other and of a problem's own seed."""
-        return np.random.default_rng([self.seed, 1 if purpose == "training" else 2, *more])
+        return np.random.default_rng([self.seed, _STREAMS[purpose], *more])
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,7 @@ class Work:
     steps: Iterator[Step]
     oracle: Oracle | None = None
     policy: CostToGo | None = None
+    wanted_paths: deque[Sequence[int]] = field(default_factory=deque)  # the policy is trained on these next
 
 
 class Method(Parameters):
@@ -72,6 +78,7 @@ class Method(Parameters):
     name: ClassVar[str]
     label: ClassVar[str]
     usual_iterations: ClassVar[int] = 100_000  # the iteration limit when the config gives none
+    uses_kernel: ClassVar[bool] = False  # then the kernel is loaded before the clock starts
     trains_policy: ClassVar[bool] = False  # then it can also go on from one
 
     def kind(self, problem: Problem) -> Kind:
@@ -130,7 +137,7 @@ class MultistageMethod(Method):
     def check(self, problem: Problem, folder: Path) -> None:
         if not isinstance(problem, MultistageModel):
             raise self.misfit("a multistage model with finitely many outcomes", problem)
-        self.check_chain(chain_of(problem))
+        self.check_graph(graph_of(problem))
 
-    def check_chain(self, chain: Chain) -> None:
+    def check_graph(self, graph: Graph) -> None:
         raise NotImplementedError

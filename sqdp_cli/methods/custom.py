@@ -15,8 +15,8 @@ from sqdp_cli.errors import InputError, RunError
 from sqdp_cli.formats.user_code import Factory
 from sqdp_cli.methods.base import Context, Method, RuleName, Rules, Step, Work
 from sqdp_cli.models.convex import ConvexProblem, Oracle
-from sqdp_cli.models.multistage import MultistageModel, chain_of
-from sqdp_cli.models.problem import Problem, kind_of, sign_of
+from sqdp_cli.models.multistage import MultistageModel, graph_of
+from sqdp_cli.models.problem import Problem, cost_unit_of, kind_of, sign_of
 from sqdp_cli.models.stage import Stage
 
 _KEYS = ("lower_bound", "upper_bound", "x")
@@ -31,12 +31,12 @@ class Task:
             self._oracle = oracle
             self.x0, self.mu = oracle.start().copy(), problem.mu
         elif isinstance(problem, MultistageModel):
-            self._chain = chain_of(problem)
-            self.initial_state = self._chain.initial_state.copy()
+            self._graph = graph_of(problem)
+            self.initial_state = self._graph.given_state.copy()
 
     @cached_property
     def stages(self) -> list[Stage]:
-        return [stage.spelled_out() for stage in self._chain.stages]
+        return [node.data.spelled_out(self._graph.arcs[n - 1][n]) for n, node in enumerate(self._graph.nodes)]
 
     def oracle(self, x: Any) -> tuple[float, Array]:
         """The value and a subgradient. The best feasible point that was asked about is the run's answer."""
@@ -70,6 +70,10 @@ class PythonMethod(Factory, Method):
         return "target" if knows_optimum and kind_of(problem) == "deterministic" else "gap-or-stall"
 
     def check(self, problem: Problem, folder: Path) -> None:
+        if isinstance(problem, MultistageModel) and (
+            not graph_of(problem).is_chain or graph_of(problem).is_risk_averse
+        ):
+            raise InputError("a method of your own gets a chain of stages, with no graph and no risk measure")
         self.function(folder, problem)
 
     def start(self, problem: Problem, context: Context) -> Work:
@@ -80,6 +84,7 @@ class PythonMethod(Factory, Method):
         reports = self.function(context.folder, problem)(Task(problem, context, oracle), **self.arguments)
         if not isinstance(reports, Iterator):
             raise RunError(f"{self.factory} must be a generator that yields once an iteration")
+        unit = cost_unit_of(problem)
         for report in reports:
             step = _step(report)
             if oracle is not None and oracle.best_value < math.inf:
@@ -87,7 +92,7 @@ class PythonMethod(Factory, Method):
             if (
                 step.lower is not None
                 and step.upper is not None
-                and step.lower > step.upper + 1e-9 * (1 + abs(step.upper))
+                and step.lower > step.upper + 1e-9 * (unit + abs(step.upper))
             ):
                 raise RunError(f"the lower bound {step.lower:.10g} exceeds the upper bound {step.upper:.10g}")
             if sign_of(problem) < 0:

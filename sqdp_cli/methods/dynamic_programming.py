@@ -1,26 +1,21 @@
 """SDDP and SQDP: section 5 of the paper. They differ only in the cuts' curvature."""
 
+import math
 from collections.abc import Iterator
 from typing import Literal
 
-import numpy as np
-
-from sqdp_cli.arrays import Array
-from sqdp_cli.cuts.model import CutModel
+from sqdp_cli import limits
 from sqdp_cli.errors import located
 from sqdp_cli.methods.base import Context, MultistageMethod, Rules, Step, Work
-from sqdp_cli.models.multistage import Chain, MultistageModel, chain_of
+from sqdp_cli.models.graph import Graph
+from sqdp_cli.models.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import NonNegative
-from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.curvature import check_justified, cut_curvatures
-from sqdp_cli.policies.stage_problem import Decisions, StageError
-from sqdp_cli.solvers.program import UNBOUNDED
+from sqdp_cli.policies.curvature import check_justified
+from sqdp_cli.policies.floors import floors
+from sqdp_cli.policies.starting import first_policy
+from sqdp_cli.policies.training import Trainer
 from sqdp_cli.solvers.solver import Solver
-
-_SMALL_TREE = 5000  # nodes
-_BOXES = [10.0**power for power in range(13)]
-_REMEMBERED_NUMBERS = 200_000  # a stage
 
 
 class SDDP(MultistageMethod):
@@ -29,45 +24,40 @@ class SDDP(MultistageMethod):
     name = "sddp"
     label = "SDDP"
     trains_policy = True
+    uses_kernel = True
 
-    def rules(self, problem: Problem) -> Rules:
-        assert isinstance(problem, MultistageModel)
-        if chain_of(problem).nodes <= _SMALL_TREE:
-            return ("exact", "target", "stall", "statistical")
-        return ("stall", "target", "exact", "statistical")
+    def iterate(self, trainer: Trainer, context: Context) -> Iterator[Step]:
+        policy, unit = trainer.future, trainer.graph.cost_unit
+        rng, lower = context.rng("training", policy.iterations), -math.inf
+        while True:
+            trial_states, path_cost = trainer.forward(rng)
+            rise = sum(trainer.add_cuts(node, state) for node, state in reversed(trial_states))
+            lower = max(lower, trainer.bound())
+            policy.iterations += 1
+            yield Step(unit * lower, residual=_if_finite(unit * rise), estimate=_if_finite(unit * path_cost))
+
+    def start(self, problem: MultistageModel, context: Context) -> Work:
+        policy = context.policy or first_policy(graph_of(problem), self.curvature_kind(), context.solver)
+        trainer = Trainer(policy, context.solver)
+        return Work(self.iterate(trainer, context), policy=policy, wanted_paths=trainer.wanted)
 
     def curvature_kind(self) -> str | float:
         return 0.0
 
-    def check_chain(self, chain: Chain) -> None:
+    def rules(self, problem: Problem) -> Rules:
+        assert isinstance(problem, MultistageModel)
+        graph = graph_of(problem)
+        rules: Rules = ("exact", "sampled-gap") if graph.tree_size <= limits.SMALL_TREE else ("sampled-gap", "exact")
+        # The paper's rule compares a mean cost with the bound, which says nothing under risk.
+        return (*rules, "target", "stall") if graph.is_risk_averse else (*rules, "target", "stall", "statistical")
+
+    def check_graph(self, graph: Graph) -> None:
         kind = self.curvature_kind()
         if not isinstance(kind, str) and kind > 0:
             with located("curvature"):
-                check_justified(chain, kind)
-
-    def start(self, problem: MultistageModel, context: Context) -> Work:
-        chain = chain_of(problem)
-        future = context.policy or CostToGo(chain, list(map(CutModel, cut_curvatures(chain, self.curvature_kind()))))
-        return Work(self.iterate(future, context), policy=future)
-
-    def iterate(self, future: CostToGo, context: Context) -> Iterator[Step]:
-        chain, stages = future.chain, future.chain.stages
-        rng, solve = context.rng("training", future.iterations), _Passes(future, context.solver)
-        lower, is_idle = -np.inf, False
-        while True:
-            states, path_cost = [chain.initial_state], 0.0
-            for t, outcome in enumerate(chain.sample_paths(rng, 1)[0].tolist()):
-                variables, cost = solve.one_outcome(t, states[t], outcome, afresh=is_idle)
-                states.append(variables[stages[t].state])
-                path_cost += chain.discounts[t] * cost
-
-            added = [solve.add_cut(t, states[t]) for t in range(len(stages) - 1, 0, -1)]
-            is_idle = not any(added)
-
-            first, weights = solve.all_outcomes(0, states[0]), stages[0].discount * stages[0].probabilities
-            lower = max(lower, float(weights @ first.bound))
-            future.iterations += 1
-            yield Step(lower, point=first.variables, estimate=float(path_cost))
+                check_justified(graph, kind)
+        if graph.is_cyclic:
+            floors(graph, Solver())
 
 
 class SQDP(SDDP):
@@ -81,65 +71,6 @@ class SQDP(SDDP):
         return self.curvature
 
 
-class _Passes:
-    """The stage problems during training. An answer is remembered until its stage gains a cut."""
-
-    def __init__(self, future: CostToGo, solver: Solver) -> None:
-        self._models, self._problems = future.models, future.stage_problems(solver)
-        self._known: list[dict[tuple[bytes, int | None], Decisions]] = [{} for _ in self._problems]
-
-    def add_cut(self, t: int, state: Array) -> bool:
-        """The cut of stage t's expected value at this incoming state: theta and beta of the backward pass."""
-        stage, decisions = self._problems[t].stage, self.all_outcomes(t, state)
-        weights = stage.discount * stage.probabilities
-        added = self._models[t - 1].add_if_higher(state, float(weights @ decisions.bound), weights @ decisions.slope)
-        if added:
-            self._known[t - 1].clear()
-        return added
-
-    def one_outcome(self, t: int, state: Array, outcome: int, afresh: bool = False) -> tuple[Array, float]:
-        """Warm starts keep to one of several tied decisions. `afresh` takes the one that the saved policy will take."""
-        problem, is_last = self._problems[t], t == len(self._models)
-        if afresh and problem.may_tie:
-            decisions, row = problem.solve_afresh(state, problem.stage.outcomes[outcome]), 0
-        elif is_last or (state.tobytes(), None) in self._known[t]:  # the backward pass needs all of the last stage
-            decisions, row = self.all_outcomes(t, state), outcome
-        else:
-            decisions, row = self._solve(t, state, outcome), 0
-        return decisions.variables[row], decisions.cost[row]
-
-    def all_outcomes(self, t: int, state: Array) -> Decisions:
-        return self._solve(t, state, None)
-
-    def _solve(self, t: int, state: Array, outcome: int | None) -> Decisions:
-        problem, known, key = self._problems[t], self._known[t], (state.tobytes(), outcome)
-        if key not in known:
-            count = len(problem.stage.outcomes)
-            if len(known) * count * problem.stage.variables.size > _REMEMBERED_NUMBERS:
-                known.clear()
-            known[key] = self._solve_bounded(t, state, np.arange(count) if outcome is None else np.array([outcome]))
-        return known[key]
-
-    def _solve_bounded(self, t: int, state: Array, outcomes: Array) -> Decisions:
-        """With no bound on the cost-to-go, early cuts may let the state run away. Then cut where it runs to."""
-        problem, boxes = self._problems[t], iter(np.repeat(_BOXES, 2 + len(self._problems[t].stage.state)))
-        while True:
-            try:
-                return problem.solve(state[None], outcomes)
-            except StageError as error:
-                if error.verdict != UNBOUNDED or t == len(self._models) or (box := next(boxes, None)) is None:
-                    raise
-                runaway = error
-            try:
-                far = problem.solve(state[None], np.array([runaway.outcome]), box * (1 + np.abs(state).max(initial=0)))
-            except StageError as error:
-                if error.verdict == UNBOUNDED:
-                    raise runaway from None
-                continue
-            self._cut_along(t + 1, far.variables[0, problem.stage.state])
-
-    def _cut_along(self, t: int, state: Array) -> None:
-        """A cut at this state, after the later stages have the first cuts that make it valid."""
-        if t < len(self._models):
-            self._cut_along(t + 1, self.one_outcome(t, state, 0)[0][self._problems[t].stage.state])
-        self.add_cut(t, state)
+def _if_finite(value: float) -> float | None:
+    """A first cut rises without limit, and a path that fails has no cost."""
+    return value if math.isfinite(value) else None

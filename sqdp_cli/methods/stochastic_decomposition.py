@@ -14,7 +14,8 @@ from sqdp_cli.errors import RunError
 from sqdp_cli.methods.base import Context, Method, Rules, Step, Work
 from sqdp_cli.models.convex import ConvexProblem
 from sqdp_cli.models.problem import Kind, Problem
-from sqdp_cli.models.two_stage import RecourseProgram, recourse_program
+from sqdp_cli.models.recourse import RecourseProgram
+from sqdp_cli.models.two_stage import recourse_program
 from sqdp_cli.parameters import Fraction, Positive
 from sqdp_cli.policies.recourse import Recourse
 from sqdp_cli.solvers.hessian import Hessian
@@ -28,6 +29,7 @@ class StochasticDecomposition(Method):
 
     name = "stochastic-decomposition"
     label = "Stochastic Decomposition"
+    uses_kernel = True
     usual_iterations = 10_000
     cuts: Literal["affine", "quadratic"] = "affine"
     kappa: Positive | None = None
@@ -63,7 +65,7 @@ class StochasticDecomposition(Method):
         predicted = 0.0
         while True:
             right_side, technology = program.sample(rng, 1)
-            points = np.array([candidate, incumbent])[:, program.state]
+            points = np.array([candidate, incumbent])[:, program.first.state]
             duals, constants = recourse.vertices(points, right_side, technology, samples.count + 1)
             samples.add(right_side[0], technology[0], duals, constants)
             model.add(points, *samples.cuts_at(points), recourse.floor(right_side[0], technology[0]))
@@ -74,15 +76,16 @@ class StochasticDecomposition(Method):
                 model.promote_candidate(incumbent)
             candidate = model.minimiser(incumbent)
             predicted = min(model(candidate) - estimate, 0.0)
-            yield Step(point=incumbent, residual=-predicted, estimate=estimate)
+            unit = program.cost_unit
+            yield Step(point=incumbent * program.units, residual=-predicted * unit, estimate=estimate * unit)
 
 
 class _Samples:
     """All samples so far, and the dual vertices found: h(x, sample) >= constant + dual'(r - T x) for each vertex."""
 
     def __init__(self, program: RecourseProgram) -> None:
-        rows = len(program.inequalities)
-        self._right_sides, self._technologies = GrowingArray(rows), GrowingArray(rows, len(program.state))
+        rows = len(program.second.inequalities)
+        self._right_sides, self._technologies = GrowingArray(rows), GrowingArray(rows, len(program.first.state))
         self._is_fixed = True  # the technology matrix, so far
         self._vertices, self._seen = Pieces(rows), set[bytes]()
         self.count = 0
@@ -124,23 +127,27 @@ class _AgeingModel:
     """
 
     def __init__(self, program: RecourseProgram, kappa: float, proximal: float, solver: Solver) -> None:
-        self._program, self._proximal, self._solver = program, proximal, solver
-        size, states = program.feasible.size, len(program.state)
+        self._program, self._solver = program, solver
+        bends = program.units**2 / program.cost_unit  # of the identity in the user's units
+        self._proximal = proximal * bends
+        size, states = program.first.feasible.size, len(program.first.state)
         # A row a cut: j, and j times its affine part's slope and intercept, less the floors. Row 0 is the floor alone.
         self._sums = GrowingArray(states + 2)
         self._sums.replace(np.zeros((2, states + 2)))
         self._samples, self._floor_sum, self._incumbent_cut = 0, 0.0, 1
-        self._model = CutModel(Hessian.identity(states, kappa))
+        self._model = CutModel(Hessian(kappa * bends[program.first.state]))
         self._master_pieces = Pieces(size)
-        self._metric = self._model.curvature.placed(program.state, size) + Hessian.identity(size, proximal)
-        self._minimise = Minimiser(self._master_pieces, self._metric, program.feasible, solver)
+        self._metric = self._model.curvature.placed(program.first.state, size) + Hessian(self._proximal)
+        self._minimise = Minimiser(self._master_pieces, self._metric, program.first.feasible, solver)
 
     def __call__(self, x: Array) -> float:
-        return float(self._program.constant + self._program.cost @ x + self._model(x[self._program.state]))
+        return float(
+            self._program.first.constant + self._program.first.cost @ x + self._model(x[self._program.first.state])
+        )
 
     def start(self) -> Array:
         """The feasible point nearest to the middle of the bounds."""
-        feasible = self._program.feasible
+        feasible = self._program.first.feasible
         nearest = np.clip(0.0, feasible.lower, feasible.upper)
         sides = [np.where(np.isfinite(side), side, nearest) for side in (feasible.lower, feasible.upper)]
         try:
@@ -161,7 +168,7 @@ class _AgeingModel:
     def promote_candidate(self, candidate: Array) -> None:
         self._incumbent_cut = len(self._sums.rows) - 1
         if not self._model.curvature.is_zero:
-            self._age(candidate[self._program.state])
+            self._age(candidate[self._program.first.state])
 
     def _age(self, incumbent: Array) -> None:
         means = self._sums.rows / self._samples
@@ -171,8 +178,8 @@ class _AgeingModel:
 
     def minimiser(self, incumbent: Array) -> Array:
         pieces = self._model.pieces
-        slopes = (self._program.cost - self._proximal * incumbent)[None].repeat(len(pieces), axis=0)
-        slopes[:, self._program.state] += pieces.slopes
+        slopes = (self._program.first.cost - self._proximal * incumbent)[None].repeat(len(pieces), axis=0)
+        slopes[:, self._program.first.state] += pieces.slopes
         self._master_pieces.replace(slopes, pieces.intercepts)
         try:
             return self._minimise().point

@@ -11,6 +11,8 @@ from sqdp_cli.solvers.hessian import Hessian
 
 def digest(data: Any) -> bytes:
     """A hash of the numbers in nested tuples, Hessians and arrays, whether those are dense or sparse."""
+    if isinstance(data, bytes):
+        return data  # a part that has been hashed already
     if isinstance(data, Hessian):
         data = (data.diagonal, data.factor, data.core)
     if isinstance(data, tuple | list):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Protocol
 
-from sqdp_cli import names
 from sqdp_cli.errors import InputError
+from sqdp_cli.models.layout import Layout
+from sqdp_cli.models.snapshot import snapshot
 
-_RANDOM_KEYS = (
+RANDOM_KEYS = (
     "cost",
     "hessian",
     "constant",
@@ -33,7 +34,8 @@ class Stage:
 
     `variables` maps names to sizes, or lists the names of scalars. `state` names those that the next stage sees, as
     `<name>_in`. Any vector or matrix may be a mapping from names to blocks. Each of `outcomes` is a mapping that
-    replaces some of the data above. `discount` multiplies the cost of this stage and of all later ones.
+    replaces some of the data above, or with a key such as "cost.order", one block of them.
+    `discount` multiplies the cost of this stage and of all later ones.
     """
 
     variables: Mapping[str, int] | Sequence[str]
@@ -53,22 +55,20 @@ class Stage:
     probabilities: Any = None
     discount: float = 1.0
 
-    def _data(self, outcome: Mapping[str, Any]) -> dict[str, Any]:
-        """All the data of one outcome."""
-        for key in outcome:
-            if key not in _RANDOM_KEYS:
-                raise InputError(names.unknown("key", key, _RANDOM_KEYS))
-        return {key: outcome.get(key, getattr(self, key)) for key in _RANDOM_KEYS}
-
-    def _state_names(self) -> list[str]:
-        """What the next stage calls the state variables."""
-        return [self.state] if isinstance(self.state, str) else list(self.state)
+    def __post_init__(self) -> None:
+        """The stage keeps copies, so that the caller may refill its arrays for the next one."""
+        seen: dict[int, Any] = {}
+        for field in fields(Stage):
+            object.__setattr__(self, field.name, snapshot(getattr(self, field.name), seen))
 
 
 class Template(Protocol):
     """A stage that was written in another form, whose outcomes are values of its own random variables."""
 
     state_names: list[str]
+    shapes: dict[str, tuple[int, ...] | None]  # of the variables that have one; None for those that users never see
+    constraint_names: list[str]  # of the rows of A_eq and A_ub, and then of the quadratic constraints
+    constraint_signs: list[float]  # -1 for one that the user wrote with >=
 
     def data(self, values: Mapping[str, Any], /) -> dict[str, Any]:
         """The keys of a `Stage` for these values."""
@@ -78,8 +78,25 @@ class Template(Protocol):
 class TemplateStage(Stage):
     template: Template
 
-    def _data(self, outcome: Mapping[str, Any]) -> dict[str, Any]:
-        return self.template.data(outcome)
 
-    def _state_names(self) -> list[str]:
-        return self.template.state_names
+def state_layout(stage: Stage) -> Layout:
+    """The state as the next stage sees it."""
+    if not isinstance(stage, Stage):
+        raise InputError(f"expected a Stage, not a {type(stage).__name__}")
+    own = variable_layout(stage).select(state_variables(stage))[0]
+    if not isinstance(stage, TemplateStage):
+        return own
+    renamed = dict(zip(own.sizes, stage.template.state_names, strict=True))
+    return Layout(
+        {renamed[name]: size for name, size in own.sizes.items()},
+        {renamed[name]: shape for name, shape in own.shapes.items()},
+    )
+
+
+def variable_layout(stage: Stage) -> Layout:
+    layout = Layout.of(stage.variables)
+    return Layout(layout.sizes, stage.template.shapes) if isinstance(stage, TemplateStage) else layout
+
+
+def state_variables(stage: Stage) -> list[str]:
+    return [stage.state] if isinstance(stage.state, str) else list(stage.state)

@@ -8,12 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqdp_cli import names
 from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, stack
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.layout import Layout
-from sqdp_cli.models.stage import Stage
+from sqdp_cli.models.stage import RANDOM_KEYS, Stage, TemplateStage, state_layout, state_variables, variable_layout
 from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.parametric import Parametric
+from sqdp_cli.solvers.program import Batch, Program
+
+_KEYS_WITH_BLOCKS = ("cost", "hessian", "lower", "upper", "A_eq", "A_ub")
 
 
 class Quadratic(NamedTuple):
@@ -41,17 +46,12 @@ class Outcome(NamedTuple):
 class StageData:
     """A stage after its checks, as a minimisation."""
 
-    def __init__(self, stage: Stage, number: int, incoming: Layout, sign: float, shared: dict[Any, Any]) -> None:
-        self.number, self.incoming = number, incoming
-        self._stage, self._sign = stage, sign
-        with located(f"stage {number}"):
-            if not isinstance(stage, Stage):
-                raise InputError(f"expected a Stage, not a {type(stage).__name__}")
-            self.variables = Layout.of(stage.variables)
-            state = [stage.state] if isinstance(stage.state, str) else list(stage.state)
-            blocks, self.state = self.variables.select(state)
-            self.outgoing = Layout(dict(zip(stage._state_names(), blocks.sizes.values(), strict=True)))
-            self._all = self.variables.after(incoming)
+    def __init__(self, stage: Stage, label: str, incoming: Layout, sign: float, shared: dict[Any, Any]) -> None:
+        self.incoming, self.sign, self._stage = incoming, sign, stage
+        with located(label):
+            self.outgoing, self.variables = state_layout(stage), variable_layout(stage)
+            self.state = self.variables.select(state_variables(stage))[1]
+            self.columns = self.variables.after(incoming)
             self.discount = float(as_vector("discount", stage.discount, 1)[0])
             if self.discount <= 0:
                 raise InputError("discount must be positive")
@@ -59,7 +59,7 @@ class StageData:
             self.probabilities = _probabilities(stage.probabilities, len(outcomes))
         self.listed = []
         for j, outcome in enumerate(outcomes, 1):
-            with located(f"stage {number}, outcome {j}"):
+            with located(f"{label}, outcome {j}"):
                 self.listed.append(self.outcome(outcome, shared))
         # An outcome that cannot happen must not fail a run. A stand-in keeps the others' numbers.
         likeliest = self.listed[self.probabilities.argmax()]
@@ -67,22 +67,63 @@ class StageData:
 
     @cached_property
     def families(self) -> list[list[int]]:
-        """The outcomes grouped by their matrices. A family's subproblems are solved together."""
-        groups: dict[tuple[int, ...], list[int]] = {}
-        for j, outcome in enumerate(self.outcomes):
-            key = (id(outcome.hessian), id(outcome.rows), *(id(quadratic.hessian) for quadratic in outcome.quadratics))
-            groups.setdefault(key, []).append(j)
-        return list(groups.values())
+        return _families(self.outcomes)
 
-    def spelled_out(self) -> Stage:
+    @cached_property
+    def _digest(self) -> bytes:
+        return digest(self.outcomes)
+
+    def numbers(self, discount: float) -> tuple[Any, ...]:
+        """What a model's fingerprint is made of."""
+        return self.state, discount, self.probabilities, self._digest
+
+    def parametric(self, outcomes: list[Outcome]) -> Parametric:
+        """Over v = (incoming state, variables), in the user's units."""
+        k, families = self.incoming.size, _families(outcomes)
+        programs, tables = [], []
+        for family in families:
+            members, first = [outcomes[j] for j in family], outcomes[family[0]]
+            programs.append(
+                Program(first.hessian, first.rows, k + self.state, tuple(q.hessian for q in first.quadratics))
+            )
+            lower, upper = _table([each.lower for each in members]), _table([each.upper for each in members])
+            tables.append(
+                Batch(
+                    _table([each.cost for each in members]),
+                    np.hstack([np.full((len(lower), k), -np.inf), lower]),
+                    np.hstack([np.full((len(upper), k), np.inf), upper]),
+                    _table([each.row_lower for each in members]),
+                    _table([each.row_upper for each in members]),
+                    _table(
+                        [np.reshape([q.linear for q in each.quadratics], (-1, self.columns.size)) for each in members]
+                    ),
+                    _table([np.array([q.upper for q in each.quadratics]) for each in members]),
+                )
+            )
+        return Parametric(k, programs, tables, families, np.array([outcome.constant for outcome in outcomes]))
+
+    def constraints(self, outcome: Outcome) -> tuple[list[str], Array]:
+        """A name for each row and quadratic constraint, and -1 for those that the user wrote the other way round."""
+        if isinstance(self._stage, TemplateStage):
+            return self._stage.template.constraint_names, np.array(self._stage.template.constraint_signs)
+        equalities = int(np.isfinite(outcome.row_lower).sum())
+        counts = {
+            "A_eq": equalities,
+            "A_ub": len(outcome.row_lower) - equalities,
+            "quadratic_constraints": len(outcome.quadratics),
+        }
+        listed = [f"{key}[{i + 1}]" for key, count in counts.items() for i in range(count)]
+        return listed, np.ones(len(listed))
+
+    def spelled_out(self, reached_with: float = 1.0) -> Stage:
         """The same stage in the user's sense, with every outcome's data whole and as dense arrays."""
 
         def data(outcome: Outcome) -> dict[str, Any]:
             rows, equal = dense(outcome.rows), np.isfinite(outcome.row_lower)
             return {
-                "cost": self._sign * outcome.cost,
-                "hessian": self._sign * outcome.hessian.dense(),
-                "constant": self._sign * outcome.constant,
+                "cost": self.sign * outcome.cost,
+                "hessian": self.sign * outcome.hessian.dense(),
+                "constant": self.sign * outcome.constant,
                 "lower": outcome.lower.copy(),
                 "upper": outcome.upper.copy(),
                 "A_eq": rows[equal],
@@ -98,14 +139,14 @@ class StageData:
             state=self._stage.state,
             outcomes=outcomes,
             probabilities=weights,
-            discount=self.discount,
+            discount=reached_with * self.discount,
         )
 
     def outcome(self, given: Mapping[str, Any], shared: dict[Any, Any]) -> Outcome:
         """Check an outcome's data. `shared` remembers matrices, so that each is converted and stored once."""
         if not isinstance(given, Mapping):
             raise InputError(f"an outcome must be a mapping such as {{'b_eq': ...}}, not a {type(given).__name__}")
-        data, layout = self._stage._data(given), self._all
+        data, layout = self._whole(given), self.columns
 
         def once(convert: Callable[[], Any], kind: str, *sources: Any) -> Any:
             key = (kind, tuple(layout.sizes.items()), *map(id, sources))
@@ -131,15 +172,46 @@ class StageData:
         lower = self.variables.vector("lower", data["lower"], missing=-np.inf)
         upper = self.variables.vector("upper", data["upper"], missing=np.inf)
         return Outcome(
-            once(lambda: layout.hessian("hessian", data["hessian"], self._sign), "cost", data["hessian"]),
-            self._sign * layout.vector("cost", data["cost"]),
-            self._sign * float(as_vector("constant", data["constant"], 1)[0]),
+            once(lambda: layout.hessian("hessian", data["hessian"], self.sign), "cost", data["hessian"]),
+            self.sign * layout.vector("cost", data["cost"]),
+            self.sign * float(as_vector("constant", data["constant"], 1)[0]),
             *as_bounds(lower, upper, self.variables.size),
             once(lambda: as_matrix("rows", stack([equal, capped]), layout.size), "stacked", equal, capped),
             np.concatenate([b_eq, np.full(len(b_ub), -np.inf)]),
             np.concatenate([b_eq, b_ub]),
             tuple(quadratic(k, constraint) for k, constraint in enumerate(data["quadratic_constraints"], 1)),
         )
+
+    def _whole(self, outcome: Mapping[str, Any]) -> dict[str, Any]:
+        """All the data of one outcome."""
+        if isinstance(self._stage, TemplateStage):
+            return self._stage.template.data(outcome)
+        data = {key: outcome.get(key, getattr(self._stage, key)) for key in RANDOM_KEYS}
+        for given, block in outcome.items():
+            key, dot, name = str(given).partition(".")
+            if key not in RANDOM_KEYS:
+                raise InputError(names.unknown("key", key, RANDOM_KEYS))
+            if dot and key not in _KEYS_WITH_BLOCKS:
+                raise InputError(f"'{given}': only {', '.join(_KEYS_WITH_BLOCKS)} have blocks by name")
+            if dot:
+                layout = self.variables if key in ("lower", "upper") else self.columns
+                data[key] = layout.with_block(key, data[key], name, block, self.sign)
+        return data
+
+
+def _families(outcomes: list[Outcome]) -> list[list[int]]:
+    """The outcomes grouped by their matrices."""
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for j, outcome in enumerate(outcomes):
+        key = (id(outcome.hessian), id(outcome.rows), *(id(quadratic.hessian) for quadratic in outcome.quadratics))
+        groups.setdefault(key, []).append(j)
+    return list(groups.values())
+
+
+def _table(vectors: list[Array]) -> Array:
+    """A row an outcome, or one row if all are the same."""
+    stacked = np.array(vectors)
+    return stacked[:1].copy() if (stacked == stacked[0]).all() else stacked
 
 
 def _probabilities(given: Any, count: int) -> Array:

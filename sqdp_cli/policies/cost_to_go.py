@@ -1,29 +1,55 @@
-"""The cut models of all stages: what training builds, and what a policy decides by."""
+"""What training builds, and what a policy decides by: for each node, the cuts on all that follows it."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.models.multistage import Chain
-from sqdp_cli.policies.stage_problem import StageProblem
-from sqdp_cli.solvers.solver import Solver
+from sqdp_cli.models.graph import Graph
+
+
+class Conflict(NamedTuple):
+    """Constraints of one outcome that cannot all hold at a state, given the conflicts behind its feasibility cuts."""
+
+    node: int
+    outcome: int
+    state: Array
+    constraints: list[str]
+    causes: list[Conflict]
+
+
+class FeasibilityCut(NamedTuple):
+    """slope'x <= limit holds for every outgoing state x that leaves all successors feasible."""
+
+    slope: Array
+    limit: float
+    conflict: Conflict | None = None  # not known for a cut from a file
 
 
 @dataclass
 class CostToGo:
-    """`models[t]` lies under the expected cost of all that follows `chain.stages[t]`."""
+    """In the model's scaled units. A node that nothing follows has no cut model."""
 
-    chain: Chain
-    models: list[CutModel]
+    graph: Graph
+    models: list[CutModel | None]
+    feasibility_cuts: list[list[FeasibilityCut]]
     iterations: int = 0
 
-    def stage_problem(self, t: int, solver: Solver) -> StageProblem:
-        return StageProblem(self.chain.stages[t], self.models[t] if t < len(self.models) else None, solver)
+    def is_bare(self, node: int) -> bool:
+        """Whether the node has a future, but no cut on it yet. Its value then bounds nothing."""
+        model = self.models[node]
+        return model is not None and not len(model)
 
-    def stage_problems(self, solver: Solver) -> list[StageProblem]:
-        return [self.stage_problem(t, solver) for t in range(len(self.chain.stages))]
-
-    def copy(self) -> "CostToGo":
-        models = [CutModel(model.curvature) for model in self.models]
-        for ours, theirs in zip(self.models, models, strict=True):
-            theirs.pieces.replace(ours.pieces.slopes, ours.pieces.intercepts)
-        return CostToGo(self.chain, models, self.iterations)
+    def copy(self, graph: Graph) -> CostToGo:
+        """For a model with the same numbers, which may have been fitted with other units."""
+        models: list[CutModel | None] = []
+        feasibility_cuts = []
+        for ours, theirs, model, cuts in zip(
+            self.graph.nodes, graph.nodes, self.models, self.feasibility_cuts, strict=True
+        ):
+            units = theirs.stage.state_units / ours.stage.state_units
+            models.append(None if model is None else model.rescaled(units, self.graph.cost_unit / graph.cost_unit))
+            feasibility_cuts.append([cut._replace(slope=cut.slope * units) for cut in cuts])
+        return CostToGo(graph, models, feasibility_cuts, self.iterations)

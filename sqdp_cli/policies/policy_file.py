@@ -1,4 +1,4 @@
-"""The policy file: versioned JSON that is tied to its model. docs/results.md describes it."""
+"""The policy file: versioned JSON that is tied to its model, in the user's units. docs/results.md describes it."""
 
 import json
 from pathlib import Path
@@ -12,29 +12,44 @@ from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.files import read_json
 from sqdp_cli.models.digest import digest
-from sqdp_cli.models.multistage import Chain
+from sqdp_cli.models.graph import Graph
+from sqdp_cli.models.risk import Risk
 from sqdp_cli.parameters import validate
-from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut
 from sqdp_cli.solvers.hessian import Hessian
 
-_FORMAT, _VERSION = "sqdp-policy", 1
+_FORMAT, _VERSION = "sqdp-policy", 2
 
 
-class _Stage(BaseModel):
+class _Entry(BaseModel):
     model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+class _Stage(_Entry):
+    """What has a default is new in version 2."""
+
+    node: str = ""
     state: list[str]
     diagonal: list[float]
     factor: list[list[float]] | None
     core: list[list[float]] | None
     slopes: list[list[float]]
     intercepts: list[float]
+    feasibility_slopes: list[list[float]] = Field(default_factory=list)
+    feasibility_limits: list[float] = Field(default_factory=list)
 
 
-class _File(BaseModel):
-    model_config = ConfigDict(extra="forbid", defer_build=True)
+class _Risk(_Entry):
+    weight: float
+    tail: float
+    nodes: list[str] | None
+
+
+class _File(_Entry):
     format: str
     version: int
     model: str
+    risk: _Risk | None = None
     iterations: Annotated[int, Field(ge=0)]
     checksum: str
     stages: list[_Stage]
@@ -44,55 +59,109 @@ def dumps(future: CostToGo) -> str:
     def listed(matrix: Matrix | None) -> Any:
         return None if matrix is None else dense(matrix).tolist()
 
-    stages = [
-        _Stage(
-            state=stage.outgoing.labels(),
-            diagonal=model.curvature.diagonal.tolist(),
-            factor=listed(model.curvature.factor),
-            core=listed(model.curvature.core),
-            slopes=model.pieces.slopes[: len(model)].tolist(),
-            intercepts=model.pieces.intercepts.tolist(),
+    graph, stages, models = future.graph, [], []
+    for node, scaled, cuts in zip(graph.nodes, future.models, future.feasibility_cuts, strict=True):
+        if scaled is None:
+            continue
+        model = scaled.rescaled(1 / node.stage.state_units, graph.cost_unit)
+        models.append(model)
+        stages.append(
+            _Stage(
+                node=node.name,
+                state=node.data.outgoing.labels(),
+                diagonal=model.curvature.diagonal.tolist(),
+                factor=listed(model.curvature.factor),
+                core=listed(model.curvature.core),
+                slopes=model.pieces.slopes.tolist(),
+                intercepts=model.pieces.intercepts.tolist(),
+                feasibility_slopes=[(cut.slope / node.stage.state_units).tolist() for cut in cuts],
+                feasibility_limits=[cut.limit for cut in cuts],
+            )
         )
-        for stage, model in zip(future.chain.stages, future.models, strict=False)
-    ]
-    head = {"format": _FORMAT, "version": _VERSION, "model": future.chain.fingerprint, "iterations": future.iterations}
-    return (
-        json.dumps(head | {"checksum": _checksum(future.models), "stages": [stage.model_dump() for stage in stages]})
-        + "\n"
-    )
+    head: dict[str, Any] = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "model": graph.fingerprint,
+        "iterations": future.iterations,
+    }
+    file = _File(**head, risk=_risk_of(graph), checksum="", stages=stages)
+    file.checksum = _checksum(file, models)
+    return json.dumps(file.model_dump()) + "\n"
 
 
-def load(path: Path, chain: Chain) -> CostToGo:
+def load(path: Path, graph: Graph, adopts_risk: bool = False) -> CostToGo:
+    """With `adopts_risk` the policy brings its own risk measure. Otherwise that must be the model's."""
     with located(path):
         document = read_json(path)
         if not isinstance(document, dict) or document.get("format") != _FORMAT:
             raise InputError("not a policy file of sqdp")
-        if document.get("version") != _VERSION:
-            raise InputError(
-                f"the policy has format version {document.get('version')}; this sqdp reads version {_VERSION}"
-            )
+        if document.get("version") not in range(1, _VERSION + 1):
+            version = document.get("version")
+            raise InputError(f"the policy has format version {version}; this sqdp reads versions 1 to {_VERSION}")
         file = validate(_File, document)
-        if file.model != chain.fingerprint or len(file.stages) != len(chain.stages) - 1:
+        nodes = [n for n, arcs in enumerate(graph.arcs[:-1]) if arcs]
+        if file.model not in (graph.fingerprint, graph.released_fingerprint) or len(file.stages) != len(nodes):
             raise InputError("the policy was trained on another model, or on this one before its data changed")
-        models = [_cut_model(saved, len(stage.state)) for saved, stage in zip(file.stages, chain.stages, strict=False)]
-        if _checksum(models) != file.checksum:
+        models = [
+            _cut_model(saved, len(graph.nodes[n].data.state)) for saved, n in zip(file.stages, nodes, strict=True)
+        ]
+        if _checksum(file, models) != file.checksum:
             raise InputError("the policy is damaged: its cuts do not match its checksum")
-        return CostToGo(chain, models, file.iterations)
+
+        trained = graph.with_risk(None if file.risk is None else Risk(**file.risk.model_dump()))
+        if not adopts_risk:
+            check_same_risk(trained, graph)
+        future = CostToGo(
+            trained if adopts_risk else graph, [None] * len(graph.nodes), [[] for _ in graph.nodes], file.iterations
+        )
+        for n, saved, model in zip(nodes, file.stages, models, strict=True):
+            units = graph.nodes[n].stage.state_units
+            future.models[n] = model.rescaled(units, 1 / graph.cost_unit)
+            rows = zip(saved.feasibility_slopes, saved.feasibility_limits, strict=True)
+            future.feasibility_cuts[n] = [FeasibilityCut(np.array(slope) * units, limit) for slope, limit in rows]
+        return future
+
+
+def check_same_risk(trained: Graph, model: Graph) -> None:
+    """Cuts that were made for one risk measure do not bound the cost under another."""
+    if _risk_of(trained) != _risk_of(model):
+        raise InputError(f"the policy was trained with {_in_words(trained)}, but the model has {_in_words(model)}")
+
+
+def _in_words(graph: Graph) -> str:
+    if (risk := _risk_of(graph)) is None:
+        return "no risk measure"
+    where = "" if risk.nodes is None else f" at {', '.join(risk.nodes[:5])}"
+    return f"the risk weight {risk.weight:g} and tail {risk.tail:g}{where}"
+
+
+def _risk_of(graph: Graph) -> _Risk | None:
+    forks = [(node.name, fork) for node, fork in zip(graph.nodes, graph.forks, strict=False) if fork is not None]
+    nodes = [name for name, fork in forks if fork.risk is not None]
+    if graph.risk is None or not nodes:
+        return None
+    return _Risk(weight=graph.risk.weight, tail=graph.risk.tail, nodes=None if len(nodes) == len(forks) else nodes)
 
 
 def _cut_model(saved: _Stage, size: int) -> CutModel:
-    factor = (
-        None
-        if saved.factor is None
-        else np.ascontiguousarray(as_matrix("factor", as_numbers("factor", saved.factor).T, size).T)
-    )
+    factor = None
+    if saved.factor is not None:
+        factor = np.ascontiguousarray(as_matrix("factor", as_numbers("factor", saved.factor).T, size).T)
     core = None if saved.core is None else as_matrix("core", saved.core, size, size)
     model = CutModel(Hessian(as_vector("diagonal", saved.diagonal, size), factor, core))
     if saved.intercepts:
         intercepts: Array = as_numbers("intercepts", saved.intercepts)
         model.pieces.replace(as_matrix("slopes", saved.slopes, size, len(intercepts)), intercepts)
+    if saved.feasibility_slopes or saved.feasibility_limits:
+        as_matrix("feasibility_slopes", saved.feasibility_slopes, size, len(saved.feasibility_limits))
     return model
 
 
-def _checksum(models: list[CutModel]) -> str:
-    return digest([(model.curvature, model.pieces.slopes, model.pieces.intercepts) for model in models]).hex()
+def _checksum(file: _File, models: list[CutModel]) -> str:
+    cuts = [(model.curvature, model.pieces.slopes, model.pieces.intercepts) for model in models]
+    rows = [(np.array(stage.feasibility_slopes), np.array(stage.feasibility_limits)) for stage in file.stages]
+    if file.version == 1:
+        return digest(cuts).hex() if file.risk is None and not any(len(limits) for _, limits in rows) else ""
+    return digest(
+        (cuts, rows, None if file.risk is None else (file.risk.weight, file.risk.tail, file.risk.nodes))
+    ).hex()

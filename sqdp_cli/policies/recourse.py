@@ -1,14 +1,17 @@
-"""The second stage of a two-stage model: its LPs, and the cost of a first-stage decision."""
+"""The second stage of a two-stage model: its LPs, and the cost of a first-stage decision. All is in scaled units."""
 
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from sqdp_cli.arrays import Array, dense
+from sqdp_cli.arrays import Array, Matrix, compact
 from sqdp_cli.errors import RunError
-from sqdp_cli.models.two_stage import RecourseProgram
+from sqdp_cli.models.recourse import RecourseProgram
 from sqdp_cli.solvers.hessian import Hessian
-from sqdp_cli.solvers.program import INFEASIBLE, Batch, Program, Solution, UnsolvedError
+from sqdp_cli.solvers.parametric import Decisions, Parametric
+from sqdp_cli.solvers.program import INFEASIBLE, Batch, Program, UnsolvedError
+from sqdp_cli.solvers.repeated import RepeatedProblem
 from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.solvers.subproblem import Subproblem
 
@@ -18,34 +21,46 @@ _FEASIBILITY_ADVICE = (
 )
 
 
+def in_right_sides(program: RecourseProgram) -> Parametric:
+    """The recourse LP over (b, y), with Wy - b = 0 or <= 0 for a given b = r - Tx. Its slope in b is its dual."""
+    second, count = program.second, len(program.second.inequalities)
+    rows = compact(sparse.hstack([-sparse.eye_array(count), sparse.csr_array(second.matrix)]))
+    zeros = np.zeros(count)
+    vectors = (np.append(zeros, part) for part in (second.cost, second.lower, second.upper))
+    table = Batch.of_one(*vectors, np.where(second.inequalities, -np.inf, 0.0), zeros)
+    return Parametric(count, [_linear(rows)], [table], [[0]], np.zeros(1))
+
+
 class Recourse:
     def __init__(self, program: RecourseProgram, solver: Solver) -> None:
         self._program, self._solver = program, solver
-        self._subproblem = _linear_program(program.recourse_matrix, solver)
+        self._problem = RepeatedProblem(in_right_sides(program), solver)
         self._floor_problem: tuple[Array, Subproblem] | None = None
 
     def vertices(self, points: Array, right_side: Array, technology: Array, number: int) -> tuple[Array, Array]:
         """For sample `number` at each point: a dual and a constant with h >= constant + dual'(r - Tx) everywhere."""
         limits = right_side - points @ technology[0].T
-        solution = self._solve(limits, points, right_side, number)
-        return -solution.row_duals, solution.bound + np.vecdot(solution.row_duals, limits)
+        found = self._solve(limits, points, right_side, number)
+        return found.slope, found.bound - np.vecdot(found.slope, limits)
 
     def floor(self, right_side: Array, technology: Array) -> float:
         """A lower bound on this sample's recourse cost over all first-stage decisions."""
         if self._is_nonnegative:
             return 0.0
-        program, first = self._program, self._program.feasible
+        first, second = self._program.first.feasible, self._program.second
         if self._floor_problem is None or not np.array_equal(self._floor_problem[0], technology):
             linking = np.zeros((len(technology), first.size))
-            linking[:, program.state] = technology
-            unused = np.zeros((len(first.row_lower), len(program.recourse_cost)))
-            rows = np.block([[dense(first.rows), unused], [linking, dense(program.recourse_matrix)]])
-            self._floor_problem = technology, _linear_program(rows, self._solver)
+            linking[:, self._program.first.state] = technology
+            blocks = [
+                [sparse.csr_array(first.rows), None],
+                [sparse.csr_array(linking), sparse.csr_array(second.matrix)],
+            ]
+            self._floor_problem = technology, Subproblem(_linear(compact(sparse.block_array(blocks))), self._solver)
         batch = Batch.of_one(
-            np.append(np.zeros(first.size), program.recourse_cost),
-            np.append(first.lower, program.recourse_bounds[0]),
-            np.append(first.upper, program.recourse_bounds[1]),
-            np.append(first.row_lower, np.where(program.inequalities, -np.inf, right_side)),
+            np.append(np.zeros(first.size), second.cost),
+            np.append(first.lower, second.lower),
+            np.append(first.upper, second.upper),
+            np.append(first.row_lower, np.where(second.inequalities, -np.inf, right_side)),
             np.append(first.row_upper, right_side),
         )
         try:
@@ -63,40 +78,42 @@ class Recourse:
 
     def true_cost(self, x: Array) -> float | None:
         program = self._program
-        if program.scenarios is not None:
-            return float(program.scenarios[0] @ self._costs(x, *program.scenarios[1:], 1))
-        return None if program.expected_cost is None else float(program.expected_cost(x))
+        if program.probabilities is not None:
+            return float(program.probabilities @ self._costs(x, *program.examples, 1))
+        if program.expected_cost is None:
+            return None
+        return float(program.expected_cost(x * program.units)) / program.cost_unit
 
     @cached_property
     def _is_nonnegative(self) -> bool:
-        cost, (lower, upper) = self._program.recourse_cost, self._program.recourse_bounds
-        return bool((lower[cost > 0] >= 0).all() and (upper[cost < 0] <= 0).all())
+        second = self._program.second
+        return bool((second.lower[second.cost > 0] >= 0).all() and (second.upper[second.cost < 0] <= 0).all())
 
     def _costs(self, x: Array, right_sides: Array, technologies: Array, first_number: int) -> Array:
-        program, state = self._program, x[self._program.state]
-        solution = self._solve(right_sides - technologies @ state, state[None], right_sides, first_number)
-        costs: Array = program.constant + program.cost @ x + solution.value
-        return costs
+        first = self._program.first
+        state = x[first.state]
+        found = self._solve(right_sides - technologies @ state, state[None], right_sides, first_number)
+        return np.asarray(first.constant + first.cost @ x + found.cost)
 
-    def _solve(self, limits: Array, points: Array, right_sides: Array, first_number: int) -> Solution:
+    def _solve(self, limits: Array, points: Array, right_sides: Array, first_number: int) -> Decisions:
         """Either `points` or `right_sides` has a single row."""
-        program, (lower, upper) = self._program, self._program.recourse_bounds
-        row_lower = np.where(program.inequalities, -np.inf, limits)
         try:
-            return self._subproblem.solve(
-                Batch(program.recourse_cost[None], lower[None], upper[None], row_lower, limits)
-            )
+            found = self._problem.solve(limits)
+            if not found.is_feasible:
+                raise UnsolvedError(INFEASIBLE, int(found.cost.argmax()))
         except UnsolvedError as error:
             sample, point = min(error.instance, len(right_sides) - 1), points[min(error.instance, len(points) - 1)]
             advice = _FEASIBILITY_ADVICE if error.verdict == INFEASIBLE else ""
             raise RunError(
                 f"the recourse problem is {error.verdict} for sample {first_number + sample}, with right-hand side "
-                f"{_shown(right_sides[sample])}, at the point {_shown(point)}." + advice
+                f"{_shown(right_sides[sample] * self._program.row_units)}, at the point "
+                f"{_shown(point * self._program.state_units)}.{advice}"
             ) from None
+        return found
 
 
-def _linear_program(rows: Array, solver: Solver) -> Subproblem:
-    return Subproblem(Program(Hessian.identity(rows.shape[1], 0.0), rows, np.zeros(0, dtype=int)), solver)
+def _linear(rows: Matrix) -> Program:
+    return Program(Hessian.identity(rows.shape[1], 0.0), rows, np.zeros(0, dtype=int))
 
 
 def _shown(vector: Array) -> str:

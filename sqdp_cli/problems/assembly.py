@@ -4,7 +4,6 @@ import math
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from sqdp_cli.arrays import Array, as_bounds, as_numbers, as_vector
 from sqdp_cli.errors import InputError
@@ -28,6 +27,8 @@ class Assembly(Recipe):
     upper: Number | list[Number] = [2.7, 1.95]  # noqa: RUF012
 
     def build(self, folder: Path) -> TwoStageModel:
+        from scipy.optimize import minimize_scalar  # a slow import, which no other command should wait for
+
         matrix = as_numbers("matrix", self.matrix)
         if matrix.ndim != 2 or not matrix.size:
             raise InputError("matrix needs a row for each product and a column for each component")

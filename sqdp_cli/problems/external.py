@@ -2,24 +2,35 @@
 
 from pathlib import Path
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 
 from sqdp_cli.errors import InputError
-from sqdp_cli.formats.sof import read_model
+from sqdp_cli.formats.reading import read_model
 from sqdp_cli.formats.user_code import Factory, explain
 from sqdp_cli.models.multistage import MultistageModel
 from sqdp_cli.models.problem import Problem
+from sqdp_cli.models.risk import Risk
+from sqdp_cli.parameters import NonNegative, Number, Parameters
 from sqdp_cli.problems.base import Recipe
 
 
+class RiskEntry(Parameters):
+    weight: NonNegative = Field(le=1)
+    tail: NonNegative = Field(le=1)
+    nodes: list[int | str] | None = None
+
+
 class FileProblem(Recipe):
-    """A StochOptFormat 1.x file, plain or gzipped."""
+    """A StochOptFormat 1.x file, plain or gzipped. `risk` has a weight, a tail and perhaps nodes."""
 
     name = "file"
     path: str
+    risk: RiskEntry | None = None
+    bound: Number | None = None
 
     def build(self, folder: Path) -> MultistageModel:
-        return read_model(self.files(folder)[0])
+        risk = None if self.risk is None else Risk(self.risk.weight, self.risk.tail, self.risk.nodes)
+        return read_model(self.files(folder)[0], risk=risk, bound=self.bound)
 
     def files(self, folder: Path) -> list[Path]:
         return [folder / self.path.replace("\\", "/")]

@@ -4,6 +4,7 @@ from sqdp_cli.problems.assembly import Assembly
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.external import FileProblem, PythonProblem
 from sqdp_cli.problems.nonsmooth import BadGuy, ChainedCB3, MaxQuad, MxHilb, RandMaxQuad, ThreeParabolas, TiltedNorm
+from sqdp_cli.problems.river import River
 from sqdp_cli.problems.stochastic import LinearControl, SimplexQP
 
 _RECIPES: list[type[Recipe]] = [
@@ -16,6 +17,7 @@ _RECIPES: list[type[Recipe]] = [
     ThreeParabolas,
     SimplexQP,
     LinearControl,
+    River,
     Assembly,
     FileProblem,
     PythonProblem,

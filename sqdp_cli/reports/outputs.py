@@ -22,7 +22,7 @@ def write_tables(experiment: Experiment, results: list[Result], folder: Path, pa
             }.values()
         ),
     }
-    provenance = environment() | {"parallelism": parallelism, "config": resolved}
+    provenance = environment() | {"threads": first.threads, "parallelism": parallelism, "config": resolved}
     contents = {
         "runs.csv": runs_csv(experiment, results),
         "table.csv": table.to_csv(),

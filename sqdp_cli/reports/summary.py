@@ -68,6 +68,10 @@ def _costs(result: Result) -> dict[str, str]:
     if result.estimated_cost is not None and result.gap_kind != "exact":
         name = f"Policy {word}" if result.gap_kind == "sampled" else f"Simulated {word}"
         costs[name] = _estimate(result.estimated_cost, result)
+    if result.mean_cost is not None and result.tail_cost is not None:
+        costs = {name.replace(f"Policy {word}", f"Policy's risk-adjusted {word}"): text for name, text in costs.items()}
+        costs[f"Mean {word} of simulated paths"] = f"{result.mean_cost:.6g}"
+        costs["Mean of their worst 5%"] = f"{result.tail_cost:.6g}"
     if result.true_cost is not None:
         costs[f"True {word}"] = _cost(result.true_cost, result)
     if result.optimum is not None:

@@ -80,6 +80,10 @@ _COLUMNS = {
         "{} ± {}",
         header_if_maximised="Estimated Expected Total Value",
     ),
+    "mean_cost": Column("Mean cost", _costs("mean_cost"), ("{:.6g}".format,), header_if_maximised="Mean value"),
+    "tail_cost": Column(
+        "Cost in worst 5%", _costs("tail_cost"), ("{:.6g}".format,), header_if_maximised="Value in worst 5%"
+    ),
     "gap": Column("Gap", lambda result: (shown_gap(result),), (_rough,)),
     "gap_limit": Column("Gap limit", _costs("gap_limit"), (_rough,)),
 }
@@ -171,7 +175,7 @@ def _is_minimised(results: list[Result]) -> bool:
 def _usual_columns(experiment: Experiment, results: list[Result]) -> list[str]:
     names = ["seconds", "iterations"]
     if experiment.runs[0].kind != "deterministic":
-        optional = ["lower_bound", "upper_bound", "estimated_cost", "true_cost", "gap"]
+        optional = ["lower_bound", "upper_bound", "estimated_cost", "true_cost", "mean_cost", "tail_cost", "gap"]
         names += [name for name in optional if any(getattr(result, name) is not None for result in results)]
     if any(result.gap_kind == "sampled" and result.gap_limit is not None for result in results):
         names.append("gap_limit")

@@ -7,42 +7,58 @@ from matplotlib.ticker import MaxNLocator
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.models.layout import Layout
-from sqdp_cli.policies.evaluation import Simulation
+from sqdp_cli.policies.simulation import Simulation
 from sqdp_cli.reports.style import literal, panels
 from sqdp_cli.reports.text import csv_text
 
 _MOST_PANELS = 12
+_FEWEST_SHOWN = 0.1  # of the paths
 _OWN_COLUMNS = ["path", "stage", "outcome", "stage_cost"]
 
 
-def by_label(simulation: Simulation) -> dict[str, Array]:
-    """For each variable a row a path and a column a stage, with NaN where the stage or the path does not have it."""
+def by_label(simulation: Simulation, by_stage: list[dict[str, Array]]) -> dict[str, Array]:
+    """For each entry a row a path and a column a stage, with NaN where the stage or the path does not have it."""
     series: dict[str, Array] = {}
-    for t, decisions in enumerate(simulation.decisions):
-        for name, values in decisions.items():
-            columns = values.reshape(len(values), -1).T
-            for label, column in zip(Layout({name: len(columns)}).labels(), columns, strict=True):
-                series.setdefault(label, np.full(simulation.stage_costs.shape, np.nan))[:, t] = column
+    for t, named in enumerate(by_stage):
+        for name, values in named.items():
+            columns = values.reshape(len(values), -1, order="F").T
+            labels = Layout({name: len(columns)}, {name: values.shape[1:]}).labels()
+            for label, column in zip(labels, columns, strict=True):
+                if label not in series:
+                    series[label] = np.full(simulation.stage_costs.shape, np.nan)
+                series[label][:, t] = column
     return series
 
 
-def trajectories_csv(simulation: Simulation, series: dict[str, Array]) -> str:
-    values = np.stack([simulation.stage_costs, *series.values()], axis=2)
+def trajectories_csv(simulation: Simulation, names_nodes: bool) -> str:
+    variables = by_label(simulation, simulation.decisions)
+    slopes = {f"marginal:{label}": own for label, own in by_label(simulation, simulation.marginal_values).items()}
+    slopes |= {f"multiplier:{label}": own for label, own in by_label(simulation, simulation.multipliers or []).items()}
+    texts = {"node": simulation.nodes} if names_nodes else {}
+    if simulation.failures:
+        stages = np.arange(1, simulation.nodes.shape[1] + 1)
+        texts["failed"] = np.where(simulation.failed_at[:, None] == stages, "yes", "")
+    paths, stages = np.nonzero(simulation.nodes != "")
+    numbers = np.column_stack(
+        [own[paths, stages] for own in (simulation.stage_costs, *variables.values(), *slopes.values())]
+    )
     rows = (
         [path + 1, t + 1, None if simulation.outcomes is None else simulation.outcomes[path, t]]
-        + [None if value != value else value for value in values[path, t].tolist()]
-        for path, t in np.argwhere(np.isfinite(simulation.stage_costs)).tolist()
+        + [None if value != value else value for value in values.tolist()]
+        + [own[path, t] for own in texts.values()]
+        for path, t, values in zip(paths.tolist(), stages.tolist(), numbers, strict=True)
     )
-    return csv_text(_headers(list(series)), rows)
+    further = [*slopes, *texts]
+    return csv_text([*_OWN_COLUMNS, *_headers(list(variables), [*_OWN_COLUMNS, *further]), *further], rows)
 
 
-def _headers(labels: list[str]) -> list[str]:
+def _headers(labels: list[str], taken: list[str]) -> list[str]:
     """A variable that is named like one of the file's own columns gains `variable_`, until its name is new."""
-    headers = list(_OWN_COLUMNS)
+    headers: list[str] = []
     for label in labels:
         header = label
-        if label in _OWN_COLUMNS:
-            while header in headers or header in labels:
+        if label in taken:
+            while header in taken or header in headers or header in labels:
                 header = f"variable_{header}"
         headers.append(header)
     return headers
@@ -53,7 +69,10 @@ def draw_fans(path: Path, title: str, series: dict[str, Array]) -> None:
     if len(chosen) < len(series):
         title += f" ({len(chosen)} of {len(series)} plots)"
     with panels(path, len(chosen), title) as axes:
-        for each, (label, values) in zip(axes, chosen, strict=True):
+        for each, (label, whole) in zip(axes, chosen, strict=True):
+            # On a cycle, the few longest paths would make a ragged tail.
+            counts = np.isfinite(whole).sum(axis=0)
+            values = whole[:, : 1 + np.flatnonzero(counts >= _FEWEST_SHOWN * counts.max())[-1]]
             stages = np.arange(1, values.shape[1] + 1)
             levels = np.nanpercentile(values, [5, 25, 50, 75, 95], axis=0)
             each.fill_between(stages, levels[0], levels[4], color="#0072B2", alpha=0.15, linewidth=0, label="5% to 95%")

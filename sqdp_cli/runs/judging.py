@@ -1,6 +1,5 @@
 """What is worked out once a run has ended, off its clock: the named solution, curvature and out-of-sample cost."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -8,25 +7,27 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError, TimeLimitError
+from sqdp_cli.models.graph import ROOT
 from sqdp_cli.models.layout import Layout
-from sqdp_cli.models.multistage import MultistageModel, chain_of
+from sqdp_cli.models.multistage import MultistageModel, graph_of
 from sqdp_cli.models.two_stage import recourse_program
-from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.evaluation import half_width, sampled_costs
 from sqdp_cli.policies.recourse import Recourse
+from sqdp_cli.policies.simulation import half_width
 from sqdp_cli.runs.driver import Driver, blas
+from sqdp_cli.runs.judging_policies import first_decisions, judge_policy
 from sqdp_cli.solvers.solver import Solver
 
+_FEASIBLE = 1e-6  # of the size of a first-stage decision
 _SAMPLES = 20_000  # out of sample, unless stop.samples says otherwise
 
 
 def judge(driver: Driver) -> None:
-    result, point = driver.result, driver.last.point
-    if result.status == "failed" or point is None:
+    result = driver.result
+    if result.status == "failed" or not result.iterations:
         return
     try:
-        with blas().limit(limits=1):
-            _JUDGES[driver.method.kind(driver.problem)](driver, point)
+        with blas().limit(limits=1), np.errstate(all="ignore"):
+            _JUDGES[driver.method.kind(driver.problem)](driver)
     except KeyboardInterrupt:
         result.status, result.reason = "interrupted", "interrupted while the answer was being judged"
     except RunError as error:
@@ -34,27 +35,29 @@ def judge(driver: Driver) -> None:
         result.status, result.reason = "failed", f"in judging the answer: {error}"
 
 
-def _judge_point(driver: Driver, point: Array) -> None:
-    driver.result.solution = {"x": point.tolist(), "value": driver.result.upper_bound}
+def _judge_point(driver: Driver) -> None:
+    if driver.last.point is not None:
+        driver.result.solution = {"x": driver.last.point.tolist(), "value": driver.result.upper_bound}
 
 
-def _judge_multistage(driver: Driver, point: Array) -> None:
+def _judge_multistage(driver: Driver) -> None:
     assert isinstance(driver.problem, MultistageModel)
-    policy = driver.work.policy
-    if policy is not None:
-        point = _opening(policy, point)
-    rows = [_named(chain_of(driver.problem).stages[0].variables, row) for row in np.atleast_2d(point)]
-    driver.result.solution = {"first_stage": rows[0] if len(rows) == 1 else rows}
-    if policy is not None:
-        _judge_policy(driver, policy, driver.result.solution)
-
-
-def _opening(future: CostToGo, found: Array) -> Array:
-    """The first-stage decision. In a tie it is the one that the policy takes, for that is what `exact` judged."""
-    problem, state = future.stage_problem(0, Solver()), future.chain.initial_state
-    if not problem.may_tie:
-        return found
-    return np.vstack([problem.solve_afresh(state, outcome).variables for outcome in problem.stage.outcomes])
+    result, graph, point = driver.result, graph_of(driver.problem), driver.last.point
+    layouts = [graph.nodes[n].data.variables for n in graph.arcs[ROOT] for _ in graph.nodes[n].data.outcomes]
+    if driver.meter is not None:
+        rows = first_decisions(driver.meter.policy)
+    elif point is None:
+        return
+    else:
+        rows = np.split(point.ravel(), np.cumsum([layout.size for layout in layouts])[:-1])
+        rows = rows[:1] if point.size == layouts[0].size else rows
+    named = list(map(_named, layouts, rows))
+    result.solution = {"first_stage": named[0] if len(named) == 1 else named}
+    if driver.meter is not None:
+        judge_policy(driver, driver.meter, result.solution)
+    elif result.lower_bound is not None and result.upper_bound is not None:
+        result.gap = result.gap_limit = result.upper_bound - result.lower_bound
+        result.gap_kind = "exact"
 
 
 def _named(layout: Layout, values: Array) -> dict[str, Any]:
@@ -63,46 +66,37 @@ def _named(layout: Layout, values: Array) -> dict[str, Any]:
     return {name: (block + 0.0).tolist() for name, block in layout.split(values).items()}
 
 
-def _judge_policy(driver: Driver, future: CostToGo, solution: dict[str, Any]) -> None:
-    ranges = {t: model.curvature.eigenvalue_range() for t, model in enumerate(future.models, 2)}
-    solution["curvature"] = [{"stage": t, "smallest": low, "largest": high} for t, (low, high) in ranges.items()]
-    texts = [
-        f"{low:.4g}" if f"{low:.4g}" == f"{high:.4g}" else f"{low:.4g}..{high:.4g}" for low, high in ranges.values()
-    ]
-    driver.result.curvature = "; ".join(texts)
-    chain, rng = future.chain, driver.context.rng("evaluation")
-    problems = future.stage_problems(Solver(deadline=driver.context.solver.deadline))
-    usual = driver.rule.usual_paths if driver.rule else 0
-    _estimate(driver, lambda count: sampled_costs(chain, problems, chain.sample_paths(rng, count)), usual, 500)
-
-
-def _judge_two_stage(driver: Driver, x: Array) -> None:
-    result, program = driver.result, recourse_program(driver.problem)
-    if x.shape != (program.feasible.size,) or not program.feasible.contains(x, -1e-6 * (1 + np.abs(x).max())):
+def _judge_two_stage(driver: Driver) -> None:
+    result, program, point = driver.result, recourse_program(driver.problem), driver.last.point
+    if point is None:
+        return
+    x = point / program.units if point.shape == program.units.shape else None
+    if x is None or not program.first.feasible.contains(x, -_FEASIBLE * (1 + np.abs(x).max())):
         raise RunError("the method's first-stage decision has the wrong length, or is not feasible")
-    result.solution = {"first_stage": _named(program.variables, x)}
+    result.solution = {"first_stage": _named(program.first.variables, point)}
     if result.status == "interrupted":
         return
-    recourse, rng = Recourse(program, Solver(deadline=driver.context.solver.deadline)), driver.context.rng("evaluation")
-    _estimate(driver, lambda count: recourse.sampled_costs(x, rng, count), _SAMPLES, _SAMPLES)
+    solver = Solver(deadline=driver.context.solver.deadline, threads=driver.context.solver.threads)
+    recourse, unit = Recourse(program, solver), program.sign * program.cost_unit
+    costs = unit * _sampled_costs(driver, recourse, x)
+    if len(costs) > 1:
+        result.estimated_cost = float(costs.mean())
+        result.estimated_cost_half_width = half_width(costs, driver.stop.confidence)
     with suppress(TimeLimitError):
         cost = recourse.true_cost(x)
-        result.true_cost = None if cost is None else program.sign * cost
+        result.true_cost = None if cost is None else unit * cost
     if program.expected_cost is not None and all(point is not None for point in driver.points):
         result.true_costs = [float(program.expected_cost(point)) for point in driver.points if point is not None]
 
 
-def _estimate(driver: Driver, draw: Callable[[int], Array], usual: int, at_once: int) -> None:
-    """From as many of the samples as the time limit allows."""
-    result, count = driver.result, usual if driver.stop.samples is None else driver.stop.samples
-    parts = []
-    if result.status != "interrupted":
-        with suppress(TimeLimitError):
-            for start in range(0, count, at_once):
-                parts.append(draw(min(at_once, count - start)))
-    if parts and len(costs := np.concatenate(parts)) > 1:
-        result.estimated_cost = result.sign * float(costs.mean())
-        result.estimated_cost_half_width = half_width(costs, driver.stop.confidence)
+def _sampled_costs(driver: Driver, recourse: Recourse, x: Array) -> Array:
+    """Of as many of the samples as the time limit allows."""
+    count, rng = _SAMPLES if driver.stop.samples is None else driver.stop.samples, driver.context.rng("evaluation")
+    parts = [np.zeros(0)]
+    with suppress(TimeLimitError):
+        for start in range(0, count, _SAMPLES):
+            parts.append(recourse.sampled_costs(x, rng, min(_SAMPLES, count - start)))
+    return np.concatenate(parts)
 
 
 _JUDGES = {"deterministic": _judge_point, "multistage": _judge_multistage, "two-stage": _judge_two_stage}

@@ -11,7 +11,7 @@ from sqdp_cli.methods.cutting_plane import QCSC
 from sqdp_cli.methods.extensive_form import ExtensiveForm
 from sqdp_cli.models.convex import ConvexProblem, VectorisedProblem
 from sqdp_cli.models.multistage import MultistageModel
-from sqdp_cli.models.problem import Problem
+from sqdp_cli.models.problem import Problem, cost_unit_of
 from sqdp_cli.models.two_stage import recourse_program
 from sqdp_cli.runs.stop import Stop
 from sqdp_cli.solvers.solver import Solver
@@ -54,7 +54,9 @@ def _compute(problem: ConvexProblem | MultistageModel, error: float, relative: b
     for step in islice(method.start(problem, context).steps, _MOST_ITERATIONS):
         context.solver.seconds_left()
         assert step.lower is not None and step.upper is not None
-        share = (step.upper - step.lower) / (error * max(abs(step.upper), 1e-3) if relative else error)
+        share = (step.upper - step.lower) / (
+            error * max(abs(step.upper), 1e-3 * cost_unit_of(problem)) if relative else error
+        )
         if share <= _AIMED or step.stuck:
             break
     if step.note or share > _ACCEPTED:

@@ -39,6 +39,8 @@ class Result:
     gap: float | None = None  # the policy's cost less the cuts' bound
     gap_limit: float | None = None  # its upper confidence limit
     gap_kind: Literal["exact", "sampled"] | None = None
+    mean_cost: float | None = None  # of simulated paths, for a model with a risk measure
+    tail_cost: float | None = None
     optimum: float | None = None
     repeats: int = 1
     curvature: str | None = None
@@ -52,6 +54,9 @@ class Result:
     true_costs: list[float] = field(default_factory=list)  # along the history
     solution: dict[str, Any] | None = None
     attachments: dict[str, str] = field(default_factory=dict)  # file suffix to content
+
+    def add_note(self, note: str) -> None:
+        self.note = f"{self.note}; {note}" if self.note else note
 
     @property
     def excess_cost(self) -> float | None:

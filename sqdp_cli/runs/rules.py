@@ -8,37 +8,34 @@ from typing import ClassVar, Literal
 import numpy as np
 from scipy.special import ndtri
 
-from sqdp_cli import limits
-from sqdp_cli.errors import InputError, RunError, located
-from sqdp_cli.methods.base import Method, Step, Work
-from sqdp_cli.models.multistage import MultistageModel, chain_of, count_in_words
-from sqdp_cli.models.problem import Kind, Problem
-from sqdp_cli.policies.evaluation import exact_cost
-from sqdp_cli.policies.tree import check_tree_size
+from sqdp_cli.errors import RunError
+from sqdp_cli.methods.base import Step
+from sqdp_cli.models.problem import Kind
+from sqdp_cli.runs.gaps import GapMeter, Measurement
 from sqdp_cli.runs.stop import Stop
-from sqdp_cli.solvers.solver import Solver
 
 
 class Rule:
     """On its own, the rule `iterations`: only a limit ends the run."""
 
-    tolerances: ClassVar[dict[Kind, tuple[float, float]]] = {  # absolute and relative, if the config gives neither
+    tolerances: ClassVar[dict[Kind, tuple[float, float]]] = {  # in cost units and relative, by default
         "deterministic": (1e-6, 0.0),
         "multistage": (1e-9, 1e-6),
         "two-stage": (1e-9, 5e-3),
     }
 
-    usual_paths: ClassVar[int] = 0  # that judge a policy afterwards, unless stop.samples says otherwise
+    measures_gap: ClassVar[bool] = False  # then a policy's gap is measured at the end, if the rule has not just done so
     policy_bound: ClassVar[Literal["exact", "statistical"] | None] = None  # the kind of upper bound that it adds
 
-    def __init__(self, stop: Stop, kind: Kind, optimum: float | None) -> None:
+    def __init__(self, stop: Stop, kind: Kind, optimum: float | None, cost_unit: float) -> None:
         self.stop, self.kind, self.optimum = stop, kind, optimum
         self.absolute, self.relative = self.tolerances[kind]
+        self.absolute *= cost_unit
         if stop.tolerance is not None or stop.relative_tolerance is not None:
             self.absolute, self.relative = stop.tolerance or 0.0, stop.relative_tolerance or 0.0
         self.min_iterations = stop.min_iterations or 1
 
-    def start(self, work: Work, solver: Solver) -> None:
+    def start(self, meter: GapMeter | None) -> None:
         """Set up what the rule remembers."""
 
     def verdict(self, iteration: int, step: Step) -> str | None:
@@ -46,6 +43,12 @@ class Rule:
 
     def allowed(self, size: float) -> float:
         return max(self.absolute, self.relative * abs(size))
+
+    def allowed_at(self, found: Measurement) -> float:
+        """No default asks for more digits than the cost's own terms have."""
+        if self.stop.tolerance is None and self.stop.relative_tolerance is None:
+            return max(self.allowed(found.cost), found.rounding)
+        return self.allowed(found.cost)
 
 
 class Gap(Rule):
@@ -75,7 +78,7 @@ def _fail_if_stuck(step: Step) -> None:
 class Residual(Rule):
     """The method's own test. That of stochastic decomposition is noisy, so it must hold for a whole window."""
 
-    def start(self, work: Work, solver: Solver) -> None:
+    def start(self, meter: GapMeter | None) -> None:
         sampled = self.kind == "two-stage"
         self.window, self.passed = self.stop.window or (20 if sampled else 1), 0
         self.min_iterations = self.stop.min_iterations or (50 if sampled else 1)
@@ -94,19 +97,19 @@ class Stall(Rule):
     """The best value, or a multistage run's bound, has stopped moving."""
 
     tolerances = Rule.tolerances | {"multistage": (1e-9, 1e-5)}
-    usual_paths = 1000
+    measures_gap = True
 
-    def start(self, work: Work, solver: Solver) -> None:
+    def start(self, meter: GapMeter | None) -> None:
         self.values: list[float] = []
-        self.policy = work.policy
+        self.forks = meter.graph.forks if meter else []
 
     @cached_property
     def window(self) -> int:
         """A multistage run waits longer where some outcomes are rare, for only they may move the bound."""
         if self.stop.window or self.kind == "deterministic":
             return self.stop.window or 1000
-        stages = self.policy.chain.stages if self.policy else []
-        odds = [stage.probabilities.max() / stage.probabilities[stage.probabilities > 0].min() for stage in stages]
+        chances = [fork.probabilities[fork.probabilities > 0] for fork in self.forks if fork is not None]
+        odds = [own.max() / own.min() for own in chances]
         return round(20 * min(float(max(odds, default=1)), 25))
 
     def verdict(self, iteration: int, step: Step) -> str | None:
@@ -137,12 +140,12 @@ class Statistical(Rule):
     tolerances = Rule.tolerances | {"multistage": (0.0, 0.1)}
     policy_bound = "statistical"
 
-    def start(self, work: Work, solver: Solver) -> None:
+    def start(self, meter: GapMeter | None) -> None:
         self.costs: deque[float | None] = deque(maxlen=self.stop.window or 200)
 
     def verdict(self, iteration: int, step: Step) -> str | None:
         self.costs.append(step.estimate)
-        if len(self.costs) != self.costs.maxlen:
+        if len(self.costs) != self.costs.maxlen or None in self.costs:
             return None
         costs = np.array(self.costs)
         step.upper = float(
@@ -154,71 +157,8 @@ class Statistical(Rule):
         return None
 
 
-class Exact(Rule):
-    """The policy's cost on the whole tree is an upper bound. A large tree is not judged at every iteration."""
-
-    policy_bound = "exact"
-
-    def start(self, work: Work, solver: Solver) -> None:
-        assert work.policy is not None
-        self.chain, self.problems = work.policy.chain, work.policy.stage_problems(Solver(deadline=solver.deadline))
-        self.due, self.lower, self.upper = 1, -math.inf, math.inf  # as last judged
-
-    def verdict(self, iteration: int, step: Step) -> str | None:
-        assert step.lower is not None
-        if iteration < self.due and iteration != self.stop.max_iterations:
-            step.upper = self.upper  # an earlier policy's cost still bounds the optimum
-            return None
-        chain = self.chain
-        solves_an_iteration = sum(len(stage.outcomes) + 1 for stage in chain.stages)
-        self.due = iteration + 1 + min(chain.nodes // solves_an_iteration, iteration // 5)
-        cost = exact_cost(chain, self.problems)
-        is_decisive = cost - step.lower <= self.allowed(cost) or step.lower == self.lower
-        if is_decisive and any(problem.may_tie for problem in self.problems):
-            cost = exact_cost(chain, self.problems, afresh=True)
-        self.lower, self.upper, step.upper = step.lower, cost, cost
-        if step.lower > cost + 1e-6 * (1 + abs(cost)):
-            raise RunError("the bound is past the policy's exact cost, so solves were inaccurate: rescale the model")
-        gap = max(cost - step.lower, 0.0)
-        return f"exact: the bounds are {gap:.3g} apart" if gap <= self.allowed(cost) else None
-
-
 def error_of(step: Step, kind: Kind, optimum: float) -> float:
     """How far the best value, or a multistage run's bound, is from the optimum."""
     if kind == "deterministic":
         return math.inf if step.upper is None else step.upper - optimum
     return math.inf if step.lower is None else optimum - step.lower
-
-
-RULES = {
-    "iterations": Rule,
-    "gap": Gap,
-    "target": Target,
-    "residual": Residual,
-    "stall": Stall,
-    "gap-or-stall": GapOrStall,
-    "statistical": Statistical,
-    "exact": Exact,
-}
-
-
-def check_stop(stop: Stop, method: Method, problem: Problem) -> None:
-    kind, valid = method.kind(problem), ["auto", "iterations", *method.rules(problem)]
-    if stop.rule not in valid:
-        raise InputError(f"stop.rule: '{stop.rule}' does not apply to {method.name}; use one of {', '.join(valid)}")
-    if stop.rule == "iterations" and stop.max_iterations is None and stop.time_limit is None:
-        raise InputError("stop.rule: 'iterations' needs stop.max_iterations or stop.time_limit")
-    if (
-        stop.rule != "iterations"
-        and 0 in (stop.tolerance, stop.relative_tolerance)
-        and not (stop.tolerance or stop.relative_tolerance)
-    ):
-        raise InputError("stop.tolerance: must be positive; for a fixed number of iterations use the rule 'iterations'")
-    if kind == "multistage" and isinstance(problem, MultistageModel):
-        chain = chain_of(problem)
-        if stop.rule == "exact" and chain.nodes > limits.TREE_NODES:
-            size = f"the tree has {count_in_words(chain.nodes)} nodes"
-            raise InputError(f"stop.rule: {size}, past the limit of {limits.TREE_NODES:,} for 'exact'; use 'stall'")
-        if stop.rule == "target" or stop.milestones:
-            with located("stop: 'target' and milestones take the optimum from the extensive form"):
-                check_tree_size(chain)

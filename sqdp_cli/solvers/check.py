@@ -5,10 +5,11 @@ Lagrangian at the solver's multipliers. Each step below adds one part of the pro
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.arrays import Array, product
 from sqdp_cli.solvers.program import Answers, Batch, Pieces, Program, Solution
 
 ACCURATE = 1e-9  # an answer with a larger error goes on to the next solver
@@ -17,12 +18,14 @@ USABLE = 1e-6  # if none is accurate, the best answer is taken up to this error
 SPILL = 1e-3  # a small entry of a vector carries the rounding of this share of the largest
 HARMLESS_VIOLATION = 3e-8  # what a violation does to the value is in the gap, so one this small counts as none
 REACH = 10.0  # times the point's size: how far a leftover gradient is charged where no bound is nearer
+ROUNDING = 1e-9  # of its terms. A larger leftover is real, and its reach grows as the square of its size
 OVERLOOKED_REACH = 1e12  # times that, for a cost that nothing has cancelled
-NOISE = 1e-14  # a cost this far under the largest is rounding
+NOISE = 1e-14  # a cost this far under the terms that cancel is rounding
 RESTING = 1e-9  # a variable this near its bound rests on it
 IDLE_SIZE = 1e-4  # what such a variable counts for in the scale of the gap
 LEAST_SCALE = 1e-6
 HEIGHT_SHARE = 1e-5  # of the cuts' height, in the scale of the gap
+CANCELLED_SHARE = 1e-4  # of terms that cancel in the value, as under a large penalty, in the scale of the gap
 FLAT_SHARE = 1e-4  # of a quadratic constraint's curvature, in its steepness
 
 
@@ -31,16 +34,21 @@ class _Lagrangian:
     """A row an instance."""
 
     point: Array
-    magnitude: Array  # of the point's entries
+    sizes: Array  # of the point's entries
+    largest: Array
     value: Array  # of the objective
+    value_size: Array  # of its terms
     gap: Array  # the objective less the Lagrangian
     gradient: Array
     gradient_size: Array  # of the terms that cancel in the gradient
     violation: Array  # the worst constraint's, relative to its own size
 
-    def pull(self, gradient: Array) -> None:
-        self.gradient += gradient
-        self.gradient_size += np.abs(gradient)
+
+class _Leftover(NamedTuple):
+    """Of the Lagrangian's gradient."""
+
+    steepness: Array
+    is_uncancelled: Array
 
 
 def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) -> Solution:
@@ -49,26 +57,34 @@ def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) ->
     quadratic_duals = _add_quadratics(at, program, batch, answers.quadratic_duals)
     weights, height = _add_cuts(at, program, pieces, answers.cut_weights)
 
-    room = _room(at, program, batch)
-    gap = at.gap + _leftover_gain(at, program, room)
+    steepness = np.abs(at.gradient)
+    left = _Leftover(steepness, steepness > 0.5 * at.gradient_size)
+    room = _room(at, left, program, batch)
+    gap = at.gap + _leftover_gain(steepness, program, room)
     infeasibility = np.where(at.violation <= HARMLESS_VIOLATION, 0.0, at.violation)
-    error = np.maximum(np.abs(gap) / _gap_scale(at, room, height), infeasibility)
+    scale = _gap_scale(at, left, room, height)
+    if not program.makes_cuts:
+        # Far out along a flat direction all terms are huge. That is no excuse where the value itself is the answer.
+        scale = np.minimum(scale, (1 + np.abs(at.value - gap)) / USABLE)
+    error = np.maximum(np.abs(gap) / scale, infeasibility)
     error = np.fmin(error, np.inf)  # NaN becomes infinity
     return Solution(at.point, row_duals, quadratic_duals, weights, at.value, at.value - np.maximum(gap, 0.0), error)
 
 
 def _objective(program: Program, batch: Batch, claimed: Array) -> _Lagrangian:
     point = np.minimum(np.maximum(claimed, batch.lower), batch.upper)
-    magnitude = np.abs(point)
-    magnitude += SPILL * magnitude.max(axis=1, keepdims=True)
+    sizes = np.abs(point)
     curved = program.hessian.times(point)
+    gradient_size = np.abs(curved) + np.abs(batch.cost) + program.bends * sizes
     return _Lagrangian(
         point,
-        magnitude,
+        sizes,
+        sizes.max(axis=1, keepdims=True),
         value=np.vecdot(point, 0.5 * curved + batch.cost),
+        value_size=np.vecdot(gradient_size, sizes),
         gap=np.zeros(len(point)),
         gradient=curved + batch.cost,
-        gradient_size=np.abs(curved) + np.abs(batch.cost),
+        gradient_size=gradient_size,
         violation=np.zeros(len(point)),
     )
 
@@ -79,12 +95,15 @@ def _add_rows(at: _Lagrangian, program: Program, batch: Batch, duals: Array) -> 
         return duals
     activity = at.point @ program.rows.T
     above, below = activity - batch.row_upper, batch.row_lower - activity
-    at.violation = (np.maximum(above, below) / (program.row_scales + at.magnitude @ program.row_sizes.T)).max(axis=1)
+    at.violation = (
+        np.maximum(above, below) / (program.row_scales + (at.sizes + SPILL * at.largest) @ program.row_sizes.T)
+    ).max(axis=1)
     excess = np.where(duals > 0, above, below)
     limited = excess > -np.inf
     duals = np.where(limited, duals, 0.0)
     at.gap -= np.vecdot(np.abs(duals), np.where(limited, excess, 0.0))
-    at.pull(duals @ program.rows)
+    at.gradient += product(duals, program.rows)
+    at.gradient_size += product(np.abs(duals), program.row_sizes)
     return duals
 
 
@@ -93,11 +112,12 @@ def _add_quadratics(at: _Lagrangian, program: Program, batch: Batch, duals: Arra
     for k, quadratic in enumerate(program.quadratics):
         bend, linear = quadratic.times(at.point), batch.quadratic_linear[:, k]
         excess = np.vecdot(at.point, 0.5 * bend + linear) - batch.quadratic_upper[:, k]
-        steepest = np.vecdot(1 + at.magnitude, np.abs(bend) + np.abs(linear))
+        steepest = np.vecdot(1 + at.sizes + SPILL * at.largest, np.abs(bend) + np.abs(linear))
         steepest += FLAT_SHARE * quadratic.full_diagonal().max()
         at.violation = np.maximum(at.violation, excess / np.where(steepest > 0, steepest, 1.0))
         at.gap -= duals[:, k] * excess
-        at.pull(duals[:, k, None] * (bend + linear))
+        at.gradient += duals[:, k, None] * (bend + linear)
+        at.gradient_size += duals[:, k, None] * (np.abs(bend) + np.abs(linear))
     return duals
 
 
@@ -117,32 +137,30 @@ def _add_cuts(at: _Lagrangian, program: Program, pieces: Pieces, weights: Array)
     return weights, top
 
 
-def _room(at: _Lagrangian, program: Program, batch: Batch) -> Array:
+def _room(at: _Lagrangian, left: _Leftover, program: Program, batch: Batch) -> Array:
     """How far each variable is taken to move down its leftover gradient."""
-    reach = REACH * (1 + np.abs(at.point).max(axis=1, keepdims=True))
-    if program.is_linear:
-        is_real = np.abs(batch.cost) > NOISE * at.gradient_size.max()
-        reach = np.where(_is_uncancelled(at) & is_real, OVERLOOKED_REACH * reach, reach)
-    return np.asarray(np.minimum(np.where(at.gradient > 0, at.point - batch.lower, batch.upper - at.point), reach))
+    cancelled = (at.gradient_size - left.steepness).max(axis=1, keepdims=True)
+    beyond = left.steepness / (at.gradient_size + SPILL * (1 + cancelled))
+    reach = np.maximum(np.square(beyond / ROUNDING), 1.0) if beyond.max() > ROUNDING else 1.0
+    if program.has_flat_variable:
+        is_overlooked = left.is_uncancelled & (np.abs(batch.cost) > NOISE * cancelled) & (program.bends == 0)
+        reach = np.maximum(reach, np.where(is_overlooked, OVERLOOKED_REACH, 1.0))
+    room = np.where(at.gradient > 0, at.point - batch.lower, batch.upper - at.point)
+    return np.asarray(np.minimum(room, REACH * (1 + at.largest) * reach))
 
 
-def _is_uncancelled(at: _Lagrangian) -> Array:
-    return np.asarray(np.abs(at.gradient) > 0.5 * at.gradient_size)
-
-
-def _leftover_gain(at: _Lagrangian, program: Program, room: Array) -> Array:
-    steepness = np.abs(at.gradient)
+def _leftover_gain(steepness: Array, program: Program, room: Array) -> Array:
     if not program.makes_cuts:
         # Curvature limits what a leftover gradient can gain. A cut needs that curvature for itself.
         curvature = program.hessian.diagonal
         room = np.minimum(room, np.divide(steepness, curvature, out=room.copy(), where=curvature > 0))
-        steepness -= 0.5 * curvature * room
+        steepness = steepness - 0.5 * curvature * room
     return np.asarray(np.vecdot(steepness, room))
 
 
-def _gap_scale(at: _Lagrangian, room: Array, height: Array | float) -> Array:
+def _gap_scale(at: _Lagrangian, left: _Leftover, room: Array, height: Array | float) -> Array:
     """The cost of a variable that rests on its bound, such as an idle penalty, excuses no error in the others."""
-    size = np.abs(at.point)
-    is_idle = (room < RESTING * (1 + size.max(axis=1, keepdims=True))) & _is_uncancelled(at)
-    terms = np.vecdot(at.gradient_size, np.where(is_idle, size + IDLE_SIZE, 1 + at.magnitude))
-    return np.asarray(terms + (LEAST_SCALE + HEIGHT_SHARE * np.abs(height)))
+    is_idle = (room < RESTING * (1 + at.largest)) & left.is_uncancelled
+    terms = np.vecdot(at.gradient_size, at.sizes + np.where(is_idle, IDLE_SIZE, 1 + SPILL * at.largest))
+    scale = terms + LEAST_SCALE + HEIGHT_SHARE * np.abs(height)
+    return np.asarray(np.minimum(scale, 1 + at.value_size + np.abs(height) + CANCELLED_SHARE * scale))

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from sqdp_cli.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, compact, dense
+from sqdp_cli.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, compact, dense, product, rescaled
 from sqdp_cli.errors import InputError
 
 _ROUNDING = 1e-12  # an eigenvalue of a matrix with unit diagonal that is this small, per row, is noise
@@ -67,12 +67,12 @@ class Hessian:
 
     def times(self, points: Array) -> Array:
         """The product with one point, or with each row of several."""
-        product: Array = points * self.diagonal
+        result: Array = points * self.diagonal
         if self.factor is not None:
-            product += (points @ self.factor) @ self.factor.T
+            result += product(product(points, self.factor), self.factor.T)
         if self.core is not None:
-            product += points @ self.core
-        return product
+            result += points @ self.core
+        return result
 
     def half_square(self, points: Array) -> Any:
         """x'Hx/2 for one point, or for each row of several."""
@@ -109,6 +109,14 @@ class Hessian:
             self.diagonal * multiple,
             None if self.factor is None else self.factor * np.sqrt(multiple),
             None if self.core is None else self.core * multiple,
+        )
+
+    def rescaled(self, units: Array, multiple: float) -> Hessian:
+        """That multiple of the form, in variables that are measured in these units."""
+        return Hessian(
+            self.diagonal * (units * units * multiple),
+            None if self.factor is None else rescaled(self.factor, units * np.sqrt(multiple), np.ones(1)),
+            None if self.core is None else rescaled(self.core, units * multiple, units),
         )
 
     def trailing(self, start: int) -> Hessian:

@@ -37,6 +37,16 @@ class Program:
         return self.hessian.is_zero and not self.quadratics
 
     @cached_property
+    def bends(self) -> Array:
+        """The Hessian's diagonal, less its low-rank term's."""
+        hessian = self.hessian
+        return hessian.diagonal if hessian.core is None else hessian.diagonal + hessian.core.diagonal()
+
+    @cached_property
+    def has_flat_variable(self) -> bool:
+        return not self.bends.all()
+
+    @cached_property
     def row_sizes(self) -> Matrix:
         return abs(self.rows)
 
@@ -148,11 +158,10 @@ class Solution(NamedTuple):
 class UnsolvedError(RunError):
     """No solver gave an answer that passes the check."""
 
-    def __init__(self, verdict: str, instance: int, description: str) -> None:
+    def __init__(self, verdict: str, instance: int) -> None:
         super().__init__(f"a subproblem is {verdict}")
         self.verdict = verdict
         self.instance = instance
-        self.description = description  # the subproblem, in the LP file format
 
 
 INFEASIBLE, UNBOUNDED, UNSOLVED = "infeasible", "unbounded", "numerically too hard for every solver"

@@ -25,7 +25,7 @@ class ScaledForm(Form):
 
     def __init__(self, program: Program, has_cuts: bool) -> None:
         hessian, (m, n) = program.hessian, program.rows.shape
-        curvature = hessian.diagonal if hessian.core is None else hessian.diagonal + hessian.core.diagonal()
+        curvature = program.bends
         curved = curvature > 0
         typical = np.exp(np.log(curvature[curved]).mean()) if curved.any() else 1.0
         self.scale = scale = 1 / np.sqrt(np.where(curved, curvature, typical))

@@ -9,25 +9,33 @@ from sqdp_cli.solvers.adapters import ADAPTERS
 from sqdp_cli.solvers.program import Program
 
 SOLVERS = {
-    "auto": "kept active sets and bases first, then the library that suits the subproblem",
+    "auto": "our own warm-started solvers where they pay, else the library that suits the subproblem",
     "highs": "simplex for LPs, active set for QPs",
     "osqp": "operator splitting",
     "daqp": "dual active set for small dense QPs",
     "clarabel": "interior point; takes all quadratic constraints, whichever solver is named",
 }
 _DENSE_VARIABLES = 1000
+_SMALL = 200  # variables: up to here the kernel is the best second choice
 
 
 @dataclass
 class Solver:
     name: str = "auto"
     deadline: float = math.inf  # on the clock of time.perf_counter
+    threads: int = 1
+    has_kernel: bool = False  # whether the run may load it; a deterministic one never does
     solves: int = 0
-    fallbacks: int = 0
+    fallbacks: int = 0  # answers that went on to another solver
+    missed: int = 0  # solves that the first choice did not settle
 
     @property
     def is_auto(self) -> bool:
         return self.name == "auto"
+
+    def helper(self) -> "Solver":
+        """For the further programs that settle a hard one. They are not counted."""
+        return Solver(deadline=self.deadline, has_kernel=self.has_kernel)
 
     def seconds_left(self) -> float:
         left = self.deadline - time.perf_counter()
@@ -43,6 +51,8 @@ class Solver:
             order = ["daqp", "clarabel", "highs", "osqp"]
         else:
             order = ["clarabel", "osqp", "highs", "daqp"]
+        if self.has_kernel:
+            order.insert(len(order) if program.size > _SMALL else 1, "kernel")
         if not self.is_auto:
             order = [self.name, *(name for name in order if name != self.name)]
         return [name for name in order if ADAPTERS[name].accepts(program)]

@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, stack
+from sqdp_cli.arrays import Array
+from sqdp_cli.solvers import rays
 from sqdp_cli.solvers.adapters import ADAPTERS
 from sqdp_cli.solvers.adapters.base import Adapter
-from sqdp_cli.solvers.adapters.highs import Highs
 from sqdp_cli.solvers.check import ACCURATE, USABLE, certify
-from sqdp_cli.solvers.dual_simplex import BasisPool
-from sqdp_cli.solvers.hessian import Hessian
-from sqdp_cli.solvers.lp_file import describe
+from sqdp_cli.solvers.newton import newton_steps
 from sqdp_cli.solvers.program import (
     INFEASIBLE,
     UNBOUNDED,
@@ -44,17 +42,24 @@ class Subproblem:
         self._adapters: dict[str, Adapter] = {}
         comfortable = 20 if program.is_linear else int(np.clip(5000 // program.size, 20, 100))
         self._working = WorkingSet(self.pieces, comfortable)
-        self._bases: BasisPool | None = None
 
     def solve(self, batch: Batch) -> Solution:
-        """Checked solutions of all instances. Raises UnsolvedError for the first that has none."""
+        """Checked solutions of all instances. Raises UnsolvedError for an instance that has none."""
+        solution = self._best_answers(batch, doubts=True)
+        if solution.error.max() > USABLE:
+            self._solver.seconds_left()
+            j = int((solution.error > USABLE).argmax())
+            raise UnsolvedError(self._verdict(batch.take(slice(j, j + 1))) or UNSOLVED, j)
+        return solution
+
+    def _best_answers(self, batch: Batch, doubts: bool) -> Solution:
+        """With `doubts`, a library's claim that there is no solution is looked into at once."""
         if self._has_cuts != (len(self.pieces) > 0) or not self._form.holds_for(batch):
             self._start_afresh(batch)
         count = batch.instances
         self._solver.solves += count
         self._working.refresh(count)
-        verdicts: dict[int, list[str]] = {}
-        solution = self._ask_in_turn(batch, self._from_kept_bases(batch), verdicts)
+        solution = self._ask_in_turn(batch, None, doubts)
         if solution.error.max() <= ACCURATE:
             return solution
         if self.program.quadratics:
@@ -64,43 +69,49 @@ class Subproblem:
             self._is_centred = not self._is_centred
             self._start_afresh(batch)
             self._working.refresh(count)
-            solution = self._ask_in_turn(batch, solution, verdicts)
-        if solution.error.max() > USABLE:
-            self._solver.seconds_left()
-            j = int((solution.error > USABLE).argmax())
-            one = batch.take(slice(j, j + 1))
-            raise UnsolvedError(self._verdict(one, verdicts.get(j, [])), j, describe(self.program, self.pieces, one))
+            solution = self._ask_in_turn(batch, solution, doubts=False)
         return solution
 
-    def _ask_in_turn(self, batch: Batch, solution: Solution | None, verdicts: dict[int, list[str]]) -> Solution:
+    def _ask_in_turn(self, batch: Batch, solution: Solution | None, doubts: bool) -> Solution:
         """Each library gets the instances that have no accurate answer yet."""
         count = batch.instances
         for attempt, library in enumerate(self._libraries):
             pending = np.arange(count) if solution is None else (solution.error > ACCURATE).nonzero()[0]
             if not len(pending):
                 break
-            self._solver.fallbacks += len(pending) if attempt else 0
+            if attempt:
+                self._solver.fallbacks += len(pending)
+            if attempt == 1 and doubts:
+                self._solver.missed += len(pending)
             answers = Answers.blank(len(pending), self.program, self.pieces)
             for row, j in enumerate(pending.tolist()):
-                if verdict := self._ask(library, batch if count == 1 else batch.take(slice(j, j + 1)), answers, row):
-                    verdicts.setdefault(j, []).append(verdict)
+                one = batch if count == 1 else batch.take(slice(j, j + 1))
+                claim = self._ask(library, one, answers, row)
+                if doubts and claim in (INFEASIBLE, UNBOUNDED) and (verdict := self._verdict(one)):
+                    raise UnsolvedError(verdict, j)
             checked = certify(self.program, self.pieces, batch if solution is None else batch.take(pending), answers)
             solution = checked if solution is None else _merge(solution, pending, checked)
         assert solution is not None
         return solution
 
-    def _verdict(self, one: Batch, claims: list[str]) -> str:
-        """Libraries misreport badly scaled programs, so their claims are tested where that is possible."""
-        program = self.program
-        if INFEASIBLE in claims and (one.cost.any() or len(self.pieces) or not program.hessian.is_zero):
-            constraints = replace(program, hessian=Hessian.identity(program.size, 0.0))
-            try:
-                Subproblem(constraints, Solver(deadline=self._solver.deadline)).solve(one._replace(cost=0 * one.cost))
-            except UnsolvedError as error:
-                return error.verdict
-        elif INFEASIBLE in claims:
+    def _verdict(self, one: Batch) -> str | None:
+        """INFEASIBLE or UNBOUNDED, if a ray proves it."""
+        solver = self._solver.helper()
+        linear_part = [(replace(self.program, quadratics=()), Batch(*one[:5]))] if self.program.quadratics else []
+        for constraints in [*linear_part, (self.program, one)]:
+            relaxed, batch = rays.elastic(*constraints)
+            least = Subproblem(relaxed, solver)._best_answers(batch, doubts=False)
+            if rays.proves_infeasible(least.bound, least.point)[0]:
+                return INFEASIBLE
+        if least.error[0] > USABLE:
+            return None
+        if rays.proves_infeasible(least.bound, least.point)[0]:
             return INFEASIBLE
-        return UNBOUNDED if UNBOUNDED in claims and np.isinf(one.upper - one.lower).any() else UNSOLVED
+        cone, slopes, batch = rays.recession(self.program, self.pieces, one)
+        steepest = Subproblem(cone, solver, slopes)._best_answers(batch, doubts=False)
+        if steepest.error[0] <= USABLE and rays.proves_unbounded(cone, slopes, batch, steepest.point[0]):
+            return UNBOUNDED
+        return None
 
     def _ask(self, library: str, one: Batch, answers: Answers, row: int) -> str | None:
         """Write a library's answer into `answers`, or return its verdict."""
@@ -127,59 +138,22 @@ class Subproblem:
             working.note_use(weights)
         return None
 
-    def _from_kept_bases(self, batch: Batch) -> Solution | None:
-        """LPs that differ only in their row limits start from earlier bases, all at once. HiGHS gives the first."""
-        if not (self._solver.is_auto and BasisPool.suits(self.program, batch)):
-            return None
-        self._solver.seconds_left()
-        if self._bases is None or not self._bases.holds_for(batch):
-            first, answer = batch.take(slice(1)), Answers.blank(1, self.program, self.pieces)
-            if self._ask("highs", first, answer, 0):
-                return None
-            highs = self._adapters["highs"]
-            assert isinstance(highs, Highs)
-            self._bases = BasisPool(self.program, self.pieces, batch)
-            self._bases.adopt(first, answer.point[0], highs.basic_variables(), self._working.ids)
-        solution = certify(self.program, self.pieces, batch, self._bases.solve(batch))
-        if np.count_nonzero(solution.error > ACCURATE) > len(solution.error) // 2:
-            self._bases = None
-        return solution
-
     def _refine(self, batch: Batch, solution: Solution) -> None:
         """Interior-point multipliers of quadratic constraints have half the digits. Newton steps restore them."""
-        for j in np.flatnonzero((solution.error > ACCURATE) & (solution.error < np.inf)):
-            one, point, duals = batch.take(slice(j, j + 1)), solution.point[j], solution.quadratic_duals[j]
-            for _ in range(3):
-                try:
-                    answer = self._newton_step(one, point, duals)
-                except UnsolvedError:
-                    break
-                if (
-                    _merge(solution, np.array([j]), certify(self.program, self.pieces, one, answer)).error[j]
-                    <= ACCURATE
-                ):
-                    break
-                point, duals = answer.point[0], np.maximum(answer.quadratic_duals[0], 0.0)
 
-    def _newton_step(self, one: Batch, point: Array, duals: Array) -> Answers:
-        """The QP with the Lagrangian's Hessian and the quadratic constraints linearised at the point."""
-        program = self.program
-        hessian = program.hessian
-        for quadratic, dual in zip(program.quadratics, duals, strict=True):
-            if dual > 1e-9 * duals.max():
-                hessian += quadratic.scaled(dual)
-        bends = np.array([quadratic.times(point) for quadratic in program.quadratics])
-        linearised = Program(hessian, stack([program.rows, bends + one.quadratic_linear[0]]), program.cut_columns)
-        vectors = Batch(
-            one.cost - hessian.times(point) + program.hessian.times(point),
-            one.lower,
-            one.upper,
-            np.hstack([one.row_lower, np.full((1, len(duals)), -np.inf)]),
-            np.hstack([one.row_upper, one.quadratic_upper + 0.5 * bends @ point]),
-        )
-        step = Subproblem(linearised, Solver(deadline=self._solver.deadline), self.pieces).solve(vectors)
-        rows = program.rows.shape[0]
-        return Answers(step.point, step.row_duals[:, :rows], step.row_duals[:, rows:], step.cut_weights)
+        def solve_qp(program: Program, vectors: Batch) -> Solution:
+            step = Subproblem(program, self._solver.helper(), self.pieces)
+            if "kernel" in step._libraries:  # it is exact, and needs no centring
+                step._libraries, step._is_centred = ["kernel", step._libraries[0]], False
+            return step._best_answers(vectors, doubts=False)
+
+        for j in np.flatnonzero(solution.error > ACCURATE):
+            one = batch.take(slice(j, j + 1))
+            for answer in newton_steps(self.program, one, solution.point[j], solution.quadratic_duals[j], solve_qp):
+                best = solution.error[j]
+                _merge(solution, np.array([j]), certify(self.program, self.pieces, one, answer))
+                if solution.error[j] <= ACCURATE or best == solution.error[j] <= USABLE:
+                    break
 
 
 def _merge(solution: Solution, instances: Array, other: Solution) -> Solution:

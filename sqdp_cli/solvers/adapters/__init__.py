@@ -4,6 +4,13 @@ from sqdp_cli.solvers.adapters.base import Adapter
 from sqdp_cli.solvers.adapters.clarabel import Clarabel
 from sqdp_cli.solvers.adapters.daqp import Daqp
 from sqdp_cli.solvers.adapters.highs import Highs
+from sqdp_cli.solvers.adapters.kernel import ColdKernel
 from sqdp_cli.solvers.adapters.osqp import Osqp
 
-ADAPTERS: dict[str, type[Adapter]] = {"highs": Highs, "osqp": Osqp, "daqp": Daqp, "clarabel": Clarabel}
+ADAPTERS: dict[str, type[Adapter]] = {
+    "highs": Highs,
+    "osqp": Osqp,
+    "daqp": Daqp,
+    "clarabel": Clarabel,
+    "kernel": ColdKernel,
+}

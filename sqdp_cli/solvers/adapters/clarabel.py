@@ -1,5 +1,7 @@
 """Clarabel: an interior-point method, and the only one here that takes quadratic constraints."""
 
+from typing import Any
+
 import clarabel
 import numpy as np
 from scipy import sparse
@@ -11,6 +13,7 @@ from sqdp_cli.solvers.program import INFEASIBLE, UNBOUNDED, Program
 
 _TOLERANCE = 1e-12
 _FAR = 1e6
+_KEPT_FROM = 1000  # variables
 _VERDICTS = {"PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}
 
 
@@ -27,6 +30,7 @@ class Clarabel(Adapter):
         self._row_sizes = np.where(sizes > 0, sizes, 1.0)
         rows.data /= np.repeat(self._row_sizes, np.diff(rows.indptr))
         self._rows = rows
+        self._kept: tuple[bytes, clarabel.DefaultSolver] | None = None  # with the constraints that it was set up for
 
     def run(self, instance: Instance, seconds: float) -> Reply | str:
         lower, upper = instance.lower / self._row_sizes, instance.upper / self._row_sizes
@@ -78,9 +82,8 @@ class Clarabel(Adapter):
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
         hessian, matrix = self.form.upper_hessian, sparse.vstack(blocks, format="csr").tocsc()
         weight = 1 / (max(np.abs(instance.cost).max(), size * hessian.data.max(initial=0.0)) or 1.0)
-        result = clarabel.DefaultSolver(
-            hessian * (weight * size), instance.cost * weight, matrix, np.concatenate(limits), cones, settings
-        ).solve()
+        data = (hessian * (weight * size), instance.cost * weight, matrix, np.concatenate(limits))
+        result = self._solver(*data, cones, settings, np.append(order, [len(equal), len(capped)]).tobytes()).solve()
         if verdict := _VERDICTS.get(str(result.status).removeprefix("Almost")):
             return verdict, False
         # Short of its tolerance, it still returns its best point: the check decides.
@@ -90,6 +93,19 @@ class Clarabel(Adapter):
         return Reply(size * np.array(result.x), row_duals[self.form.size :], quadratic_duals), str(
             result.status
         ) == "Solved"
+
+    def _solver(
+        self, hessian: Matrix, cost: Array, matrix: Matrix, limits: Array, cones: list[Any], settings: Any, key: bytes
+    ) -> Any:
+        """A large model keeps its ordering and the pattern of its factor from solve to solve."""
+        if self.form.size < _KEPT_FROM or self.form.quadratic_roots:
+            return clarabel.DefaultSolver(hessian, cost, matrix, limits, cones, settings)
+        settings.presolve_enable = False
+        if self._kept is not None and self._kept[0] == key:
+            self._kept[1].update(P=hessian, q=cost, b=limits, settings=settings)
+        else:
+            self._kept = key, clarabel.DefaultSolver(hessian, cost, matrix, limits, cones, settings)
+        return self._kept[1]
 
 
 def _cone(root: Matrix, linear: Array, limit: float) -> tuple[Matrix, Array, float]:

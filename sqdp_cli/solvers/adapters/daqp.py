@@ -45,7 +45,7 @@ class Daqp(Adapter):
         form, start = self.form, self.form.size + self.form.fixed_rows
         if self._duals is not None and self.loaded_cuts is not None:
             by_id = dict(zip(self.loaded_cuts.tolist(), self._duals[start:].tolist(), strict=True))
-            kept = [by_id.get(cut, 0.0) * (self._epoch == form.cut_epoch) for cut in form.cut_ids.tolist()]
+            kept = [by_id.get(cut, 0.0) if self._epoch == form.cut_epoch else 0.0 for cut in form.cut_ids.tolist()]
             self._duals = np.concatenate([self._duals[:start], kept])
         self._model, self._rows, self._epoch = None, form.dense_rows(), form.cut_epoch
 
@@ -108,8 +108,8 @@ def _set_up(
     hessian: Array, cost: Array, rows: Array, lower: Array, upper: Array, duals: Array | None, weight: float
 ) -> daqp.Model | None:
     # Its tolerances are absolute, and rounding grows with the cost. A few huge penalties are first taken to be idle.
-    sizes = np.sort(np.abs(cost[cost != 0]), axis=None).tolist() or [1.0]
-    size = max(1.0, sizes[-1] if weight == _HEAVY else min(sizes[-1], 100 * sizes[len(sizes) // 3]))
+    sizes = np.sort(np.abs(cost[cost != 0])) if cost.any() else np.ones(1)
+    size = float(max(1.0, sizes[-1] if weight == _HEAVY else min(sizes[-1], 100 * sizes[len(sizes) // 3])))
     tolerances = {"primal_tol": max(1e-10, 1e-13 * size), "eta_prox": 4e-12 * size}
     model = daqp.Model()
     model.settings = _SETTINGS | tolerances | {"eps_prox": -weight, "iter_limit": 200 + 2 * len(lower)}

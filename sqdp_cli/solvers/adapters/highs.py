@@ -1,19 +1,22 @@
 """HiGHS: simplex with a kept basis for LPs, an active-set method for QPs."""
 
+from typing import Any
+
 import highspy
 import numpy as np
 from scipy import sparse
 
 from sqdp_cli.arrays import Array
+from sqdp_cli.errors import RunError
 from sqdp_cli.solvers.adapters.base import Adapter, Reply
 from sqdp_cli.solvers.form import Form, Instance
 from sqdp_cli.solvers.program import INFEASIBLE, UNBOUNDED, UNSOLVED, Program
 
 _STATUS = highspy.HighsModelStatus
 _VERDICTS = {_STATUS.kInfeasible: INFEASIBLE, _STATUS.kUnbounded: UNBOUNDED}
+_PRESOLVED_FROM = 2000  # variables
 _OPTIONS = {
     "output_flag": False,
-    "threads": 1,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,
@@ -21,18 +24,48 @@ _OPTIONS = {
 }
 
 
+class _RefusedError(Exception):
+    """HiGHS returned an error, as it does for a huge entry."""
+
+
+def _checked(status: object) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise _RefusedError
+
+
+def run_beside_others(highs: Any) -> None:
+    """HiGHS has one scheduler for all its users on a thread, and refuses a run that asks for another size.
+
+    So ours is removed after each run, and where someone else's is in place, that one is used and left alone.
+    """
+    _checked(highs.setOptionValue("threads", 1))
+    if highs.run() != highspy.HighsStatus.kError:
+        highspy.Highs.resetGlobalScheduler(False)
+        return
+    _checked(highs.setOptionValue("threads", 0))
+    _checked(highs.run())
+
+
 class Highs(Adapter):
     def __init__(self, form: Form) -> None:
         super().__init__(form)
         self._highs = highspy._core._Highs()  # the compiled class: its wrapper only adds modelling tools
-        for option, value in _OPTIONS.items():
-            self._highs.setOptionValue(option, value)
-        if form.size < 2000:
-            self._highs.setOptionValue("presolve", "off")
-        # The QP solver can loop for ever on a singular Hessian.
-        self._highs.setOptionValue("qp_iteration_limit", 1000 + 10 * (form.size + form.fixed_rows))
+        options = _OPTIONS | {
+            "presolve": "off" if form.size < _PRESOLVED_FROM else "choose",
+            "qp_iteration_limit": 1000 + 10 * (form.size + form.fixed_rows),  # it can loop on a singular Hessian
+        }
+        for option, value in options.items():
+            if self._highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
+                raise RunError(f"this version of HiGHS does not take the option {option}")
         self._held: Instance | None = None
         self._epoch = form.cut_epoch
+
+    def solve(self, instance: Instance, seconds: float) -> Reply | str:
+        try:
+            return super().solve(instance, seconds)
+        except _RefusedError:
+            self.loaded_cuts = None
+            return UNSOLVED
 
     @staticmethod
     def accepts(program: Program) -> bool:
@@ -48,16 +81,22 @@ class Highs(Adapter):
 
     def _build(self, instance: Instance) -> None:
         highs, form, n = self._highs, self.form, self.form.size
-        highs.clearModel()
-        highs.addVars(n, instance.lower[:n], instance.upper[:n])
-        highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost)
+        _checked(highs.clearModel())
+        _checked(highs.addVars(n, instance.lower[:n], instance.upper[:n]))
+        _checked(highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost))
         rows = form.sparse_rows()
-        highs.addRows(
-            rows.shape[0], instance.lower[n:], instance.upper[n:], rows.nnz, rows.indptr, rows.indices, rows.data
+        _checked(
+            highs.addRows(
+                rows.shape[0], instance.lower[n:], instance.upper[n:], rows.nnz, rows.indptr, rows.indices, rows.data
+            )
         )
         if not form.program.is_linear:
             lower = sparse.csc_matrix(form.upper_hessian.T)
-            highs.passHessian(n, lower.nnz, highspy.HessianFormat.kTriangular, lower.indptr, lower.indices, lower.data)
+            _checked(
+                highs.passHessian(
+                    n, lower.nnz, highspy.HessianFormat.kTriangular, lower.indptr, lower.indices, lower.data
+                )
+            )
         self._held = instance
 
     def _exchange_cuts(self, old_ids: Array) -> None:
@@ -69,24 +108,25 @@ class Highs(Adapter):
         if kept != form.cut_ids[: len(kept)].tolist():
             gone, kept = list(range(form.fixed_rows, form.fixed_rows + len(old_ids))), []
         if gone:
-            self._highs.deleteRows(len(gone), np.array(gone, dtype=np.int32))
+            _checked(self._highs.deleteRows(len(gone), np.array(gone, dtype=np.int32)))
         added = form.cut_rows[len(kept) :]
         row, column = added.nonzero()
         starts = np.searchsorted(row, np.arange(len(added))).astype(np.int32)
         lower, upper = np.full(len(added), -np.inf), form.cut_upper[len(kept) :]
-        self._highs.addRows(len(added), lower, upper, len(row), starts, column.astype(np.int32), added[row, column])
+        _checked(
+            self._highs.addRows(len(added), lower, upper, len(row), starts, column.astype(np.int32), added[row, column])
+        )
 
     def run(self, instance: Instance, seconds: float) -> Reply | str:
         highs = self._highs
         self._change_vectors(instance)
         if seconds < np.inf:
-            highs.setOptionValue("time_limit", highs.getRunTime() + seconds)  # its clock spans all solves
-        highs.run()
+            _checked(highs.setOptionValue("time_limit", highs.getRunTime() + seconds))  # its clock spans all solves
+        run_beside_others(highs)
         status = highs.getModelStatus()
-        refused_rows = highs.getNumRow() != len(instance.lower) - self.form.size  # it does so for huge entries
-        if status != _STATUS.kOptimal or refused_rows:
+        if status != _STATUS.kOptimal:
             self.loaded_cuts = None
-            return UNSOLVED if refused_rows else _VERDICTS.get(status, UNSOLVED)
+            return _VERDICTS.get(status, UNSOLVED)
         solution = highs.getSolution()
         return Reply(np.array(solution.col_value), -np.array(solution.row_dual))
 
@@ -97,14 +137,11 @@ class Highs(Adapter):
         lower, upper = instance.lower, instance.upper
         end = end if self.form.program.is_linear else len(lower)  # only in a QP do the cuts' limits move
         if lower[:n].tobytes() != held.lower[:n].tobytes() or upper[:n].tobytes() != held.upper[:n].tobytes():
-            self._highs.changeColsBounds(n, np.arange(n, dtype=np.int32), lower[:n], upper[:n])
+            _checked(self._highs.changeColsBounds(n, np.arange(n, dtype=np.int32), lower[:n], upper[:n]))
         if end > n:
-            self._highs.changeRowsBounds(end - n, np.arange(end - n, dtype=np.int32), lower[n:end], upper[n:end])
+            _checked(
+                self._highs.changeRowsBounds(end - n, np.arange(end - n, dtype=np.int32), lower[n:end], upper[n:end])
+            )
         if instance.cost.tobytes() != held.cost.tobytes():
-            self._highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost)
+            _checked(self._highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost))
         self._held = instance
-
-    def basic_variables(self) -> Array:
-        """The last LP's basis: j for variable j, and the form's size plus i for row i."""
-        basic = np.asarray(self._highs.getBasicVariables()[1])
-        return np.where(basic >= 0, basic, self.form.size - 1 - basic)

@@ -1,0 +1,88 @@
+"""The one rule by which a policy chooses among decisions that its cuts find equally good.
+
+The cost is tilted by a tiny, fixed, irregular price on the slack of each limit. So one corner of the tied set is the
+best, whatever solver or warm start finds it; and as no slack is negative, the tilt never makes a stage unbounded.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.solvers.parametric import Parametric
+
+_TILT = 1e-7  # of a typical cost
+_MOST_TYPICAL = 100.0  # cost units; if most costs are larger than this, they are penalties
+_STATE_SHARE = 0.25  # so that, all else equal, a stock is kept and not spilled
+FAR = 1e7  # units: a limit beyond this is not one to lean on
+
+
+class Ties:
+    def __init__(self, data: Parametric, future: CutModel | None) -> None:
+        self._data, self._future, self._state = data, future, data.programs[0].cut_columns
+        self._is_flat = np.any([program.hessian.diagonal == 0 for program in data.programs], axis=0)
+        self._is_flat[: data.given] = False
+        if future is not None and self._is_flat[self._state].any() and future.curvature.is_definite:
+            self._is_flat[self._state] = False
+        self.may_change_state = future is not None and bool(self._is_flat[self._state].any())
+        self._tilted: tuple[int, Array] | None = None  # with the number of cuts that it was made for
+
+    def costs(self) -> Array | None:
+        """Each outcome's tilted cost, or None if curvature leaves no tie."""
+        if not self._is_flat.any():
+            return None
+        cuts = len(self._future) if self._future is not None and self._has_free_state else 0
+        if self._tilted is None or self._tilted[0] != cuts:
+            self._tilted = cuts, self._with_cuts() if cuts else self._with_limits
+        return self._tilted[1]
+
+    @cached_property
+    def _price(self) -> float:
+        sizes = np.abs(self._data.costs[0])
+        return _TILT * (float(np.clip(np.median(sizes[sizes > 0]), 1, _MOST_TYPICAL)) if sizes.any() else 1.0)
+
+    @cached_property
+    def _directions(self) -> Array:
+        """For each outcome and variable: 1 to lean on its lower bound, -1 on its upper one, and 0 if both are far."""
+        directions = np.zeros(self._data.costs.shape)
+        for members, table in zip(self._data.members, self._data.tables, strict=True):
+            directions[members] = _lean(table.lower, table.upper)
+        return directions
+
+    @cached_property
+    def _has_free_state(self) -> bool:
+        return bool((self._is_flat & (self._directions == 0))[:, self._state].any())
+
+    @cached_property
+    def _with_limits(self) -> Array:
+        prices = _irregular(len(self._is_flat), 0) * self._is_flat
+        prices[self._state] *= _STATE_SHARE
+        tilt = prices * self._directions
+        if (self._is_flat & (self._directions == 0)).any():
+            # A variable with no bound is held by rows.
+            for members, program, table in zip(self._data.members, self._data.programs, self._data.tables, strict=True):
+                sides = _lean(table.row_lower, table.row_upper) * (table.row_lower < table.row_upper)
+                tilt[members] += (sides * _irregular(sides.shape[1], len(prices))) @ program.rows * self._is_flat
+        return np.asarray(self._data.costs + self._price * tilt)
+
+    def _with_cuts(self) -> Array:
+        """A price on the cuts' slacks is one on their height too; dividing the objective by it takes that back."""
+        assert self._future is not None
+        slopes = self._future.pieces.slopes
+        prices = self._price * _irregular(len(slopes), 0) / (len(slopes) * np.abs(slopes).max(axis=1, initial=1.0))
+        costs = self._with_limits.copy()
+        costs[:, self._state] -= prices @ slopes
+        return np.asarray(costs / (1 + prices.sum()))
+
+
+def _lean(lower: Array, upper: Array) -> Array:
+    is_near = np.minimum(np.abs(lower), np.abs(upper)) < FAR
+    return np.asarray(
+        np.where(np.abs(lower) <= np.abs(upper), 1.0, -1.0) * (is_near | (np.sign(lower) == np.sign(upper)))
+    )
+
+
+def _irregular(count: int, start: int) -> Array:
+    """Numbers from 1 to 2 with no simple relation between them."""
+    return np.asarray(1 + np.sqrt(np.arange(start + 2, start + 2 + count) * np.pi) * 1000 % 1)

@@ -1,0 +1,168 @@
+"""A parametric program that is solved again and again: by the kernel where that pays, else by the libraries."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.solvers.check import ACCURATE
+from sqdp_cli.solvers.family import Family
+from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.kernel import host
+from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE
+from sqdp_cli.solvers.parametric import Decisions, Parametric
+from sqdp_cli.solvers.program import INFEASIBLE, Pieces, UnsolvedError
+from sqdp_cli.solvers.rays import proves_infeasible
+from sqdp_cli.solvers.solver import Solver
+
+_MOST_LINEAR_ROWS = 600
+_LARGEST_BASIS = 2000
+_MOST_UNCOUPLED, _CURVED_A_ROW = 250, 10
+_LIBRARY_BATCH = 100_000  # numbers: keeps a batch's arrays in the processor's cache
+_KERNEL_BATCH = 1_000_000  # numbers: the clock and Ctrl-C are looked at between batches
+
+
+def suits_kernel(data: Parametric, curvature: Hessian | None = None) -> bool:
+    """The crossovers that docs/kernel.md gives."""
+    if any(program.quadratics for program in data.programs):
+        return False
+    curved, rows = host.curved_variables(data, curvature), data.row_count
+    if not curved:
+        return rows <= _MOST_LINEAR_ROWS
+    # With hardly any rows, DAQP works in their number alone, while the kernel's basis holds every loose variable.
+    is_dense = any(program.hessian.core is not None for program in data.programs)
+    is_coupled = is_dense or curved <= _MOST_UNCOUPLED + _CURVED_A_ROW * rows
+    return is_coupled and curved + 2 * rows <= _LARGEST_BASIS
+
+
+class RepeatedProblem:
+    """Its objective includes x'(curvature)x/2 + pieces(x) in the cuts' variables x."""
+
+    def __init__(
+        self, data: Parametric, solver: Solver, curvature: Hessian | None = None, pieces: Pieces | None = None
+    ) -> None:
+        self.data, self._solver, self._curvature = data, solver, curvature
+        self._pieces = Pieces(len(data.programs[0].cut_columns)) if pieces is None else pieces
+        solver.has_kernel = True
+        self._families: dict[int, Family] = {}
+        self._kernel = None
+        if solver.is_auto and suits_kernel(data, curvature):
+            self._kernel = host.Kernel(data, curvature, self._pieces, solver.threads)
+        self._size, self._outcomes = data.programs[0].size, len(data.constants)
+
+    @cached_property
+    def least_violation(self) -> "RepeatedProblem":
+        return RepeatedProblem(self.data.least_violation, self._solver.helper())
+
+    def solve(
+        self, states: Array, outcomes: Array | int | None = None, costs: Array | None = None, box: float | None = None
+    ) -> Decisions:
+        """Each state with its own outcome, or with no `outcomes`, each state in turn with all of them.
+
+        `costs` are minimised in place of the outcomes' own; `box` limits the cuts' variables. Raises UnsolvedError
+        for an instance that is unbounded or too hard.
+        """
+        each = self._outcomes if outcomes is None else 1
+        if len(states) == 1 or len(states) * each * self._size <= _KERNEL_BATCH:
+            return self._named(*self._answers(states, outcomes, costs, box))
+        parts, step = [], max(_KERNEL_BATCH // (each * self._size), 1)
+        for start in range(0, len(states), step):
+            own = outcomes[start : start + step] if isinstance(outcomes, np.ndarray) else outcomes
+            try:
+                parts.append(self._answers(states[start : start + step], own, costs, box))
+            except UnsolvedError as error:
+                error.instance += start * each
+                raise
+        return self._named(np.concatenate([answers for answers, _ in parts]), all(fine for _, fine in parts))
+
+    def _named(self, answers: Array, is_feasible: bool) -> Decisions:
+        point, duals, columns = SLOPE + self.data.given, SLOPE + self._size, answers.T
+        return Decisions(
+            answers[:, point:duals],
+            columns[COST],
+            columns[FUTURE],
+            columns[BOUND],
+            answers[:, SLOPE:point],
+            answers[:, duals:],
+            is_feasible,
+        )
+
+    def _answers(
+        self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None
+    ) -> tuple[Array, bool]:
+        """A row an instance, in the kernel's columns, and whether all are feasible."""
+        self._solver.seconds_left()
+        if self._kernel is not None:
+            answers, misses = self._kernel.solve(states, outcomes, costs, box)
+            self._solver.solves += len(answers) - misses
+            if not misses:
+                return answers, True
+        if outcomes is None:
+            states, outcomes = (
+                np.repeat(states, self._outcomes, axis=0),
+                np.tile(np.arange(self._outcomes), len(states)),
+            )
+        outcomes = np.atleast_1d(outcomes)
+        if self._kernel is None:
+            answers = np.empty((len(outcomes), SLOPE + self._size + self.data.row_count))
+            pending = np.arange(len(outcomes))
+        else:
+            pending = self._not_proved_infeasible(answers, states, outcomes)
+            self._solver.fallbacks += len(pending)
+            self._solver.missed += len(pending)
+        families = self.data.family_of[outcomes[pending]]
+        most = max(_LIBRARY_BATCH // (self._size + len(self._pieces)), 100)
+        for f in dict.fromkeys(families.tolist()):
+            own = pending[families == f]
+            for start in range(0, len(own), most):
+                self._ask_libraries(f, answers, own[start : start + most], states, outcomes, costs, box)
+        return answers, bool((answers[:, COST] < np.inf).all())
+
+    def _not_proved_infeasible(self, answers: Array, states: Array, outcomes: Array) -> Array:
+        """Of the kernel's misses. Those that are proved so are marked in the answers."""
+        is_pending, doubted = ~(answers[:, ERROR] <= ACCURATE), np.flatnonzero(np.isnan(answers[:, ERROR]))
+        if len(doubted) and not self.data.is_always_feasible:
+            least = self.least_violation.solve(states[doubted], outcomes[doubted])
+            proved = doubted[proves_infeasible(least.bound, least.variables)]
+            _mark_infeasible(answers, proved)
+            is_pending[proved] = False
+            self._solver.solves += len(proved)
+        return np.flatnonzero(is_pending)
+
+    def _ask_libraries(
+        self,
+        f: int,
+        answers: Array,
+        rows: Array,
+        states: Array,
+        outcomes: Array,
+        costs: Array | None,
+        box: float | None,
+    ) -> None:
+        if f not in self._families:
+            self._families[f] = Family(self.data, f, self._curvature, self._pieces, self._solver)
+        waiting = [rows]
+        while waiting:
+            rows = waiting.pop()
+            try:
+                found = self._families[f].solve(states[rows], outcomes[rows], costs, box)
+            except UnsolvedError as error:
+                failed = error.instance
+                if error.verdict != INFEASIBLE:
+                    error.instance = int(rows[failed])
+                    raise
+                _mark_infeasible(answers, rows[failed : failed + 1])
+                waiting.extend(np.delete(rows, failed)[:, None])
+            else:
+                figures = np.array([0 * found.cost, found.cost, found.future, found.bound]).T
+                answers[rows] = np.concatenate([figures, found.slope, found.variables, found.duals], axis=1)
+
+    def describe(self, state: Array, outcome: int) -> str:
+        """One instance in the LP file format."""
+        family = Family(self.data, int(self.data.family_of[outcome]), self._curvature, self._pieces, self._solver)
+        return family.describe(state, outcome)
+
+
+def _mark_infeasible(answers: Array, rows: Array) -> None:
+    answers[rows] = np.nan
+    answers[rows, COST] = np.inf
