@@ -12,7 +12,7 @@ from sqdp_cli.arrays import Array, as_numbers
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.graph import ROOT, Graph, markov_name
 from sqdp_cli.models.layout import Layout
-from sqdp_cli.models.stage import Stage, state_layout
+from sqdp_cli.models.stage import LinkedStage, Stage, fitted, state_layout
 from sqdp_cli.models.stage_data import StageData
 from sqdp_cli.models.traps import warn_of_traps
 
@@ -39,8 +39,9 @@ def assemble(outline: Outline, sign: float) -> Graph:
     arcs = _arcs(outline, list(stages), labels)
     opening = next(n for n, probability in arcs[ROOT].items() if probability > 0)
     with located("initial_state"):
-        as_given = _layout_of(outline.initial_state, outgoing[opening])
-        first = _in_order_of(as_given, outgoing[opening])
+        expected = _expected_state(listed[opening], outgoing[opening])
+        as_given = _layout_of(outline.initial_state, expected)
+        first = _in_order_of(as_given, expected)
         initial_state = first.vector("the value", outline.initial_state)
     incoming = _incoming(arcs, [*outgoing, first], [*labels, "initial_state"])
 
@@ -50,6 +51,8 @@ def assemble(outline: Outline, sign: float) -> Graph:
     for n, stage in enumerate(listed):
         key = (id(stage), tuple(incoming[n].sizes.items()))
         if key not in checked:
+            with located(labels[n]):
+                stage = fitted(stage, incoming[n], sign)
             try:
                 checked[key] = StageData(stage, labels[n], incoming[n], sign, shared)
             except InputError:
@@ -65,6 +68,12 @@ def assemble(outline: Outline, sign: float) -> Graph:
             released = StageData(listed[0], labels[0], as_given, sign, {})
             graph.released_fingerprint = graph.fingerprint_with(released, as_given.vector("", outline.initial_state))
     return graph
+
+
+def stated_sense(nodes: Any) -> str:
+    """That of the first stage that has a sense of its own. Models minimise if none has."""
+    linked = [stage for stage in _stages(nodes).values() if isinstance(stage, LinkedStage)]
+    return linked[0].template.sense if linked else "min"
 
 
 def _name(key: Any) -> str:
@@ -114,6 +123,14 @@ def _arcs(outline: Outline, known: list[str], labels: list[str]) -> list[dict[in
         if not any(arcs[ROOT].values()):
             raise InputError("no node has a positive probability")
     return arcs
+
+
+def _expected_state(stage: Stage, own_state: Layout) -> Layout:
+    """What a first stage takes in: its own state, and all else that it asks for by name."""
+    if not isinstance(stage, LinkedStage):
+        return own_state
+    asked = stage.template.incoming
+    return Layout(own_state.sizes | asked.sizes, own_state.shapes | asked.shapes)
 
 
 def _layout_of(initial_state: Any, own_state: Layout) -> Layout:

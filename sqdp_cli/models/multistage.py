@@ -11,15 +11,23 @@ import numpy as np
 from sqdp_cli import limits, names
 from sqdp_cli.arrays import as_matrix, as_vector, dense
 from sqdp_cli.errors import InputError, located
-from sqdp_cli.models.assembling import Outline, assemble
+from sqdp_cli.models.assembling import Outline, assemble, stated_sense
 from sqdp_cli.models.graph import Graph, markov_name
 from sqdp_cli.models.risk import Risk
 from sqdp_cli.models.stage import Stage
 
 
+class _DefaultSense(str):
+    """Reads as "min", but can be told from a "min" that the caller gave."""
+
+
+_NOT_GIVEN = _DefaultSense("min")
+
+
 class MultistageModel:
     """Optimise the expected sum of the stages' costs, or its nested `risk`. `sense` is "min" or "max".
 
+    Stages from CVXPY bring their own sense, which a model with no `sense` follows.
     `initial_state` maps names to values, or is a vector for the first stage's own state variables. Each validation
     scenario lists one outcome a stage, in the form of `Stage.outcomes`, and may end early.
     """
@@ -29,7 +37,7 @@ class MultistageModel:
         stages: Sequence[Stage],
         initial_state: Any = None,
         *,
-        sense: str = "min",
+        sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Sequence[Mapping[str, Any]]] = (),
         risk: Risk | None = None,
     ) -> None:
@@ -46,7 +54,7 @@ class MultistageModel:
         transitions: Sequence[Any],
         initial_state: Any = None,
         *,
-        sense: str = "min",
+        sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Sequence[Any]] = (),
         risk: Risk | None = None,
     ) -> MultistageModel:
@@ -84,7 +92,7 @@ class MultistageModel:
         successors: Mapping[Any, Mapping[Any, float]] | None = None,
         initial_state: Any = None,
         *,
-        sense: str = "min",
+        sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Sequence[Any]] = (),
         risk: Risk | None = None,
         bound: float | None = None,
@@ -100,6 +108,8 @@ class MultistageModel:
         return model
 
     def _set_up(self, outline: Outline, sense: str, scenarios: Sequence[Any], risk: Any, bound: Any) -> None:
+        if sense is _NOT_GIVEN:
+            sense = stated_sense(outline.nodes)
         self.sense = names.resolve("sense", sense, ("min", "max"))
         self.validation_scenarios = scenarios
         self._graph = graph = assemble(outline, 1.0 if self.sense == "min" else -1.0)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from importlib import import_module
 from typing import Any, Protocol
 
 from sqdp_cli.errors import InputError
@@ -61,6 +62,29 @@ class Stage:
         for field in fields(Stage):
             object.__setattr__(self, field.name, snapshot(getattr(self, field.name), seen))
 
+    @staticmethod
+    def from_cvxpy(
+        problem: Any,
+        state: Mapping[str, tuple[Any, Any]] | None = None,
+        outcomes: Sequence[Mapping[str, Any]] | None = None,
+        probabilities: Any = None,
+        discount: float = 1.0,
+    ) -> Stage:
+        """A stage from a DCP problem with continuous variables. Each outcome sets its Parameters by name.
+
+        `state` maps each state's name to its two sides: the Variable or Parameter that comes in, and the affine
+        expression that goes out. Either may be None.
+        """
+        try:
+            # The one call against the order of the layers. It also keeps CVXPY unloaded until it is needed.
+            reader = import_module("sqdp_cli.formats.cvxpy_stage")
+        except ModuleNotFoundError as error:
+            if error.name != "cvxpy":
+                raise
+            raise InputError("Stage.from_cvxpy needs CVXPY; install it with: pip install 'sqdp[cvxpy]'") from None
+        stage: Stage = reader.stage_from(problem, state, outcomes, probabilities, discount)
+        return stage
+
 
 class Template(Protocol):
     """A stage that was written in another form, whose outcomes are values of its own random variables."""
@@ -77,6 +101,31 @@ class Template(Protocol):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TemplateStage(Stage):
     template: Template
+
+
+class LinkedTemplate(Template, Protocol):
+    """A template that has a sense of its own, and finds its incoming state by name."""
+
+    sense: str
+    incoming: Layout  # the state that it takes in, in the order of its columns
+
+    def following(self, incoming: Layout) -> LinkedTemplate:
+        """The same template with its first columns laid out like this state."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinkedStage(TemplateStage):
+    template: LinkedTemplate
+
+
+def fitted(stage: Stage, incoming: Layout, sign: float) -> Stage:
+    """The stage for its place in a model."""
+    if not isinstance(stage, LinkedStage):
+        return stage
+    sense = "min" if sign > 0 else "max"
+    if stage.template.sense != sense:
+        raise InputError(f"the senses disagree: it {stage.template.sense}imises, and the model {sense}imises")
+    return replace(stage, template=stage.template.following(incoming))
 
 
 def state_layout(stage: Stage) -> Layout:
