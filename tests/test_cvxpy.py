@@ -36,7 +36,8 @@ def structured(incoming, target):
 
 def not_dpp(incoming, a, b):
     x, y = cp.Variable(name="x"), cp.Variable(name="y", bounds=[0, 1])
-    return cp.square(a * b * x - incoming - b) + a * b - y, [x + a * y <= 0.5, a * x <= 1], x
+    twins = cp.abs(x - b) + cp.abs(x - 2.0)  # equal in one outcome only
+    return cp.square(a * b * x - incoming - b) + a * b - y + twins, [x + a * y <= 0.5, a * x <= 1], x
 
 
 def random_pattern(incoming, a):
@@ -138,6 +139,9 @@ def test_states_are_linked_by_name_among_stages_of_both_kinds():
     assert train(MultistageModel([first, middle, native, last])).lower_bound == pytest.approx(641)
     assert train(MultistageModel([middle, last], {"a": 1, "b": [2, 3]})).lower_bound == pytest.approx(641)
     assert train(MultistageModel([last], {"b": [2, 3], "a": 1})).lower_bound == pytest.approx(321)
+    other = Stage.from_cvxpy(cp.Problem(cp.Minimize(0)), {"a": (a_in, 3 * a_in), "b": (b_in, b_in)})
+    meeting = MultistageModel.markov([[middle, other], [last]], [[[0.5, 0.5]], [[1], [1]]], {"a": 1, "b": [2, 3]})
+    assert train(meeting).lower_bound == pytest.approx((641 + 323) / 2)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -160,6 +164,14 @@ def test_a_stage_and_the_users_parameters_leave_each_other_alone(is_dpp):
         stages.append(Stage.from_cvxpy(problem, outcomes=[{"price": 1}, {price: 3}]))
     assert train(MultistageModel(stages)).lower_bound == pytest.approx(12 if is_dpp else 28)
     assert (floor.value, price.value, x.value) == (3, 9, None)
+
+
+def test_a_problem_that_cvxpy_has_solved_makes_a_stage():
+    x, weight = cp.Variable(name="x", nonneg=True), cp.Parameter(name="weight", nonneg=True, value=1)
+    problem = cp.Problem(cp.Minimize(weight * cp.square(x + 1)), [x >= weight])
+    assert problem.solve(cp.CLARABEL) == pytest.approx(4)
+    model = MultistageModel([Stage.from_cvxpy(problem, outcomes=[{"weight": 2}])])
+    assert train(model).lower_bound == pytest.approx(18)
 
 
 def test_a_policy_opens_in_a_new_process(tmp_path):
@@ -192,6 +204,8 @@ REFUSALS = {
     "outcome 2: 'p'.*nonnegative": lambda: MultistageModel([least(P * X, outcomes=[{"p": 1}, {"p": -1}])]),
     "list of mappings": lambda: least(P * X, outcomes={"p": [1, 2]}),
     "integer": lambda: least(cp.Variable(integer=True)),
+    "FiniteSet": lambda: least(X, cp.FiniteSet(X, [1, 2])),
+    "indicator": lambda: least(X + cp.transforms.indicator([X >= 1])),
     "differ in shape": lambda: least(X, state={"s": (cp.Variable(2), X)}),
     "not affine": lambda: least(X, state={"s": (Y, cp.abs(X))}),
     "same name, 'x'": lambda: least(X + cp.Variable(name="x")),

@@ -1,6 +1,6 @@
 """A user's CVXPY problem, checked and copied, with plain variables whose attributes have become constraints."""
 
-import copy
+import pickle
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine import wraps
 from cvxpy.constraints import Inequality, NonNeg
+from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy import sparse
 
 from sqdp_cli import names
@@ -38,10 +39,13 @@ class StageSource:
         sides = [side for pair in links.values() for side in pair if side is not None]
         leaves = _leaves([problem.objective, *problem.constraints, *sides])
         _check_leaves(leaves)
+        _check_atoms([problem.objective, *problem.constraints, *sides])
         _check_convex(problem.objective, problem.constraints, "")
         is_named = [leaf.name() != f"var{leaf.id}" for leaf in leaves]
         # On a copy, setting Parameters cannot reach the user's, nor can the user's later changes reach the stage.
-        objective, written, links, leaves = copy.deepcopy((problem.objective, problem.constraints, links, leaves))
+        # A deepcopy would renumber them but not the forms that a solve has cached, and CVXPY then crashes.
+        copied = pickle.dumps((problem.objective, problem.constraints, links, leaves))
+        objective, written, links, leaves = pickle.loads(copied)
 
         taken_in = {name: pair[0] for name, pair in links.items() if pair[0] is not None}
         given = {leaf.id for leaf in taken_in.values()}
@@ -153,6 +157,20 @@ def _check_leaves(leaves: list[Any]) -> None:
         for name, count in Counter(leaf.name() for leaf in leaves if isinstance(leaf, kind)).items():
             if count > 1:
                 raise InputError(f"two {plural} have the same name, '{name}'")
+
+
+def _check_atoms(parts: list[Any]) -> None:
+    """CVXPY would relax a finite set in silence, and cannot copy the two transforms."""
+    seen = set()
+    while parts:
+        part = parts.pop()
+        if isinstance(part, cp.FiniteSet):
+            raise InputError("a FiniteSet needs integer variables, and cuts need continuous ones")
+        if isinstance(part, cp.transforms.indicator | PartialProblem):
+            raise InputError("write the constraints of an indicator or of partial_optimize in the problem itself")
+        if id(part) not in seen:
+            seen.add(id(part))
+            parts += part.args
 
 
 def _check_convex(objective: Any, constraints: Iterable[Any], where: str) -> None:

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.constraints import NonNeg, Zero
 from scipy import sparse
 
@@ -31,6 +32,26 @@ class Program(NamedTuple):
     form: Any  # CVXPY's account of the variables and constraints
 
 
+class _Apart(Wrap):  # type: ignore[misc]
+    """A Parameter's value that equals no other constant.
+
+    CVXPY merges equal terms. Without this mark, it would add fewer variables in an outcome where two values coincide.
+    """
+
+    def __init__(self, value: Any, number: int) -> None:
+        self._number = number
+        super().__init__(value)
+
+    def get_data(self) -> list[int]:
+        return [self._number]
+
+    def is_symmetric(self) -> bool:
+        return bool(self.args[0].is_symmetric())
+
+    def is_hermitian(self) -> bool:
+        return self.is_symmetric()
+
+
 class Compiler:
     def __init__(self, source: StageSource) -> None:
         self._source = source
@@ -39,6 +60,10 @@ class Compiler:
         if not self._problem.variables():
             self._problem = cp.Problem(source.objective, [*constraints, cp.Variable() == 0])
         self.is_dpp = bool(self._problem.is_dpp())
+        if not self.is_dpp:
+            marked = {id(each): _Apart(each, number) for number, each in enumerate(source.parameters.values())}
+            constraints = [each.tree_copy(marked) for each in self._problem.constraints]
+            self._problem = cp.Problem(source.objective.tree_copy(marked), constraints)
 
     def program(self, outcome: Any) -> Program:
         """CVXPY compiles a DPP problem once, and any other for each outcome."""
@@ -112,8 +137,8 @@ class Roles:
     def check(self, program: Program) -> None:
         if _outline(program) != self._outline:
             raise InputError(
-                "these values change the variables or cones that CVXPY adds, as a random exponent can; "
-                "give such outcomes nodes of their own"
+                "these values change the variables or cones that CVXPY adds; "
+                "write the problem by its DPP rules, with a Parameter for each product of Parameters"
             )
 
 

@@ -1,6 +1,7 @@
 """From named stages and transition probabilities to a checked graph."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -37,6 +38,7 @@ def assemble(outline: Outline, sign: float) -> Graph:
         with located(label):
             outgoing.append(state_layout(stage))
     arcs = _arcs(outline, list(stages), labels)
+    _agree_on_order(listed, outgoing, arcs)
     opening = next(n for n, probability in arcs[ROOT].items() if probability > 0)
     with located("initial_state"):
         expected = _expected_state(listed[opening], outgoing[opening])
@@ -123,6 +125,21 @@ def _arcs(outline: Outline, known: list[str], labels: list[str]) -> list[dict[in
         if not any(arcs[ROOT].values()):
             raise InputError("no node has a positive probability")
     return arcs
+
+
+def _agree_on_order(stages: list[Stage], outgoing: list[Layout], arcs: list[dict[int, float]]) -> None:
+    """Where paths meet, stages that are read only by name take the order of another with the same states. In place."""
+    if max(Counter(n for own in arcs for n in own).values()) == 1:
+        return
+    is_linked = [isinstance(stage, LinkedStage) for stage in stages]
+    is_free = [is_linked[n] and all(is_linked[after] for after in arcs[n]) for n in range(len(stages))]
+    orders: dict[frozenset[str], list[str]] = {}
+    for n in sorted(range(len(stages)), key=is_free.__getitem__):
+        stage, own = stages[n], list(outgoing[n].sizes)
+        order = orders.setdefault(frozenset(own), own)
+        if isinstance(stage, LinkedStage) and is_free[n] and order != own:
+            stages[n] = stage.handing_on(order)
+            outgoing[n] = state_layout(stages[n])
 
 
 def _expected_state(stage: Stage, own_state: Layout) -> Layout:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from importlib import import_module
@@ -116,6 +117,13 @@ class LinkedTemplate(Template, Protocol):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinkedStage(TemplateStage):
     template: LinkedTemplate
+
+    def handing_on(self, order: Sequence[str]) -> LinkedStage:
+        """The same stage with its outgoing states in this order."""
+        variables = dict(zip(self.template.state_names, self.state, strict=True))
+        template = copy.copy(self.template)
+        template.state_names = list(order)
+        return replace(self, state=[variables[name] for name in order], template=template)
 
 
 def fitted(stage: Stage, incoming: Layout, sign: float) -> Stage:
