@@ -24,8 +24,11 @@ _MARKS = [
 ]
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """The text of a plain or gzipped file in UTF-8, UTF-16, UTF-32 or Windows-1252."""
+def read_text(path: Path, most_bytes: int, comment: bytes = b"") -> str:
+    """The text of a plain or gzipped file in UTF-8, UTF-16, UTF-32 or Windows-1252.
+
+    Lines that start with `comment` may be in any code page.
+    """
     try:
         with path.open("rb") as file:
             zipped = file.peek(2)[:2] == b"\x1f\x8b"
@@ -42,6 +45,8 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    if comment and 0 not in data[:4]:  # in UTF-16 and UTF-32 a byte is no character
+        data = bytearray(re.sub(rb"(?<![^\r\n])" + re.escape(comment) + rb"[^\r\n]*", comment, data))
     return _decode(data).replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -18,7 +18,9 @@ def kind_of(problem: Problem) -> Kind:
 
 def sign_of(problem: Problem) -> float:
     """Inside, everything is a minimisation. This factor turns a value back into the user's sense."""
-    return graph_of(problem).sign if isinstance(problem, MultistageModel) else 1.0
+    if isinstance(problem, ConvexProblem):
+        return 1.0
+    return graph_of(problem).sign if isinstance(problem, MultistageModel) else recourse_program(problem).sign
 
 
 def cost_unit_of(problem: Problem) -> float:

@@ -6,8 +6,8 @@ from pydantic import ConfigDict, Field
 
 from sqdp_cli.errors import InputError
 from sqdp_cli.formats.reading import read_model
+from sqdp_cli.formats.smps import smps_files
 from sqdp_cli.formats.user_code import Factory, explain
-from sqdp_cli.models.multistage import MultistageModel
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.models.risk import Risk
 from sqdp_cli.parameters import NonNegative, Number, Parameters
@@ -21,19 +21,29 @@ class RiskEntry(Parameters):
 
 
 class FileProblem(Recipe):
-    """A StochOptFormat 1.x file, plain or gzipped. `risk` has a weight, a tail and perhaps nodes."""
+    """A StochOptFormat or SMPS file, plain or gzipped. `risk` has a weight, a tail and perhaps nodes."""
 
     name = "file"
     path: str
     risk: RiskEntry | None = None
     bound: Number | None = None
+    core: str | None = None
+    time: str | None = None
 
-    def build(self, folder: Path) -> MultistageModel:
+    def build(self, folder: Path) -> Problem:
         risk = None if self.risk is None else Risk(self.risk.weight, self.risk.tail, self.risk.nodes)
-        return read_model(self.files(folder)[0], risk=risk, bound=self.bound)
+        path, core, time = self._paths(folder)
+        return read_model(path, risk=risk, bound=self.bound, core=core, time=time)
 
     def files(self, folder: Path) -> list[Path]:
-        return [folder / self.path.replace("\\", "/")]
+        path, core, time = self._paths(folder)
+        return list(smps_files(path, core, time) or [path])
+
+    def _paths(self, folder: Path) -> tuple[Path, Path | None, Path | None]:
+        def within(path: str) -> Path:
+            return folder / path.replace("\\", "/")
+
+        return within(self.path), within(self.core) if self.core else None, within(self.time) if self.time else None
 
 
 class PythonProblem(Factory, Recipe):
