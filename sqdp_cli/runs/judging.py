@@ -14,11 +14,12 @@ from sqdp_cli.models.two_stage import recourse_program
 from sqdp_cli.policies.recourse import Recourse
 from sqdp_cli.policies.simulation import half_width
 from sqdp_cli.runs.driver import Driver, blas
-from sqdp_cli.runs.judging_policies import first_decisions, judge_policy
+from sqdp_cli.runs.judging_policies import first_decisions, grace, judge_policy
 from sqdp_cli.solvers.solver import Solver
 
 _FEASIBLE = 1e-6  # of the size of a first-stage decision
 _SAMPLES = 20_000  # out of sample, unless stop.samples says otherwise
+_SAMPLES_IN_A_HURRY = 100  # at once under a time limit, which loses the unfinished ones
 
 
 def judge(driver: Driver) -> None:
@@ -76,7 +77,7 @@ def _judge_two_stage(driver: Driver) -> None:
     result.solution = {"first_stage": _named(program.first.variables, point)}
     if result.status == "interrupted":
         return
-    solver = Solver(deadline=driver.context.solver.deadline, threads=driver.context.solver.threads)
+    solver = Solver(deadline=driver.context.solver.deadline + grace(driver), threads=driver.context.solver.threads)
     recourse, unit = Recourse(program, solver), program.sign * program.cost_unit
     costs = unit * _sampled_costs(driver, recourse, x)
     if len(costs) > 1:
@@ -92,10 +93,10 @@ def _judge_two_stage(driver: Driver) -> None:
 def _sampled_costs(driver: Driver, recourse: Recourse, x: Array) -> Array:
     """Of as many of the samples as the time limit allows."""
     count, rng = _SAMPLES if driver.stop.samples is None else driver.stop.samples, driver.context.rng("evaluation")
-    parts = [np.zeros(0)]
+    parts, at_once = [np.zeros(0)], _SAMPLES_IN_A_HURRY if driver.stop.time_limit else _SAMPLES
     with suppress(TimeLimitError):
-        for start in range(0, count, _SAMPLES):
-            parts.append(recourse.sampled_costs(x, rng, min(_SAMPLES, count - start)))
+        for start in range(0, count, at_once):
+            parts.append(recourse.sampled_costs(x, rng, min(at_once, count - start)))
     return np.concatenate(parts)
 
 

@@ -34,11 +34,15 @@ def first_decisions(policy: CostToGo) -> list[Array]:
     return [row for first in firsts for row in first.decide(state).variables * first.stage.variable_units]
 
 
+def grace(driver: Driver) -> float:
+    """The seconds that judging may take past the time limit."""
+    return max(_GRACE * (driver.stop.time_limit or 0.0), _LEAST_GRACE)
+
+
 def judge_policy(driver: Driver, meter: GapMeter, solution: dict[str, Any]) -> None:
     result, graph = driver.result, meter.graph
     _describe_curvature(driver, meter.policy, solution)
-    if driver.stop.time_limit is not None:
-        meter.solver.deadline += max(_GRACE * driver.stop.time_limit, _LEAST_GRACE)
+    meter.solver.deadline += grace(driver)
     may_work = result.status != "interrupted" and driver.stop.samples != 0
     found = meter.last if meter.last and meter.last.iteration == meter.policy.iterations else None
     if found is None or (found.margin is None and found.cost < math.inf):
