@@ -22,7 +22,9 @@ Overrides = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key, as in stop.tolerance=1e-6.")
 ]
 SolverName = Annotated[str | None, Option("--solver", metavar="NAME", help="auto, highs, osqp, daqp or clarabel.")]
-Model = Annotated[str, Argument(metavar="MODEL", help="A StochOptFormat file, or model.py:function.")]
+Model = Annotated[str, Argument(metavar="MODEL", help="A StochOptFormat or SMPS stoch file, or model.py:function.")]
+CoreFile = Annotated[Path | None, Option("--core", metavar="FILE", help="The SMPS core file, if its stem differs.")]
+TimeFile = Annotated[Path | None, Option("--time", metavar="FILE", help="The SMPS time file, if its stem differs.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default results/<name>/.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 Threads = Annotated[int, Option(min=1, max=1024, metavar="N", help="Spread each training over this many cores.")]
@@ -118,13 +120,15 @@ def init(path: Annotated[Path, Argument(help="The file to write.")] = Path("expe
 @app.command()
 def solve(
     model: Model,
+    core: CoreFile = None,
+    time: TimeFile = None,
     method: Annotated[str | None, Option(metavar="NAME", help="By default sqdp, for a multistage model.")] = None,
     max_iterations: Annotated[int | None, Option(metavar="N")] = None,
     time_limit: Annotated[float | None, Option(metavar="SECONDS")] = None,
     tolerance: Annotated[float | None, Option(help="Absolute.")] = None,
     relative_tolerance: float | None = None,
     rule: Annotated[str, Option(metavar="NAME", help="The stopping rule.")] = "auto",
-    samples: Annotated[int | None, Option(metavar="N", help="The paths of a check of the gap.")] = None,
+    samples: Annotated[int | None, Option(metavar="N", help="The paths of a check of the gap or the cost.")] = None,
     risk_weight: Annotated[float | None, Option(metavar="0..1", help="The weight of the tail beside the mean.")] = None,
     risk_tail: Annotated[float | None, Option(metavar="0..1", help="The share of worst outcomes in the tail.")] = None,
     bound: Annotated[float | None, Option(help="On the value after any node, for a file with a cycle.")] = None,
@@ -133,7 +137,9 @@ def solve(
     solver: SolverName = None,
     out: Out = None,
     threads: Annotated[int | None, Option(min=1, max=1024, metavar="N", help="By default all cores.")] = None,
-    checkpoint: Annotated[float, Option(metavar="SECONDS", help="Save the policy this often.")] = 60.0,
+    checkpoint: Annotated[
+        float | None, Option(metavar="SECONDS", help="Save the policy this often; by default 60.")
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
     """Solve one model: bounds, first-stage decision, plot and policy."""
@@ -142,7 +148,7 @@ def solve(
 
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
         limits = {"max_iterations": max_iterations, "time_limit": time_limit, "samples": samples}
-        request = Request(model, method, risk_weight, risk_tail, bound, threads, policy, out)
+        request = Request(model, core, time, method, risk_weight, risk_tail, bound, threads, policy, out)
         settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
         raise typer.Exit(solve(request, settings, checkpoint, quiet))
 
@@ -151,6 +157,8 @@ def solve(
 def simulate(
     model: Model,
     policy: Annotated[Path, Argument(metavar="POLICY", help="A policy that was trained on this model.")],
+    core: CoreFile = None,
+    time: TimeFile = None,
     samples: Annotated[int, Option(metavar="N", help="The number of fresh paths.")] = 1000,
     seed: Seed = 0,
     validation: Annotated[bool, Option("--validation", help="Use the model's validation scenarios instead.")] = False,
@@ -164,7 +172,7 @@ def simulate(
         from sqdp_cli.commands.simulate import simulate
 
         options = {"samples": samples, "seed": seed, "tail": tail, "multipliers": multipliers}
-        simulate(model, policy, options, validation, plot or [], out)
+        simulate(model, core, time, policy, options, validation, plot or [], out)
 
 
 @app.command()

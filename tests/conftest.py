@@ -45,3 +45,15 @@ def published_model():
         return path if path.exists() else pytest.skip(f"{name} is not available")
 
     return find
+
+
+@pytest.fixture
+def published_smps():
+    """Likewise for SMPS problems, whose folder SQDP_SMPS names. By default it is smps, beside that of the models."""
+
+    def find(name):
+        models = Path(os.environ.get("SQDP_MODELS", ROOT.parent / "shared" / "models"))
+        path = Path(os.environ.get("SQDP_SMPS", models.parent / "smps")) / name
+        return path if path.exists() else pytest.skip(f"{name} is not available")
+
+    return find

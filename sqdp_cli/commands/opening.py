@@ -7,12 +7,15 @@ from sqdp_cli.errors import InputError
 from sqdp_cli.models.multistage import MultistageModel, with_risk
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.models.risk import Risk
+from sqdp_cli.models.two_stage import TwoStageModel
 from sqdp_cli.parameters import validate
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.external import FileProblem, PythonProblem
 
 
-def open_model(model: str, risk: Risk | None = None, bound: float | None = None) -> tuple[str, Recipe, Path, Problem]:
+def open_model(
+    model: str, core: Path | None, time: Path | None, risk: Risk | None = None, bound: float | None = None
+) -> tuple[str, Recipe, Path, Problem]:
     """A name for the results, the recipe with the folder that it is relative to, and the problem."""
     path = Path(model)
     if path.suffix == ".py":
@@ -22,8 +25,11 @@ def open_model(model: str, risk: Risk | None = None, bound: float | None = None)
         name += f"_{function}"
     recipe: Recipe
     if not function:
-        recipe = validate(FileProblem, {"path": path.name, "risk": risk and asdict(risk), "bound": bound})
+        files = {"path": path.name, "core": _seen_from(path.parent, core), "time": _seen_from(path.parent, time)}
+        recipe = validate(FileProblem, {**files, "risk": risk and asdict(risk), "bound": bound})
         return name, recipe, path.parent, recipe.build(path.parent)
+    if core is not None or time is not None:
+        raise InputError("--core and --time are for SMPS files, not for a model in Python")
     if bound is not None:
         raise InputError("--bound is for files; give a model in Python its `bound` in MultistageModel.graph")
     recipe = PythonProblem(factory=path.name)
@@ -35,7 +41,18 @@ def open_model(model: str, risk: Risk | None = None, bound: float | None = None)
     return name, recipe, path.parent, problem
 
 
+def _seen_from(folder: Path, file: Path | None) -> str | None:
+    if file is None:
+        return None
+    return file.name if file.parent == folder else str(file.absolute())
+
+
 def as_multistage(model: str, problem: Problem) -> MultistageModel:
+    if isinstance(problem, TwoStageModel):
+        raise InputError(
+            f"{model}: only multistage models have policies. This is a sampled two-stage model, whose answer is one "
+            "first-stage decision: `sqdp solve` saves that, and estimates its cost on --samples fresh samples"
+        )
     if not isinstance(problem, MultistageModel):
         raise InputError(f"{model}: only multistage models have policies")
     return problem

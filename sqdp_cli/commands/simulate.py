@@ -23,12 +23,19 @@ _MOST_NAMED = 10  # paths that fail
 
 
 def simulate(
-    model: str, saved: Path, options: dict[str, Any], validation: bool, plotted: list[str], out: Path | None
+    model: str,
+    core: Path | None,
+    time: Path | None,
+    saved: Path,
+    options: dict[str, Any],
+    validation: bool,
+    plotted: list[str],
+    out: Path | None,
 ) -> None:
     """`options` are those of `Policy.simulate`."""
     from sqdp_cli.reports import trajectories
 
-    name, _, _, opened = open_model(model)
+    name, _, _, opened = open_model(model, core, time)
     problem = as_multistage(model, opened)
     graph = graph_of(problem)
     policy, stages = policy_of(policy_file.load(saved, graph, adopts_risk=True)), [node.data for node in graph.nodes]

@@ -11,7 +11,7 @@ from sqdp_cli import interrupts
 from sqdp_cli.api.policy import Policy
 from sqdp_cli.commands.opening import as_multistage, open_model
 from sqdp_cli.commands.run import Job, complete
-from sqdp_cli.errors import InputError
+from sqdp_cli.errors import InputError, warn
 from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.config import Config
 from sqdp_cli.experiments.plan import plan, with_settings
@@ -22,11 +22,15 @@ from sqdp_cli.models.risk import Risk
 from sqdp_cli.parameters import validate
 from sqdp_cli.reports.summary import summary
 
+_CHECKPOINT_SECONDS = 60.0
+
 
 class Request(NamedTuple):
     """The options that are no keys of a config."""
 
     model: str
+    core: Path | None
+    time: Path | None
     method: str | None
     risk_weight: float | None
     risk_tail: float | None
@@ -36,10 +40,10 @@ class Request(NamedTuple):
     out: Path | None
 
 
-def solve(request: Request, settings: dict[str, Any], checkpoint: float, quiet: bool) -> int:
-    if not checkpoint >= 0:
+def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, quiet: bool) -> int:
+    if checkpoint is not None and not checkpoint >= 0:
         raise InputError(f"--checkpoint: must be a number of seconds, 0 or more, not {checkpoint:g}")
-    name, recipe, folder, problem = open_model(request.model, _risk(request), request.bound)
+    name, recipe, folder, problem = open_model(request.model, request.core, request.time, _risk(request), request.bound)
     method = request.method or default_method(problem)
     document = {"problem": {"name": recipe.name, **recipe.model_dump()}, "method": method, "save_policy": True}
     experiment = plan(name, validate(Config, document | settings), folder, problem)
@@ -47,17 +51,21 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float, quiet: 
         Policy.load(request.policy, as_multistage(request.model, problem))
         if not experiment.runs[0].method.trains_policy:
             raise InputError("--policy: only sddp and sqdp can go on from a policy")
+    if checkpoint is not None and not experiment.runs[0].method.trains_policy:
+        warn(f"--checkpoint has no effect, for {experiment.runs[0].method.name} trains no policy")
+    seconds = _CHECKPOINT_SECONDS if checkpoint is None else checkpoint
     threads = request.threads or _cores()
     experiment = with_settings(experiment, start_policy=request.policy, threads=threads, reports_gap=True)
+    is_sampled = experiment.runs[0].kind == "two-stage"
 
     job = Job.of(experiment, request.out or Path("results") / name)
     policy = job.store.folder / "policy.json"
     go_on = f"To go on from it: {_command(request._replace(policy=policy))}"
 
     def announce() -> None:
-        print(f"Saving the policy every {checkpoint:g} s in {policy}\n{go_on}", file=sys.stderr, flush=True)
+        print(f"Saving the policy every {seconds:g} s in {policy}\n{go_on}", file=sys.stderr, flush=True)
 
-    checkpoints = job.store.checkpoints = Checkpoints(policy, checkpoint, announce)
+    checkpoints = job.store.checkpoints = Checkpoints(policy, seconds, announce)
     with locked(job.store.folder):
         code = complete([job], partial(here, checkpoints=checkpoints), quiet)
         result = job.results[0]
@@ -66,9 +74,11 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float, quiet: 
                 checkpoints.save_now()
             else:
                 job.write_outputs("1 process")
-                print(summary(result))
+                print(summary(result, is_sampled))
                 if result.status != "failed":
                     print(f"\nPlot: {job.store.folder / 'convergence.png'}")
+                if result.solution is not None and is_sampled:
+                    print(f"Decision: {job.store.solution(experiment.runs[0])}")
             if checkpoints.has_saved:
                 print(f"Policy: {policy}")
                 if result is None or result.status not in ("converged", "failed"):
@@ -93,7 +103,7 @@ def _cores() -> int:
 
 def _command(request: Request) -> str:
     words = ["sqdp", "solve", request.model]
-    for option in ("method", "risk_weight", "risk_tail", "bound", "out", "policy"):
+    for option in ("core", "time", "method", "risk_weight", "risk_tail", "bound", "out", "policy"):
         if (value := getattr(request, option)) is not None:
             words += [f"--{option.replace('_', '-')}", str(value)]
     return shlex.join(words)

@@ -64,6 +64,9 @@ class Store:
                 return result
         return None
 
+    def solution(self, run: Run) -> Path:
+        return self.folder / "solutions" / f"{run.file_stem}.json"
+
     def save(self, run: Run, result: Result) -> None:
         """The record comes last: a run counts as finished only when all its files are there."""
         if self.checkpoints is not None and ".policy.json" in result.attachments:
@@ -81,7 +84,7 @@ class Store:
         if result.solution is not None:
             solution = {"format_version": FORMAT_VERSION, "label": run.label, "case": run.case, "seed": run.seed}
             solution |= {"status": result.status, **result.solution}
-            write_atomically(self.folder / "solutions" / f"{run.file_stem}.json", json.dumps(solution) + "\n")
+            write_atomically(self.solution(run), json.dumps(solution) + "\n")
         if log.exists():
             log.replace(log.with_name(f"{run.file_stem}.csv"))
         if result.is_finished:

@@ -66,7 +66,8 @@ def read_smps(files: SmpsFiles, risk: Risk | None, bound: float | None) -> Multi
     stoch = read_stoch(files.stoch, core, periods)
     _warn_of_foresight(stoch)
     random = list(stoch.entries)
-    states = states_of(core, periods, random)
+    with located(files.time):
+        states = states_of(core, periods, random)
     if len(states) == 2 and not len(states[0]):
         states[0] = np.array([0])  # stochastic decomposition needs a state
     templates = templates_of(core, periods, random, states)

@@ -10,6 +10,8 @@ from sqdp_cli.formats.smps_stoch import Scenario, Source, Stoch, Values
 from sqdp_cli.models.multistage import MultistageModel
 from sqdp_cli.models.risk import Risk
 
+_CORE = "in core"  # no scenario has a space in its name
+
 
 @dataclass(eq=False)
 class _Node:
@@ -57,10 +59,14 @@ def why_not_listed(stoch: Stoch, templates: list[PeriodTemplate]) -> str | None:
     for t, template in enumerate(templates):
         in_play = [source for source, last in spans if source.period <= t <= last]
         branched = [scenario for scenario in scenarios if scenario.period <= t]
-        count = len(branched) or math.prod(len(source.probabilities) for source in in_play)
-        outcomes += count
-        numbers += count * template.numbers_per_outcome()
-        lines = [source.line for source in in_play] + [scenario.line for scenario in branched]
+        count = math.prod(len(source.probabilities) for source in in_play)
+        if t and branched:
+            count = len(branched)
+        # Sources that nodes remember, here or in the period before, multiply the arcs between those nodes.
+        remembered = [source for source, last in spans if source.period < last and source.period <= t <= last + 1]
+        outcomes += max(count, math.prod(len(source.probabilities) for source in remembered))
+        numbers += count * template.numbers_per_outcome() + len(scenarios)
+        lines = [source.line for source in remembered + in_play] + [scenario.line for scenario in branched]
         if lines and outcomes > limits.SMPS_OUTCOMES:
             return f"{lines[-1].place}: the periods have more outcomes than the limit of {limits.SMPS_OUTCOMES:,}"
         if lines and numbers > limits.NUMBERS:
@@ -128,9 +134,9 @@ def _lattice(root: _Node, stoch: Stoch, periods: int) -> list[list[_Node]]:
 def _tree(root: _Node, scenarios: dict[str, Scenario], periods: int) -> list[list[_Node]]:
     """Scenarios that part only in the last period are the outcomes of one node."""
     # A path has, for each period, the scenario that it is shared with and the values there.
-    core_path: list[tuple[str, Values]] = [("ROOT", {}) for _ in range(periods)]
+    core_path: list[tuple[str, Values]] = [(_CORE, {}) for _ in range(periods)]
     paths: dict[str, list[tuple[str, Values]]] = {}
-    openings: dict[frozenset[object], str] = {frozenset(): "ROOT"}
+    openings: dict[frozenset[object], str] = {frozenset(): _CORE}
     layers: list[dict[str, _Node]] = [{} for _ in range(periods)]
     for name, scenario in scenarios.items():
         path = paths[name] = list(core_path if scenario.parent is None else paths[scenario.parent])

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from sqdp_cli import limits
 from sqdp_cli.arrays import Array, dense
 from sqdp_cli.formats.smps_stage import PeriodTemplate, right_sides
 from sqdp_cli.formats.smps_stoch import Source, Stoch
@@ -18,7 +19,10 @@ def why_not_sampled(stoch: Stoch, templates: list[PeriodTemplate], risk: Risk | 
         return "SCENARIOS are never sampled"
     if risk is not None:
         return "a sampled problem takes no risk measure"
-    second = templates[1]
+    first, second = templates
+    columns = len(first.variable_names)
+    if columns * (columns + len(first.signs) + len(second.signs)) > limits.NUMBERS:  # the model keeps these dense
+        return f"its matrices would hold more numbers than the limit of {limits.NUMBERS:,}"
     for source in stoch.sources:
         if source.period == 0:
             return f"a sampled problem needs a first period that is not random, unlike line {source.line.number}"

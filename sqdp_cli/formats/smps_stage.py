@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli import names
+from sqdp_cli import limits, names
 from sqdp_cli.arrays import Array, Matrix, as_vector, compact, entries
 from sqdp_cli.errors import InputError
 from sqdp_cli.formats.smps_core import Core
@@ -23,6 +23,8 @@ def states_of(core: Core, periods: Periods, random: list[Entry]) -> list[Array]:
     for entry in random:
         if entry.kind == "matrix":
             last_use[entry.column] = max(last_use[entry.column], entry.period)
+    if (last_use - periods.of_column).sum() > limits.VARIABLES:
+        raise InputError(f"the periods would hand on more states than the limit of {limits.VARIABLES:,}")
     return [np.flatnonzero((periods.of_column <= t) & (last_use > t)) for t in range(len(periods.names))]
 
 
@@ -142,7 +144,7 @@ class PeriodTemplate:
                 vectors[entry.kind][self.column_position[entry.column] - self.incoming_size] = numbers[label]
             elif entry.kind == "objective rhs":
                 constant = -numbers[label]
-        limits = right_sides(self.row_types, self.signs, vectors["rhs"], vectors["range"])
+        sides = right_sides(self.row_types, self.signs, vectors["rhs"], vectors["range"])
         equal, capped = self._matrices_for(tuple(numbers[entry.label] for entry in self._random_in_matrix))
         return {
             "cost": vectors["cost"],
@@ -151,9 +153,9 @@ class PeriodTemplate:
             "lower": vectors["lower"],
             "upper": vectors["upper"],
             "A_eq": equal,
-            "b_eq": np.append(limits[: self.equalities], np.zeros(self._copying.shape[0])),
+            "b_eq": np.append(sides[: self.equalities], np.zeros(self._copying.shape[0])),
             "A_ub": capped,
-            "b_ub": limits[self.equalities :],
+            "b_ub": sides[self.equalities :],
             "quadratic_constraints": (),
         }
 

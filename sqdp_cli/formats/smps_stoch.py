@@ -56,9 +56,10 @@ class Stoch:
 
 
 def read_stoch(path: Path, core: Core, periods: Periods) -> Stoch:
-    reader = _Reader(EntryFinder(core, periods), periods.names)
+    reader = _Reader(core, periods)
     for line in read_lines(path):
         reader.add(line)
+    reader.check_bounds()
     stoch = Stoch(list(reader.sources.values()), reader.scenarios, reader.entries)
     _normalise(stoch)
     for source in stoch.sources:
@@ -67,12 +68,14 @@ def read_stoch(path: Path, core: Core, periods: Periods) -> Stoch:
 
 
 class _Reader:
-    def __init__(self, finder: EntryFinder, period_names: list[str]) -> None:
+    def __init__(self, core: Core, periods: Periods) -> None:
         self.sources: dict[str, Source] = {}
         self.scenarios: dict[str, Scenario] = {}
         self.entries: dict[Entry, Line] = {}
-        self._finder = finder
-        self._periods = {name: number for number, name in enumerate(period_names)}
+        self._finder = EntryFinder(core, periods)
+        self._periods = {name: number for number, name in enumerate(periods.names)}
+        self._core = core
+        self._bounds: list[tuple[Line, Entry, float]] = []  # the values that random ones can take
         self._owners: dict[Entry, Source] = {}
         self._section = self._distribution = self._mode = ""
         self._open: Source | Scenario | None = None  # which the next lines of values belong to
@@ -177,6 +180,8 @@ class _Reader:
                 raise line.error(f"'{entry.label}' has a value here already")
             values[entry] = self._combined(line, entry, number)
             self.entries.setdefault(entry, line)
+            if entry.kind in ("lower", "upper"):
+                self._note_bound(line, entry, values[entry])
             if isinstance(owner, Source):
                 first = self._owners.setdefault(entry, owner)
                 if first is not owner:
@@ -189,6 +194,26 @@ class _Reader:
                 raise line.error(
                     f"'{entry.label}' is needed in the period '{names[entry.period]}', "
                     f"but this value is not known until '{names[owner.period]}'"
+                )
+
+    def _note_bound(self, line: Line, entry: Entry, value: float) -> None:
+        if self._distribution == "NORMAL":
+            value = math.inf if entry.kind == "lower" else -math.inf
+        self._bounds.append((line, entry, value))
+
+    def check_bounds(self) -> None:
+        """Where both bounds of a column are random, they may move together. The model checks those."""
+        random = {(entry.kind, entry.column) for entry in self.entries}
+        for line, entry, value in self._bounds:
+            if entry.kind == "lower":
+                other, fixed = "upper", self._core.upper[entry.column]
+                crosses = value > fixed
+            else:
+                other, fixed = "lower", self._core.lower[entry.column]
+                crosses = value < fixed
+            if crosses and (other, entry.column) not in random:
+                raise line.error(
+                    f"'{entry.label}' can pass the column's {other} bound {fixed:g}, and leave it no value"
                 )
 
     def _combined(self, line: Line, entry: Entry, number: float) -> float:

@@ -17,10 +17,13 @@ _RULES_OF_THE_GAP = ("exact:", "gap:")  # their grounds for stopping only repeat
 Decision = dict[str, Any]
 
 
-def summary(result: Result) -> str:
+def summary(result: Result, is_sampled: bool = False) -> str:
+    """`is_sampled` is for a first-stage decision that was found from samples."""
     paragraphs = [_status(result)]
     if result.status != "failed":
         paragraphs += [*_decision_paragraphs(result), _curvature(result), _figures(result)]
+        if is_sampled and result.solution is not None:
+            paragraphs.append([wrapped(_no_certificate(result))])
     return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
 
 
@@ -31,6 +34,12 @@ def _status(result: Result) -> list[str]:
     if result.reason and result.reason != status and not is_said_below:
         lines += [wrapped(line, "  ", "  ") for line in result.reason.splitlines()]
     return lines
+
+
+def _no_certificate(result: Result) -> str:
+    if result.estimated_cost is None and result.true_cost is None:
+        return "This is no certificate: the decision comes from samples, and was not tried on fresh ones."
+    return "This is no certificate: the figures are for this decision, and a better one may exist."
 
 
 def _figures(result: Result) -> list[str]:
