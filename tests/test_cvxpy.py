@@ -66,6 +66,9 @@ CASES = {
     structured: (RNG.normal(size=(2, 2)), [{"target": RNG.normal(size=(2, 2))} for _ in "ab"]),
     not_dpp: (1.0, [{"a": 0, "b": 2}, {"a": 2, "b": -1}]),
     random_pattern: (1.0, [{"a": 0}, {"a": 2}]),
+    norms: (np.array([2.0, -1.0]), [{"push": np.array([0.3, 0.1])}, {"push": np.array([-0.4, 0.6])}]),
+    logarithm: (2.0, [{"growth": 0.9}, {"growth": 1.3}]),
+    power: (2.0, [{"growth": 0.9}, {"growth": 1.3}]),
 }
 PROBABILITIES, DISCOUNT, STAGES = [0.3, 0.7], 0.9, 3
 

@@ -15,7 +15,12 @@ def build(name, **sizes):
 
 @pytest.mark.parametrize(
     ("name", "sizes"),
-    [("inventory", {"weeks": 4}), ("inventory", {"weeks": 3, "lead_time": 1}), ("battery", {"hours": 3})],
+    [
+        ("inventory", {"weeks": 4}),
+        ("inventory", {"weeks": 3, "lead_time": 1}),
+        ("battery", {"hours": 3}),
+        ("portfolio", {"years": 2, "outcomes": 3}),
+    ],
 )
 def test_an_example_trains_to_the_optimum_of_its_extensive_form(name, sizes):
     model = build(name, **sizes)

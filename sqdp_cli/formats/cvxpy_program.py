@@ -15,8 +15,10 @@ from scipy import sparse
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError
 from sqdp_cli.formats.cvxpy_problem import Source, StageSource
+from sqdp_cli.solvers.cones import Cone, ExponentialCone, PowerCone, RotatedCone, SecondOrderCone
 
 _MOST_FILL = 250_000  # entries that substituting one auxiliary variable may add to the Hessian
+_APART = np.array([[0.5, 0.5], [0.5, -0.5]])
 _COMPILING = threading.Lock()  # Parameters are set in place, and CVXPY keeps global state while it compiles
 
 
@@ -28,7 +30,7 @@ class Program(NamedTuple):
     constant: float
     rows: Any
     limits: Array
-    cones: list[tuple[str, int, float | None]]
+    cones: tuple[Cone, ...]
     form: Any  # CVXPY's account of the variables and constraints
 
 
@@ -59,6 +61,7 @@ class Compiler:
         self._problem = cp.Problem(source.objective, constraints)
         if not self._problem.variables():
             self._problem = cp.Problem(source.objective, [*constraints, cp.Variable() == 0])
+        self._is_rotated: list[bool] | None = None  # found from the first outcome
         self.is_dpp = bool(self._problem.is_dpp())
         if not self.is_dpp:
             marked = {id(each): _Apart(each, number) for number, each in enumerate(source.parameters.values())}
@@ -75,7 +78,7 @@ class Compiler:
             except (cp.SolverError, cp.DCPError, ValueError, NotImplementedError) as error:
                 raise InputError(f"CVXPY cannot compile the problem: {error}") from None
         size = len(data["c"])
-        return Program(
+        program = Program(
             data["P"] if "P" in data else sparse.csc_array((size, size)),
             data["c"],
             float(np.asarray(inverse[-1]["offset"]).item()),
@@ -84,6 +87,21 @@ class Compiler:
             _cones(data["dims"]),
             data["param_prob"],
         )
+        return self._rotated(program) if program.cones else program
+
+    def _rotated(self, program: Program) -> Program:
+        """CVXPY writes xy >= |z|^2 as the second-order cone of (x + y, x - y, 2z). This takes x and y apart again."""
+        if self._is_rotated is None:
+            self._is_rotated = _hidden_products(program)
+        if len(self._is_rotated) != len(program.cones) or not any(self._is_rotated):
+            return program
+        blocks = [sparse.eye_array(len(program.limits) - sum(cone.size for cone in program.cones))]
+        cones: list[Cone] = []
+        for cone, is_rotated in zip(program.cones, self._is_rotated, strict=True):
+            blocks += [_APART, sparse.eye_array(cone.size - 2) / 2] if is_rotated else [sparse.eye_array(cone.size)]
+            cones.append(RotatedCone(cone.size) if is_rotated else cone)
+        change = sparse.block_diag(blocks, format="csr")
+        return program._replace(rows=change @ program.rows, limits=change @ program.limits, cones=tuple(cones))
 
 
 class Roles:
@@ -154,7 +172,7 @@ def _joined(parts: list[Array]) -> Array:
     return np.concatenate([np.zeros(0, dtype=int), *parts])
 
 
-def _cones(dimensions: Any) -> list[tuple[str, int, float | None]]:
+def _cones(dimensions: Any) -> tuple[Cone, ...]:
     refused = {"semidefinite (PSD) cone": dimensions.psd, "n-dimensional power cone": getattr(dimensions, "pnd", [])}
     for name, found in refused.items():
         if len(found):
@@ -162,9 +180,23 @@ def _cones(dimensions: Any) -> list[tuple[str, int, float | None]]:
                 f"the problem needs the {name}; a stage can have second-order, exponential and three-dimensional "
                 "power cones only"
             )
-    cones: list[tuple[str, int, float | None]] = [("second-order", size, None) for size in dimensions.soc]
-    cones += [("exponential", 3, None)] * dimensions.exp
-    return cones + [("power", 3, float(alpha)) for alpha in dimensions.p3d]
+    return (
+        *(SecondOrderCone(int(size)) for size in dimensions.soc),
+        *[ExponentialCone()] * dimensions.exp,
+        *(PowerCone(alpha=float(alpha)) for alpha in dimensions.p3d),
+    )
+
+
+def _hidden_products(program: Program) -> list[bool]:
+    """For each cone, whether it is second-order and terms cancel in the sum or difference of its first two rows."""
+    rows = sparse.hstack([program.rows, program.limits[:, None]], format="csr")
+    start, found = len(program.limits) - sum(cone.size for cone in program.cones), []
+    for cone in program.cones:
+        pair = rows[start : start + 2].toarray()
+        is_candidate = isinstance(cone, SecondOrderCone) and cone.size > 2
+        found.append(is_candidate and bool(np.count_nonzero(_APART @ pair) < np.count_nonzero(pair)))
+        start += cone.size
+    return found
 
 
 def _may_be_bounds(constraint: Any, written: Source | None, is_dpp: bool) -> bool:

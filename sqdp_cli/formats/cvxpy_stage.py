@@ -94,8 +94,6 @@ class CvxpyTemplate:
     def data(self, values: Mapping[str, Any], /) -> dict[str, Any]:
         program, roles = self._compiler.program(values), self._roles
         roles.check(program)
-        if program.cones:
-            raise InputError(f"the solvers do not take the {program.cones[0][0]} cone")
         matrices = self._matrices(program)
         shift = np.zeros(len(program.cost))
         shift[roles.defined] = -program.limits[roles.defining]

@@ -104,8 +104,8 @@ def first_stage_of(data: StageData, incoming: Array, discount: float) -> FirstSt
     if len(data.outcomes) > 1:
         raise InputError("stochastic decomposition needs a first stage that is not random")
     outcome, k = data.outcomes[0], len(incoming)
-    if not _is_linear(outcome):
-        raise InputError("stochastic decomposition needs a linear model, but stage 1 is quadratic")
+    if kind := _nonlinearity(outcome):
+        raise InputError(f"stochastic decomposition needs a linear model, but stage 1 is {kind}")
     used = outcome.rows[:, :k] @ incoming
     return FirstStage(
         data.variables,
@@ -158,8 +158,10 @@ def of_graph(graph: Graph) -> RecourseProgram:
     return program
 
 
-def _is_linear(outcome: Outcome) -> bool:
-    return outcome.hessian.is_zero and not outcome.quadratics
+def _nonlinearity(outcome: Outcome) -> str | None:
+    if outcome.cones:
+        return "conic"
+    return None if outcome.hessian.is_zero and not outcome.quadratics else "quadratic"
 
 
 def _check_fixed_recourse(outcomes: list[Outcome], k: int) -> None:
@@ -174,8 +176,8 @@ def _check_fixed_recourse(outcomes: list[Outcome], k: int) -> None:
 
     first = outcomes[0]
     for j, outcome in enumerate(outcomes, 1):
-        if not _is_linear(outcome):
-            raise InputError(f"stochastic decomposition needs a linear model, but stage 2, outcome {j} is quadratic")
+        if kind := _nonlinearity(outcome):
+            raise InputError(f"stochastic decomposition needs a linear model, but stage 2, outcome {j} is {kind}")
         same_matrix = outcome.rows is first.rows or np.array_equal(dense(outcome.rows[:, k:]), dense(first.rows[:, k:]))
         if not same_matrix or not all(map(np.array_equal, vectors(outcome), vectors(first))):
             raise InputError(

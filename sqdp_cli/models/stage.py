@@ -96,7 +96,7 @@ class Template(Protocol):
     constraint_signs: list[float]  # -1 for one that the user wrote with >=
 
     def data(self, values: Mapping[str, Any], /) -> dict[str, Any]:
-        """The keys of a `Stage` for these values."""
+        """The keys of a `Stage` for these values, and perhaps the "cones" that take the last rows of A_ub."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

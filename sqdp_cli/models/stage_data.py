@@ -14,6 +14,7 @@ from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.layout import Layout
 from sqdp_cli.models.stage import RANDOM_KEYS, Stage, TemplateStage, state_layout, state_variables, variable_layout
+from sqdp_cli.solvers.cones import Cone
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.parametric import Parametric
 from sqdp_cli.solvers.program import Batch, Program
@@ -41,6 +42,7 @@ class Outcome(NamedTuple):
     row_lower: Array
     row_upper: Array
     quadratics: tuple[Quadratic, ...]
+    cones: tuple[Cone, ...]  # of the last rows
 
 
 class StageData:
@@ -71,7 +73,8 @@ class StageData:
 
     @cached_property
     def _digest(self) -> bytes:
-        return digest(self.outcomes)
+        # With no cone, it must be what released policy files hold.
+        return digest([(*each[:-1], *(repr(cone) for cone in each.cones)) for each in self.outcomes])
 
     def numbers(self, discount: float) -> tuple[Any, ...]:
         """What a model's fingerprint is made of."""
@@ -83,9 +86,8 @@ class StageData:
         programs, tables = [], []
         for family in families:
             members, first = [outcomes[j] for j in family], outcomes[family[0]]
-            programs.append(
-                Program(first.hessian, first.rows, k + self.state, tuple(q.hessian for q in first.quadratics))
-            )
+            bends = tuple(q.hessian for q in first.quadratics)
+            programs.append(Program(first.hessian, first.rows, k + self.state, bends, cones=first.cones))
             lower, upper = _table([each.lower for each in members]), _table([each.upper for each in members])
             tables.append(
                 Batch(
@@ -117,6 +119,8 @@ class StageData:
 
     def spelled_out(self, reached_with: float = 1.0) -> Stage:
         """The same stage in the user's sense, with every outcome's data whole and as dense arrays."""
+        if self.listed[0].cones:
+            raise InputError("only sddp, sqdp and extensive-form take a stage with cones")
 
         def data(outcome: Outcome) -> dict[str, Any]:
             rows, equal = dense(outcome.rows), np.isfinite(outcome.row_lower)
@@ -180,6 +184,7 @@ class StageData:
             np.concatenate([b_eq, np.full(len(b_ub), -np.inf)]),
             np.concatenate([b_eq, b_ub]),
             tuple(quadratic(k, constraint) for k, constraint in enumerate(data["quadratic_constraints"], 1)),
+            data.get("cones", ()),
         )
 
     def _whole(self, outcome: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from sqdp_cli.arrays import Array, entries, rescaled
+from sqdp_cli.arrays import Array, Matrix, entries, rescaled
 from sqdp_cli.solvers.parametric import Parametric
 from sqdp_cli.solvers.program import Batch, Program
 
@@ -20,6 +20,8 @@ _MATRIX = (1.0, 1.0)
 _DEMAND = (0.3, 0.3)  # a limit that keeps its row or variable away from zero
 _COST = (0.3, 0.1)
 _CAPACITY = (0.3, 0.003)  # any other limit. All of them together have the second weight
+
+_RELATION = 1e4  # between the units of a cone's rows
 
 _COST_UNIT = 0  # the first unknown
 _NEAR = 0.5  # a misfit of fewer powers of two counts as its square
@@ -34,6 +36,7 @@ class _Equations:
     def __init__(self, unknowns: int) -> None:
         self.unknowns = unknowns
         self._parts: list[Array] = [np.zeros((7, 0))]
+        self._relations: list[tuple[Array, Array]] = []
 
     def new_unknowns(self, count: int) -> Array:
         self.unknowns += count
@@ -55,6 +58,10 @@ class _Equations:
         part[4], part[5], part[6] = share * weights[0], share * weights[1], weights == _CAPACITY
         self._parts.append(part)
 
+    def relate(self, unknowns: Array, matrix: Array) -> None:
+        """Asks that the matrix times these unknowns be zero."""
+        self._relations.append((unknowns, matrix))
+
     def add_limits(self, lower: Array, upper: Array, units: Array, share: float) -> None:
         """`lower` and `upper` have a row an outcome."""
         demand = np.maximum(np.maximum(lower.max(axis=0), -upper.min(axis=0)), 0.0)
@@ -71,7 +78,7 @@ class _Equations:
         places = (np.tile(each, 2), np.concatenate([variables, over]).astype(int))
         matrix = sparse.csr_array((np.append(powers, -np.ones(len(logs))), places), shape=(len(logs), self.unknowns))
         if_large = np.where(is_capacity, if_large / max(is_capacity.sum(), 1), if_large)
-        damping = _DAMPING * sparse.eye_array(self.unknowns)
+        damping = _DAMPING * sparse.eye_array(self.unknowns) + self._relations_squared()
         found, misfit, weights = np.zeros(self.unknowns), logs, if_large
         for _ in range(_MOST_ROUNDS):
             weighted = matrix.T * weights
@@ -83,6 +90,14 @@ class _Equations:
                 break
             weights = np.where(misfit < 0, if_small, if_large) / np.maximum(np.abs(misfit), _NEAR)
         return found
+
+    def _relations_squared(self) -> Matrix:
+        """It weighs on each change of the unknowns, which start from zero, so the relations keep holding."""
+        if not self._relations:
+            return sparse.csr_array((self.unknowns, self.unknowns))
+        unknowns, blocks = zip(*self._relations, strict=True)
+        matrix = sparse.block_diag(blocks) @ sparse.eye_array(self.unknowns, format="csr")[np.concatenate(unknowns)]
+        return _RELATION * (matrix.T @ matrix)
 
 
 def fit_units(
@@ -114,12 +129,17 @@ def _shared_unknowns(stages: list[Parametric], links: set[tuple[int, int]], firs
 
 def _add_program(equations: _Equations, program: Program, table: Batch, units: Array, share: float) -> None:
     rows = equations.new_unknowns(program.rows.shape[0])
+    for cone, own in program.cone_rows.items():
+        for unknowns in rows[own]:
+            equations.relate(unknowns, cone.unit_relations())
     row, column, numbers = _thinned(*entries(program.rows), sum(program.rows.shape))
     equations.add(numbers, units[column], 1, rows[row], _MATRIX, share)
     equations.add(np.abs(table.cost).max(axis=0), units, 1, _COST_UNIT, _COST, share)
     equations.add(program.hessian.full_diagonal(), units, 2, _COST_UNIT, _COST, share / 2)
     equations.add_limits(table.lower, table.upper, units, share)
-    equations.add_limits(table.row_lower, table.row_upper, rows, share)
+    plain = program.plain_rows
+    equations.add_limits(table.row_lower[:, :plain], table.row_upper[:, :plain], rows[:plain], share)
+    equations.add(np.abs(table.row_upper[:, plain:]).max(axis=0), rows[plain:], 0, rows[plain:], _DEMAND, share)
     for k, quadratic in enumerate(program.quadratics):
         own = equations.new_unknowns(1)
         equations.add(np.abs(table.quadratic_linear[:, k]).max(axis=0), units, 1, int(own[0]), _MATRIX, share)
@@ -146,6 +166,8 @@ def in_units(data: Parametric, columns: Array, cost: float) -> tuple[Parametric,
         largest = np.zeros(program.rows.shape[0])
         np.maximum.at(largest, row, np.abs(numbers) * columns[column])
         rows = _power(2, largest, table.row_upper)
+        for own in program.cone_rows.values():
+            rows[own] = np.exp2(np.round(np.log2(rows[own]).mean(axis=1, keepdims=True)))
         sizes = [
             max((np.abs(table.quadratic_linear[:, k]) * columns).max(), (quadratic.full_diagonal() * columns**2).max())
             for k, quadratic in enumerate(program.quadratics)

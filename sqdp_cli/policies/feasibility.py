@@ -47,7 +47,7 @@ def _conflict(problem: StageProblem, node: int, state: Array, outcome: int, leas
     smallest = _IN_CONFLICT * np.abs(duals).max()
     causes = [cut.conflict for cut, dual in zip(cuts, duals, strict=False) if dual > smallest and cut.conflict]
     names = data.constraints(data.outcomes[outcome])[0]
-    constraints = [name for name, dual in zip(names, duals[len(cuts) :], strict=False) if abs(dual) > smallest]
+    constraints = [name for name, dual in zip(names, duals[len(cuts) :], strict=False) if name and abs(dual) > smallest]
 
     repeated = problem.repeated.data
     program = repeated.programs[repeated.family_of[outcome]]

@@ -63,6 +63,7 @@ class Ties:
             # A variable with no bound is held by rows.
             for members, program, table in zip(self._data.members, self._data.programs, self._data.tables, strict=True):
                 sides = _lean(table.row_lower, table.row_upper) * (table.row_lower < table.row_upper)
+                sides[:, program.plain_rows :] = 0.0
                 tilt[members] += (sides * _irregular(sides.shape[1], len(prices))) @ program.rows * self._is_flat
         return np.asarray(self._data.costs + self._price * tilt)
 

@@ -93,13 +93,15 @@ class Trainer:
 
     def decide(self, node: int, state: Array, outcome: int) -> tuple[Array, float]:
         """The policy's outgoing state, and its stage cost."""
+        decisions, row = self._decision(node, state, outcome)
+        return decisions.variables[row].take(self.graph.nodes[node].data.state), decisions.cost[row]
+
+    def _decision(self, node: int, state: Array, outcome: int) -> tuple[Decisions, int]:
         problem, known = self._problem(node)
         is_shared = problem.model is None or (state.tobytes(), None) in known  # with the backward pass
         if is_shared and not problem.ties.may_change_state:
-            decisions, row = self._solve(node, state, None), outcome
-        else:
-            decisions, row = self._solve(node, state, outcome), 0
-        return decisions.variables[row].take(problem.state), decisions.cost[row]
+            return self._solve(node, state, None), outcome
+        return self._solve(node, state, outcome), 0
 
     def successors_values(self, node: int, state: Array) -> tuple[Array, Array] | None:
         """A bound and its slope for each branch. If one is infeasible, the state is cut off and there are none."""
@@ -109,8 +111,8 @@ class Trainer:
             return None
         solved = [self._solve(successor, state, None) for successor in fork.successors]
         for successor, decisions in zip(fork.successors, solved, strict=True):
-            if not decisions.is_feasible:
-                cut_off(self.problems, node, successor, state, np.flatnonzero(decisions.cost == np.inf))
+            if not decisions.is_feasible and len(infeasible := np.flatnonzero(np.isnan(decisions.bound))):
+                cut_off(self.problems, node, successor, state, infeasible)
                 return None
         if len(solved) == 1:
             return solved[0].bound, solved[0].slope
@@ -128,9 +130,9 @@ class Trainer:
                 self.add_cuts(*waiting.pop())
                 setbacks += self.future.is_bare(node)
                 continue
-            outgoing, cost = self.decide(bare, state, 0)
-            if cost < np.inf:
-                waiting.append((bare, outgoing))
+            decisions, row = self._decision(bare, state, 0)
+            if not np.isnan(decisions.bound[row]):
+                waiting.append((bare, decisions.variables[row].take(self.problems[bare].state)))
                 continue
             cut_off(self.problems, node, bare, state, np.zeros(1, dtype=int))
             waiting.pop()
@@ -170,7 +172,8 @@ class Trainer:
                 else:
                     decisions = problem.solve(state[None], outcome)
             except StageError as error:
-                may_run = error.verdict == UNBOUNDED or self._has_far_bounds[node]
+                has_cones = bool(problem.stage.program.programs[0].cones)  # then it can run away along no ray
+                may_run = error.verdict == UNBOUNDED or self._has_far_bounds[node] or has_cones
                 if not (may_run and self._cut_in_a_box(node, state, error.outcome)):
                     raise
                 continue

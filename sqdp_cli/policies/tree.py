@@ -10,6 +10,7 @@ from sqdp_cli import limits
 from sqdp_cli.arrays import Array, Matrix, entries
 from sqdp_cli.errors import InputError
 from sqdp_cli.models.graph import ROOT, Fork, Graph, count_in_words
+from sqdp_cli.solvers.cones import Cone
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.program import Batch, Program
 
@@ -53,6 +54,7 @@ class _Builder:
     coefficients: list[tuple[Array, Array, Array]] = field(default_factory=list)
     objectives: list[tuple[Array, Array, Hessian | None, Array]] = field(default_factory=list)
     quadratics: list[tuple[Array, Hessian, Array, float]] = field(default_factory=list)
+    conic: list[tuple[Array, Matrix, Array, tuple[Cone, ...]]] = field(default_factory=list)
 
     def variables(self, copies: int, lower: Array, upper: Array) -> Array:
         self.bounds.append((np.tile(lower, copies), np.tile(upper, copies)))
@@ -73,6 +75,10 @@ class _Builder:
         self.rows(columns, coefficients[None], np.array([-np.inf]), np.array([limit]))
 
     def finished(self) -> tuple[Program, Batch]:
+        cones: list[Cone] = []
+        for columns, matrix, upper, own_cones in self.conic:  # their rows must come last
+            self.rows(columns, matrix, np.full(len(upper), -np.inf), upper)
+            cones += own_cones * len(columns)
         size, cost, diagonal = self.size, np.zeros(self.size), np.zeros(self.size)
         core, factors = sparse.csr_array((size, size)), [sparse.csr_array((size, 0))]
         for columns, weights, own, linear in self.objectives:
@@ -96,7 +102,8 @@ class _Builder:
         vectors = [np.concatenate(side) for pairs in (self.bounds, self.limits) for side in zip(*pairs, strict=True)]
         matrix = sparse.csr_array((values, (row, column)), shape=(self.row_count, size))
         rooms = np.array([room for _, _, _, room in self.quadratics])
-        return Program(hessian, matrix, np.zeros(0, dtype=int), bends), Batch.of_one(cost, *vectors, linears, rooms)
+        program = Program(hessian, matrix, np.zeros(0, dtype=int), bends, cones=tuple(cones))
+        return program, Batch.of_one(cost, *vectors, linears, rooms)
 
 
 def _copies(weights: Array, block: Matrix) -> Matrix:
@@ -137,7 +144,10 @@ class ExtensiveForm:
         columns, reach = np.hstack([parents.states, own]), parents.reach * fork.expectation[branch]
         if is_first:
             self.openings.append((own[0], self._graph.nodes[n].stage.variable_units))
-        builder.rows(columns, program.rows, one.row_lower, one.row_upper)
+        plain = program.plain_rows
+        builder.rows(columns, program.rows[:plain], one.row_lower[:plain], one.row_upper[:plain])
+        if program.cones:
+            builder.conic.append((columns, program.rows[plain:], one.row_upper[plain:], program.cones))
         for bend, linear, room in zip(program.quadratics, one.quadratic_linear, one.quadratic_upper, strict=False):
             builder.quadratics += [(places, bend, linear, room) for places in columns]
 

@@ -66,6 +66,9 @@ def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) ->
     if not program.makes_cuts:
         # Far out along a flat direction all terms are huge. That is no excuse where the value itself is the answer.
         scale = np.minimum(scale, (1 + np.abs(at.value - gap)) / USABLE)
+    if program.cones:
+        # At a cone's edge, multipliers of any size cancel. They excuse nothing.
+        scale = np.minimum(scale, 1 + at.value_size + np.abs(height))
     error = np.maximum(np.abs(gap) / scale, infeasibility)
     error = np.fmin(error, np.inf)  # NaN becomes infinity
     return Solution(at.point, row_duals, quadratic_duals, weights, at.value, at.value - np.maximum(gap, 0.0), error)
@@ -90,18 +93,22 @@ def _objective(program: Program, batch: Batch, claimed: Array) -> _Lagrangian:
 
 
 def _add_rows(at: _Lagrangian, program: Program, batch: Batch, duals: Array) -> Array:
-    """Returns the multipliers, less those of limits that do not exist."""
+    """Returns the multipliers, less those of limits that do not exist, and with those of each cone in its dual."""
     if not duals.shape[1]:
         return duals
-    activity = at.point @ program.rows.T
+    activity, plain = at.point @ program.rows.T, program.plain_rows
     above, below = activity - batch.row_upper, batch.row_lower - activity
-    at.violation = (
-        np.maximum(above, below) / (program.row_scales + (at.sizes + SPILL * at.largest) @ program.row_sizes.T)
-    ).max(axis=1)
-    excess = np.where(duals > 0, above, below)
-    limited = excess > -np.inf
+    sizes = program.row_scales + (at.sizes + SPILL * at.largest) @ program.row_sizes.T
+    at.violation = (np.maximum(above, below) / sizes)[:, :plain].max(axis=1, initial=-np.inf)
+    excess = np.where(duals > 0, above, -below)
+    excess[:, plain:] = above[:, plain:]
+    limited = np.isfinite(excess)
     duals = np.where(limited, duals, 0.0)
-    at.gap -= np.vecdot(np.abs(duals), np.where(limited, excess, 0.0))
+    for cone, rows in program.cone_rows.items():
+        violation = cone.violation(-above[:, rows], sizes[:, rows] + np.abs(batch.row_upper[:, rows]))
+        at.violation = np.maximum(at.violation, violation.max(axis=1))
+        duals[:, rows] = cone.in_dual(duals[:, rows])
+    at.gap -= np.vecdot(duals, np.where(limited, excess, 0.0))
     at.gradient += product(duals, program.rows)
     at.gradient_size += product(np.abs(duals), program.row_sizes)
     return duals

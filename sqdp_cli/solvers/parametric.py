@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, stack
+from sqdp_cli.arrays import Array, Matrix, compact, stack
 from sqdp_cli.solvers.program import Batch, Program
 from sqdp_cli.solvers.rays import elastic
 
@@ -54,6 +55,20 @@ class Parametric:
         )
         return Parametric(self.given, list(programs), list(tables), self.members, 0 * self.constants, True)
 
+    def softened(self, penalty: float) -> Parametric:
+        """One more variable, at this cost, widens all cones. That raises no value, and makes edges less steep."""
+        programs, tables = [], []
+        for program, table in zip(self.programs, self.tables, strict=True):
+            inward = np.zeros(program.rows.shape[0])
+            sizes = program.row_sizes @ np.ones(program.size) + np.abs(table.row_upper).max(axis=0)
+            for cone, places in program.cone_rows.items():
+                inward[places] = [cone.inward(own) for own in sizes[places]]
+            rows = compact(sparse.hstack([sparse.csr_array(program.rows), sparse.csr_array(-inward[:, None])]))
+            hessian = program.hessian.placed(np.arange(program.size), program.size + 1)
+            programs.append(replace(program, hessian=hessian, rows=rows))
+            tables.append(table.longer(1, penalty, 0.0, 1.0))
+        return replace(self, programs=programs, tables=tables)
+
     def with_rows(self, rows: Matrix, upper: Array) -> Parametric:
         """Further rows for every outcome. They come first, so that their place is the same in all families."""
 
@@ -84,7 +99,10 @@ class Parametric:
 
 
 class Decisions(NamedTuple):
-    """Checked answers, a row an instance. An infeasible instance has an infinite cost, and NaN for all else."""
+    """Checked answers, a row an instance. An infeasible instance has an infinite cost, and NaN for all else.
+
+    One at the edge of a cone's domain, as with the logarithm of zero, has an infinite cost but a bound and a slope.
+    """
 
     variables: Array
     cost: Array  # without the cut model

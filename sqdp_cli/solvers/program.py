@@ -4,6 +4,7 @@
     subject to  lower <= z <= upper,  row_lower <= rows z <= row_upper,
                 z'Q_k z/2 + quadratic_linear_k'z <= quadratic_upper_k
 
+For the last rows, `row_upper - rows z` may have to lie in cones instead; their `row_lower` is minus infinity.
 A `Program` holds the matrices, `Pieces` the max term, and a `Batch` the vectors of one or many instances.
 """
 
@@ -17,6 +18,7 @@ import numpy as np
 
 from sqdp_cli.arrays import Array, GrowingArray, Matrix
 from sqdp_cli.errors import RunError
+from sqdp_cli.solvers.cones import Cone, rows_of
 from sqdp_cli.solvers.hessian import Hessian
 
 
@@ -27,6 +29,7 @@ class Program:
     cut_columns: Array
     quadratics: tuple[Hessian, ...] = ()
     makes_cuts: bool = False  # its bound and multipliers will be extrapolated to other instances
+    cones: tuple[Cone, ...] = ()
 
     @property
     def size(self) -> int:
@@ -34,7 +37,20 @@ class Program:
 
     @cached_property
     def is_linear(self) -> bool:
-        return self.hessian.is_zero and not self.quadratics
+        return self.hessian.is_zero and self.is_polyhedral
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return not self.quadratics and not self.cones
+
+    @cached_property
+    def plain_rows(self) -> int:
+        """How many come before those of the cones."""
+        return int(self.rows.shape[0]) - sum(cone.size for cone in self.cones)
+
+    @cached_property
+    def cone_rows(self) -> dict[Cone, Array]:
+        return rows_of(self.cones, self.plain_rows)
 
     @cached_property
     def bends(self) -> Array:
@@ -120,6 +136,19 @@ class Batch(NamedTuple):
     @property
     def instances(self) -> int:
         return max(map(len, self))
+
+    def longer(self, count: int, cost: float, lower: float, upper: float) -> Batch:
+        """With so many further variables."""
+
+        def padded(vectors: Array, value: float) -> Array:
+            return np.concatenate([vectors, np.full((*vectors.shape[:-1], count), value)], axis=-1)
+
+        return self._replace(
+            cost=padded(self.cost, cost),
+            lower=padded(self.lower, lower),
+            upper=padded(self.upper, upper),
+            quadratic_linear=padded(self.quadratic_linear, 0.0),
+        )
 
     def take(self, chosen: Array | slice) -> Batch:
         return Batch(*[part if len(part) == 1 else part[chosen] for part in self])

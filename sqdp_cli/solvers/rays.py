@@ -25,17 +25,9 @@ def elastic(program: Program, batch: Batch, constraints: int | None = None) -> t
     slack = sparse.eye_array(m, count)
     rows = compact(sparse.hstack([sparse.csr_array(program.rows), -slack, slack]))
     bends = tuple(quadratic.placed(own, size) for quadratic in program.quadratics)
-
-    def longer(vectors: Array, value: float) -> Array:
-        return np.concatenate([vectors, np.full((*vectors.shape[:-1], 2 * count), value)], axis=-1)
-
-    relaxed = batch._replace(
-        cost=longer(np.zeros((1, n)), 1.0), lower=longer(batch.lower, 0.0), upper=longer(batch.upper, np.inf)
-    )
+    relaxed = batch._replace(cost=np.zeros((1, n))).longer(2 * count, 1.0, 0.0, np.inf)
     if quadratics:
-        linear = longer(batch.quadratic_linear, 0.0)
-        linear[:, np.arange(quadratics), n + m + np.arange(quadratics)] = -1.0
-        relaxed = relaxed._replace(quadratic_linear=linear)
+        relaxed.quadratic_linear[:, np.arange(quadratics), n + m + np.arange(quadratics)] = -1.0
     return replace(program, hessian=Hessian.identity(size, 0.0), rows=rows, quadratics=bends), relaxed
 
 
@@ -45,30 +37,34 @@ def proves_infeasible(least_violation: Array, points: Array) -> Array:
 
 
 def recession(program: Program, pieces: Pieces, one: Batch) -> tuple[Program, Pieces, Batch]:
-    """The LP for the steepest direction in [-1, 1]^n that no limit ends and that no quadratic term bends."""
+    """The program for the steepest direction in [-1, 1]^n that no limit ends and that no quadratic term bends."""
     flat = sparse.vstack([part.root().T for part in (program.hessian, *program.quadratics)], format="csr")
     linear = one.quadratic_linear[0].reshape(len(program.quadratics), program.size)
-    rows = sparse.vstack([sparse.csr_array(program.rows), sparse.csr_array(linear), flat], format="csr")
+    rows = sparse.vstack([sparse.csr_array(linear), flat, sparse.csr_array(program.rows)], format="csr")
     sizes = abs(rows) @ np.ones(program.size)
+    sizes[len(linear) + flat.shape[0] + program.plain_rows :] = 1.0  # a cone's rows cannot be scaled apart
     rows = compact(sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ rows)
 
     def receding(limits: Array, far: float) -> Array:
         return np.where(np.isfinite(limits[0]), 0.0, far)
 
     zeros = np.zeros(flat.shape[0])
-    row_lower = np.concatenate([receding(one.row_lower, -np.inf), np.full(len(linear), -np.inf), zeros])
-    row_upper = np.concatenate([receding(one.row_upper, np.inf), np.zeros(len(linear)), zeros])
+    row_lower = np.concatenate([np.full(len(linear), -np.inf), zeros, receding(one.row_lower, -np.inf)])
+    row_upper = np.concatenate([np.zeros(len(linear)), zeros, receding(one.row_upper, np.inf)])
     batch = Batch.of_one(one.cost[0], receding(one.lower, -1.0), receding(one.upper, 1.0), row_lower, row_upper)
     slopes = Pieces(len(program.cut_columns))
     slopes.replace(pieces.slopes, np.zeros(len(pieces)))
-    return Program(Hessian.identity(program.size, 0.0), rows, program.cut_columns), slopes, batch
+    return Program(Hessian.identity(program.size, 0.0), rows, program.cut_columns, cones=program.cones), slopes, batch
 
 
 def proves_unbounded(program: Program, slopes: Pieces, one: Batch, direction: Array) -> bool:
     """Whether this solution of the recession program stays within its limits, and lowers the cost."""
     ray = np.where(np.abs(direction) > _DUST, direction, 0.0)
     activity, terms = program.rows @ ray, program.row_sizes @ np.abs(ray)
-    if (np.maximum(activity - one.row_upper[0], one.row_lower[0] - activity) > _STRAIGHT * terms).any():
+    leaves = np.maximum(activity - one.row_upper[0], one.row_lower[0] - activity) > _STRAIGHT * terms
+    for cone, rows in program.cone_rows.items():
+        leaves[rows] = cone.violation(-activity[rows], program.row_scales[rows])[:, None] > _STRAIGHT
+    if leaves.any():
         return False
     rise, size = one.cost[0] @ ray, np.abs(one.cost[0]) @ np.abs(ray)
     if len(slopes):

@@ -101,7 +101,7 @@ class NullSpaceForm(Form):
     @staticmethod
     def if_it_pays(program: Program, batch: Batch, has_cuts: bool) -> NullSpaceForm | None:
         """It does for a dense Hessian or many equalities, if the program is strictly convex where those hold."""
-        if program.is_linear or program.quadratics or program.size > _MOST_ELIMINATED_FROM:
+        if program.is_linear or not program.is_polyhedral or program.size > _MOST_ELIMINATED_FROM:
             return None
         equal = (batch.row_lower == batch.row_upper).all(axis=0)
         count = np.count_nonzero(equal)

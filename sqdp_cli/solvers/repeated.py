@@ -1,5 +1,6 @@
 """A parametric program that is solved again and again: by the kernel where that pays, else by the libraries."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -11,20 +12,22 @@ from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.kernel import host
 from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE
 from sqdp_cli.solvers.parametric import Decisions, Parametric
-from sqdp_cli.solvers.program import INFEASIBLE, Pieces, UnsolvedError
+from sqdp_cli.solvers.program import INFEASIBLE, UNSOLVED, Pieces, UnsolvedError
 from sqdp_cli.solvers.rays import proves_infeasible
 from sqdp_cli.solvers.solver import Solver
 
 _MOST_LINEAR_ROWS = 600
 _LARGEST_BASIS = 2000
 _MOST_UNCOUPLED, _CURVED_A_ROW = 250, 10
+_PENALTIES = (1e3, 1e2, 1e4)  # for leaving a cone, in the order in which they are tried
+_STEEPEST = 1e5  # Clarabel cannot solve with steeper cuts
 _LIBRARY_BATCH = 100_000  # numbers: keeps a batch's arrays in the processor's cache
 _KERNEL_BATCH = 1_000_000  # numbers: the clock and Ctrl-C are looked at between batches
 
 
 def suits_kernel(data: Parametric, curvature: Hessian | None = None) -> bool:
     """The crossovers that docs/kernel.md gives."""
-    if any(program.quadratics for program in data.programs):
+    if not all(program.is_polyhedral for program in data.programs):
         return False
     curved, rows = host.curved_variables(data, curvature), data.row_count
     if not curved:
@@ -148,19 +151,48 @@ class RepeatedProblem:
                 found = self._families[f].solve(states[rows], outcomes[rows], costs, box)
             except UnsolvedError as error:
                 failed = error.instance
-                if error.verdict != INFEASIBLE:
+                row = rows[failed : failed + 1]
+                if costs is not None and not self.data.programs[f].is_polyhedral:
+                    # On a curved boundary the verdict can turn on the costs. It must be the one that training gets.
+                    self._ask_libraries(f, answers, row, states, outcomes, None, box)
+                elif error.verdict == INFEASIBLE:
+                    _mark_infeasible(answers, row)
+                elif error.verdict == UNSOLVED and (soft := self._softened(f, states[row], outcomes[row], box)):
+                    answers[row] = _as_answers(soft)
+                else:
                     error.instance = int(rows[failed])
                     raise
-                _mark_infeasible(answers, rows[failed : failed + 1])
                 waiting.extend(np.delete(rows, failed)[:, None])
             else:
-                figures = np.array([0 * found.cost, found.cost, found.future, found.bound]).T
-                answers[rows] = np.concatenate([figures, found.slope, found.variables, found.duals], axis=1)
+                if self.data.programs[f].cones:
+                    self._flatten(f, found, states[rows], outcomes[rows], box)
+                answers[rows] = _as_answers(found)
+
+    def _flatten(self, f: int, found: Decisions, states: Array, outcomes: Array, box: float | None) -> None:
+        """Where a slope is too steep to be of use, put a lower bound with a gentler one in its place."""
+        for i in np.flatnonzero(np.abs(found.slope).max(axis=1, initial=0.0) > _STEEPEST):
+            if soft := self._softened(f, states[[i]], outcomes[[i]], box):
+                found.bound[i], found.slope[i] = soft.bound[0], soft.slope[0]
+
+    def _softened(self, f: int, state: Array, outcome: Array, box: float | None) -> Decisions | None:
+        """At the edge of its domain a value can be infinite, or infinitely steep. A softened one still gives a cut."""
+        for penalty in _PENALTIES if self.data.programs[f].cones else ():
+            family = Family(self.data.softened(penalty), f, self._curvature, self._pieces, self._solver.helper())
+            with suppress(UnsolvedError):
+                found = family.solve(state, outcome, None, box)
+                cost = np.where(found.variables[:, -1] <= ACCURATE, found.cost, np.inf)
+                return found._replace(variables=found.variables[:, :-1], cost=cost)
+        return None
 
     def describe(self, state: Array, outcome: int) -> str:
         """One instance in the LP file format."""
         family = Family(self.data, int(self.data.family_of[outcome]), self._curvature, self._pieces, self._solver)
         return family.describe(state, outcome)
+
+
+def _as_answers(found: Decisions) -> Array:
+    figures = np.array([np.zeros(len(found.cost)), found.cost, found.future, found.bound]).T
+    return np.concatenate([figures, found.slope, found.variables, found.duals], axis=1)
 
 
 def _mark_infeasible(answers: Array, rows: Array) -> None:

@@ -13,7 +13,7 @@ SOLVERS = {
     "highs": "simplex for LPs, active set for QPs",
     "osqp": "operator splitting",
     "daqp": "dual active set for small dense QPs",
-    "clarabel": "interior point; takes all quadratic constraints, whichever solver is named",
+    "clarabel": "interior point; takes all quadratic constraints and cones, whichever solver is named",
 }
 _DENSE_VARIABLES = 1000
 _SMALL = 200  # variables: up to here the kernel is the best second choice

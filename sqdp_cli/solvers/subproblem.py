@@ -62,7 +62,7 @@ class Subproblem:
         solution = self._ask_in_turn(batch, None, doubts)
         if solution.error.max() <= ACCURATE:
             return solution
-        if self.program.quadratics:
+        if self.program.quadratics and not self.program.cones:
             self._refine(batch, solution)
         if self._has_cuts and not self.program.is_linear and solution.error.max() > 10 * ACCURATE:
             # Centring hurts where some cuts are far steeper than others, as under a large penalty. Try the other way.
@@ -105,8 +105,6 @@ class Subproblem:
                 return INFEASIBLE
         if least.error[0] > USABLE:
             return None
-        if rays.proves_infeasible(least.bound, least.point)[0]:
-            return INFEASIBLE
         cone, slopes, batch = rays.recession(self.program, self.pieces, one)
         steepest = Subproblem(cone, solver, slopes)._best_answers(batch, doubts=False)
         if steepest.error[0] <= USABLE and rays.proves_unbounded(cone, slopes, batch, steepest.point[0]):

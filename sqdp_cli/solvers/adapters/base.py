@@ -27,7 +27,7 @@ class Adapter(ABC):
 
     @staticmethod
     def accepts(program: Program) -> bool:
-        return not program.quadratics
+        return program.is_polyhedral
 
     def solve(self, instance: Instance, seconds: float) -> Reply | str:
         """The library's answer, or its verdict: INFEASIBLE, UNBOUNDED or UNSOLVED."""

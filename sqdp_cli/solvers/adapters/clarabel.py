@@ -1,4 +1,4 @@
-"""Clarabel: an interior-point method, and the only one here that takes quadratic constraints."""
+"""Clarabel: an interior-point method, and the only one here that takes quadratic constraints and cones."""
 
 from typing import Any
 
@@ -6,13 +6,15 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix
+from sqdp_cli.arrays import Array, Matrix, rescaled, stack
 from sqdp_cli.solvers.adapters.base import Adapter, Reply
+from sqdp_cli.solvers.cones import Cone, ExponentialCone, PowerCone
 from sqdp_cli.solvers.form import Instance
 from sqdp_cli.solvers.program import INFEASIBLE, UNBOUNDED, Program
 
 _TOLERANCE = 1e-12
 _FAR = 1e6
+_MOST_DENSE = 20_000  # entries
 _KEPT_FROM = 1000  # variables
 _VERDICTS = {"PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}
 
@@ -25,15 +27,22 @@ class Clarabel(Adapter):
         return True
 
     def load(self, instance: Instance) -> None:
-        rows = sparse.vstack([sparse.identity(self.form.size, format="csr"), self.form.sparse_rows()], format="csr")
-        sizes = abs(rows) @ np.ones(self.form.size)
+        form, program = self.form, self.form.program
+        if form.size * (form.size + form.fixed_rows + len(form.cut_ids)) <= _MOST_DENSE:
+            rows = np.vstack([np.eye(form.size), form.dense_rows()])  # SciPy would take longer than the solve
+        else:
+            rows = sparse.csr_array(sparse.vstack([sparse.eye_array(form.size), form.sparse_rows()]))
+        self._ones = np.ones(form.size)
+        sizes = abs(rows) @ self._ones
         self._row_sizes = np.where(sizes > 0, sizes, 1.0)
-        rows.data /= np.repeat(self._row_sizes, np.diff(rows.indptr))
-        self._rows = rows
+        self._rows = rescaled(rows, 1 / self._row_sizes, self._ones)
+        self._in_cones = form.size + np.arange(program.plain_rows, program.rows.shape[0])
+        self._cone_rows, self._cone_sizes = rows[self._in_cones], sizes[self._in_cones]
         self._kept: tuple[bytes, clarabel.DefaultSolver] | None = None  # with the constraints that it was set up for
 
     def run(self, instance: Instance, seconds: float) -> Reply | str:
         lower, upper = instance.lower / self._row_sizes, instance.upper / self._row_sizes
+        upper[self._in_cones] = np.inf
         size = max(1.0, np.maximum(lower, -upper).max())  # the solution is at least this large
         near = np.where(lower < -_FAR * size, -np.inf, lower), np.where(upper > _FAR * size, np.inf, upper)
         reply, is_clean = self._solve(instance, *near, size, seconds)
@@ -62,8 +71,7 @@ class Clarabel(Adapter):
         floored = np.flatnonzero((lower < upper) & (lower > -np.inf))
         order = np.concatenate([equal, capped, floored])
         signs = np.repeat([1.0, -1.0], [len(order) - len(floored), len(floored)])
-        linear_rows = self._rows[order]
-        linear_rows.data *= np.repeat(signs, np.diff(linear_rows.indptr))
+        linear_rows = rescaled(self._rows[order], signs, self._ones)
         blocks, limits = [linear_rows], [np.concatenate([upper[equal], upper[capped], -lower[floored]]) / size]
         cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(capped) + len(floored))]
         firsts, units = np.zeros(len(instance.quadratic_upper), dtype=int), np.zeros(len(instance.quadratic_upper))
@@ -76,11 +84,17 @@ class Clarabel(Adapter):
             limits.append(limit)
             cones.append(clarabel.SecondOrderConeT(len(limit)))
             firsts[k], start = start, start + len(limit)
+        if len(self._in_cones):
+            cone_limits = instance.upper[self._in_cones] / size
+            balancing = self._balancing(np.abs(cone_limits) + self._cone_sizes)
+            blocks.append(balancing @ self._cone_rows)
+            limits.append(balancing @ cone_limits)
+            cones += map(_as_clarabel, self.form.program.cones)
 
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, settings.time_limit = False, 1, seconds
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-        hessian, matrix = self.form.upper_hessian, sparse.vstack(blocks, format="csr").tocsc()
+        hessian, matrix = self.form.upper_hessian, sparse.csc_matrix(stack(blocks))
         weight = 1 / (max(np.abs(instance.cost).max(), size * hessian.data.max(initial=0.0)) or 1.0)
         data = (hessian * (weight * size), instance.cost * weight, matrix, np.concatenate(limits))
         result = self._solver(*data, cones, settings, np.append(order, [len(equal), len(capped)]).tobytes()).solve()
@@ -90,15 +104,27 @@ class Clarabel(Adapter):
         duals = np.array(result.z) / weight
         row_duals = np.bincount(order, signs * duals[: len(order)], minlength=len(lower)) / self._row_sizes
         quadratic_duals = (duals[firsts] + duals[firsts + 1]) * size / units
-        return Reply(size * np.array(result.x), row_duals[self.form.size :], quadratic_duals), str(
-            result.status
-        ) == "Solved"
+        if len(self._in_cones):
+            row_duals[self._in_cones] = duals[start:] @ balancing
+        is_clean = str(result.status) == "Solved"
+        return Reply(size * np.array(result.x), row_duals[self.form.size :], quadratic_duals), is_clean
+
+    def _balancing(self, sizes: Array) -> Matrix:
+        """Of all cones, whose rows have these sizes."""
+        program, sizes = self.form.program, np.where(sizes > 0, sizes, 1.0)
+        diagonal, above, below = np.zeros((3, len(sizes)))
+        for cone, rows in program.cone_rows.items():
+            own = rows - program.plain_rows
+            diagonal[own], above[own[:, 0]], below[own[:, 0]] = cone.balancing(sizes[own])
+        if isinstance(self._cone_rows, np.ndarray):
+            return np.diag(diagonal) + np.diag(above[:-1], 1) + np.diag(below[:-1], -1)
+        return sparse.diags_array([diagonal, above[:-1], below[:-1]], offsets=[0, 1, -1], format="csr")
 
     def _solver(
         self, hessian: Matrix, cost: Array, matrix: Matrix, limits: Array, cones: list[Any], settings: Any, key: bytes
     ) -> Any:
         """A large model keeps its ordering and the pattern of its factor from solve to solve."""
-        if self.form.size < _KEPT_FROM or self.form.quadratic_roots:
+        if self.form.size < _KEPT_FROM or not self.form.program.is_polyhedral:
             return clarabel.DefaultSolver(hessian, cost, matrix, limits, cones, settings)
         settings.presolve_enable = False
         if self._kept is not None and self._kept[0] == key:
@@ -115,3 +141,11 @@ def _cone(root: Matrix, linear: Array, limit: float) -> tuple[Matrix, Array, flo
         [sparse.csr_matrix(np.array([linear, linear]) / unit), -np.sqrt(2 / unit) * root], format="csr"
     )
     return rows, np.concatenate([[limit / unit + 1, limit / unit - 1], np.zeros(root.shape[0])]), unit
+
+
+def _as_clarabel(cone: Cone) -> Any:
+    if isinstance(cone, ExponentialCone):
+        return clarabel.ExponentialConeT()
+    if isinstance(cone, PowerCone):
+        return clarabel.PowerConeT(cone.alpha)
+    return clarabel.SecondOrderConeT(cone.size)

@@ -38,7 +38,7 @@ class Daqp(Adapter):
 
     @staticmethod
     def accepts(program: Program) -> bool:
-        return not program.quadratics and program.size <= 2500 and program.rows.shape[0] <= 5000
+        return program.is_polyhedral and program.size <= 2500 and program.rows.shape[0] <= 5000
 
     def load(self, instance: Instance) -> None:
         """The model is set up at the next run, from the multipliers of the constraints that stay."""

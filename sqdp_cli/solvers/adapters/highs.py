@@ -70,7 +70,7 @@ class Highs(Adapter):
     @staticmethod
     def accepts(program: Program) -> bool:
         # The QP solver keeps a dense factor of the null space.
-        return program.is_linear or (not program.quadratics and program.size <= 3000)
+        return program.is_linear or (program.is_polyhedral and program.size <= 3000)
 
     def load(self, instance: Instance) -> None:
         if self.form.program.is_linear and self.loaded_cuts is not None:

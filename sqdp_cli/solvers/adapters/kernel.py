@@ -16,7 +16,7 @@ _MOST_INDICES = 1500  # variables and rows
 class ColdKernel(Adapter):
     @staticmethod
     def accepts(program: Program) -> bool:
-        return not program.quadratics and program.size + program.rows.shape[0] <= _MOST_INDICES
+        return program.is_polyhedral and program.size + program.rows.shape[0] <= _MOST_INDICES
 
     def load(self, instance: Instance) -> None:
         hessian = Hessian(np.zeros(self.form.size), core=self.form.dense_hessian)
