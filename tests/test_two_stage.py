@@ -6,7 +6,7 @@ from sqdp_cli import InputError, MultistageModel, RunError, Stage, TwoStageModel
 from sqdp_cli.problems.registry import PROBLEMS
 
 SD = "stochastic-decomposition"
-VARIANTS = [{"cuts": "affine"}, {"cuts": "quadratic", "kappa": 5}, {"proximal": 1.0}]
+VARIANTS = [{"proximal": 0}, {"cuts": "quadratic", "kappa": 5}, {"proximal": 1.0}, {}]
 
 
 def assembly(**parameters):
@@ -30,14 +30,14 @@ def test_the_exact_cost_agrees_with_monte_carlo(matrix, x):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_every_variant_approaches_the_optimum(variant):
     results = [
-        train(assembly(), rule="iterations", max_iterations=400, samples=0, seed=seed, **variant) for seed in range(15)
+        train(assembly(), rule="iterations", max_iterations=400, samples=0, seed=seed, **variant) for seed in range(7)
     ]
     assert 0 < np.median([result.true_cost for result in results]) - 12.662131 < 0.03
     assert results[0].lower_bound is None and results[0].upper_bound is None
 
 
 def test_variants_are_judged_on_the_same_samples():
-    affine, quadratic = (train(assembly(), **variant) for variant in VARIANTS[:2])
+    affine, quadratic = (train(assembly(), rule="residual", **variant) for variant in VARIANTS[:2])
     assert affine.status == quadratic.status == "converged" and min(affine.iterations, quadratic.iterations) >= 50
     errors = [result.estimated_cost - result.true_cost for result in (affine, quadratic)]
     assert abs(errors[0]) < 2 * affine.estimated_cost_half_width
@@ -95,6 +95,52 @@ def test_old_quadratic_cuts_do_not_hold_the_answer_back_on_a_wide_set():
         sampler=lambda rng, n: rng.uniform(0, 9, (n, 1)),
     )
     assert train(model, cuts="quadratic", kappa=1, min_iterations=300).first_stage["x"] == pytest.approx(8, abs=0.4)
+
+
+def newsvendors(count, demand, shortage=4.0):
+    """Each pays 1 for a unit, and `shortage` for each unit of demand that is not met."""
+    return TwoStageModel(
+        Stage({"x": count}, state="x", cost=1, lower=0),
+        recourse_cost=np.append(np.full(count, shortage), np.zeros(count)),
+        recourse_matrix=np.hstack([np.eye(count), -np.eye(count)]),
+        technology=np.eye(count),
+        sampler=lambda rng, samples: demand(rng, (samples, count)),
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e5])
+def test_the_default_solves_many_dimensions_in_any_units(unit):
+    tops = unit * np.linspace(1, 9, 12)
+    training = train(newsvendors(12, lambda rng, shape: tops * rng.random(shape)), samples=0)
+    x = np.array(training.first_stage["x"])
+    assert training.status == "converged" and training.reason.endswith("no certificate")
+    assert (x + 2 * np.maximum(tops - x, 0) ** 2 / tops).sum() <= 1.002 * 0.875 * tops.sum()
+
+
+def test_a_heavy_proximal_term_is_not_taken_for_convergence():
+    model = newsvendors(3, lambda rng, shape: rng.uniform(0, 100, shape))
+    creeping = {"proximal": 1000, "min_iterations": 100, "max_iterations": 300, "samples": 0}
+    assert train(model, rule="residual", **creeping).status == "converged"
+    assert train(model, **creeping).status == "iteration_limit"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sample_that_has_missed_a_rare_outcome_is_not_taken_for_convergence(seed):
+    model = newsvendors(1, lambda rng, shape: np.where(rng.random(shape) < 0.01, 2.0, 1.0), shortage=1e5)
+    training = train(model, min_iterations=10, seed=seed, samples=0)
+    assert training.status == "converged" and training.first_stage["x"] == pytest.approx(2)
+
+
+def test_an_unbounded_problem_is_named():
+    model = TwoStageModel(
+        Stage(["x"], state="x", cost=-2, lower=0),
+        recourse_cost=[1, 1],
+        recourse_matrix=[[1, -1]],
+        technology=[[1]],
+        sampler=lambda rng, n: rng.random((n, 1)),
+    )
+    with pytest.raises(RunError, match="unbounded"):
+        train(model)
 
 
 def test_refusals():

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, Protocol, TypeAlias
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.solvers.solver import Solver
 
 RuleName: TypeAlias = Literal[
-    "auto", "iterations", "gap", "target", "residual", "statistical", "exact", "sampled-gap", "stall"
+    "auto", "iterations", "gap", "target", "residual", "excess", "statistical", "exact", "sampled-gap", "stall"
 ]
 Rules: TypeAlias = tuple[RuleName, ...]
 
@@ -29,6 +29,16 @@ _IN_WORDS = {
     "multistage": "a multistage model",
     "two-stage": "a sampled two-stage model",
 }
+
+
+class SampleMeter(Protocol):
+    """What a method that samples can work out about its point, when a stopping rule asks."""
+
+    def standard_error(self) -> float:
+        """Of the sample's mean cost."""
+
+    def excess(self, allowed: float) -> float:
+        """An estimate of the point's cost less the optimum. It need only be exact enough to compare with `allowed`."""
 
 
 @dataclass(slots=True)
@@ -44,6 +54,7 @@ class Step:
     note: str | None = None  # a caveat on these numbers
     box: float | None = None  # the half-width of a box that the method added, and that its lower bound assumes
     stuck: bool = False  # rounding keeps the method from getting any further
+    meter: SampleMeter | None = None
 
 
 @dataclass(frozen=True)

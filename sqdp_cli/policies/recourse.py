@@ -16,6 +16,7 @@ from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.solvers.subproblem import Subproblem
 
 _SAMPLES_AT_ONCE = 2000
+_MOST_SAMPLES, _FEWEST_SAMPLES, _ROWS_IN_ALL = 200_000, 2000, 2_000_000  # to judge a decision
 _FEASIBILITY_ADVICE = (
     " The method needs every sample to be feasible at every first-stage point: add slack with a penalty."
 )
@@ -33,7 +34,7 @@ def in_right_sides(program: RecourseProgram) -> Parametric:
 
 class Recourse:
     def __init__(self, program: RecourseProgram, solver: Solver) -> None:
-        self._program, self._solver = program, solver
+        self.program, self._solver = program, solver
         self._problem = RepeatedProblem(in_right_sides(program), solver)
         self._floor_problem: tuple[Array, Subproblem] | None = None
 
@@ -47,10 +48,10 @@ class Recourse:
         """A lower bound on this sample's recourse cost over all first-stage decisions."""
         if self._is_nonnegative:
             return 0.0
-        first, second = self._program.first.feasible, self._program.second
+        first, second = self.program.first.feasible, self.program.second
         if self._floor_problem is None or not np.array_equal(self._floor_problem[0], technology):
             linking = np.zeros((len(technology), first.size))
-            linking[:, self._program.first.state] = technology
+            linking[:, self.program.first.state] = technology
             blocks = [
                 [sparse.csr_array(first.rows), None],
                 [sparse.csr_array(linking), sparse.csr_array(second.matrix)],
@@ -70,14 +71,19 @@ class Recourse:
                 f"the least recourse cost over the first stage is {error.verdict}: bound the first stage"
             ) from None
 
+    def affordable(self) -> int:
+        """A number of samples to judge a decision on. A large recourse problem gets fewer."""
+        rows = max(len(self.program.second.inequalities), 1)
+        return min(max(_ROWS_IN_ALL // rows, _FEWEST_SAMPLES), _MOST_SAMPLES)
+
     def sampled_costs(self, x: Array, rng: np.random.Generator, count: int) -> Array:
         """The total cost of the decision x on fresh samples."""
         starts = range(0, count, _SAMPLES_AT_ONCE)
-        parts = [self._costs(x, *self._program.sample(rng, min(_SAMPLES_AT_ONCE, count - i)), i + 1) for i in starts]
+        parts = [self._costs(x, *self.program.sample(rng, min(_SAMPLES_AT_ONCE, count - i)), i + 1) for i in starts]
         return np.concatenate(parts)
 
     def true_cost(self, x: Array) -> float | None:
-        program = self._program
+        program = self.program
         if program.probabilities is not None:
             return float(program.probabilities @ self._costs(x, *program.examples, 1))
         if program.expected_cost is None:
@@ -86,11 +92,11 @@ class Recourse:
 
     @cached_property
     def _is_nonnegative(self) -> bool:
-        second = self._program.second
+        second = self.program.second
         return bool((second.lower[second.cost > 0] >= 0).all() and (second.upper[second.cost < 0] <= 0).all())
 
     def _costs(self, x: Array, right_sides: Array, technologies: Array, first_number: int) -> Array:
-        first = self._program.first
+        first = self.program.first
         state = x[first.state]
         found = self._solve(right_sides - technologies @ state, state[None], right_sides, first_number)
         return np.asarray(first.constant + first.cost @ x + found.cost)
@@ -106,8 +112,8 @@ class Recourse:
             advice = _FEASIBILITY_ADVICE if error.verdict == INFEASIBLE else ""
             raise RunError(
                 f"the recourse problem is {error.verdict} for sample {first_number + sample}, with right-hand side "
-                f"{_shown(right_sides[sample] * self._program.row_units)}, at the point "
-                f"{_shown(point * self._program.state_units)}.{advice}"
+                f"{_shown(right_sides[sample] * self.program.row_units)}, at the point "
+                f"{_shown(point * self.program.state_units)}.{advice}"
             ) from None
         return found
 

@@ -18,7 +18,7 @@ from sqdp_cli.runs.judging_policies import first_decisions, grace, judge_policy
 from sqdp_cli.solvers.solver import Solver
 
 _FEASIBLE = 1e-6  # of the size of a first-stage decision
-_SAMPLES = 20_000  # out of sample, unless stop.samples says otherwise
+_SAMPLES_AT_ONCE = 20_000
 _SAMPLES_IN_A_HURRY = 100  # at once under a time limit, which loses the unfinished ones
 
 
@@ -92,8 +92,9 @@ def _judge_two_stage(driver: Driver) -> None:
 
 def _sampled_costs(driver: Driver, recourse: Recourse, x: Array) -> Array:
     """Of as many of the samples as the time limit allows."""
-    count, rng = _SAMPLES if driver.stop.samples is None else driver.stop.samples, driver.context.rng("evaluation")
-    parts, at_once = [np.zeros(0)], _SAMPLES_IN_A_HURRY if driver.stop.time_limit else _SAMPLES
+    count = recourse.affordable() if driver.stop.samples is None else driver.stop.samples
+    rng = driver.context.rng("evaluation")
+    parts, at_once = [np.zeros(0)], _SAMPLES_IN_A_HURRY if driver.stop.time_limit else _SAMPLES_AT_ONCE
     with suppress(TimeLimitError):
         for start in range(0, count, at_once):
             parts.append(recourse.sampled_costs(x, rng, min(at_once, count - start)))

@@ -8,7 +8,7 @@ from sqdp_cli.models.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.policies.tree import check_tree_size
 from sqdp_cli.runs.policy_rules import Exact, SampledGap
-from sqdp_cli.runs.rules import Gap, GapOrStall, Residual, Rule, Stall, Statistical, Target
+from sqdp_cli.runs.rules import Excess, Gap, GapOrStall, Residual, Rule, Stall, Statistical, Target
 from sqdp_cli.runs.stop import Stop
 
 RULES: dict[str, type[Rule]] = {
@@ -16,6 +16,7 @@ RULES: dict[str, type[Rule]] = {
     "gap": Gap,
     "target": Target,
     "residual": Residual,
+    "excess": Excess,
     "stall": Stall,
     "gap-or-stall": GapOrStall,
     "statistical": Statistical,

@@ -93,6 +93,27 @@ class Residual(Rule):
         return f"residual: the aggregate cut's slope and error give {step.residual:.3g}"
 
 
+class Excess(Rule):
+    """A sampled decision's estimated excess cost is small. With no tolerance given, sampling error sets one in time."""
+
+    tolerances = Rule.tolerances | {"two-stage": (1e-9, 1e-3)}
+    fewest, settles_after = 1000, 4000  # samples
+
+    def start(self, meter: GapMeter | None) -> None:
+        self.due = self.min_iterations = self.stop.min_iterations or self.fewest
+
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        assert step.meter is not None and step.estimate is not None
+        if iteration < self.due:
+            return None
+        self.due, allowed = iteration + 1 + iteration // 20, self.allowed(step.estimate)
+        if iteration >= self.settles_after and self.stop.tolerance is None and self.stop.relative_tolerance is None:
+            allowed = max(allowed, ndtri((1 + self.stop.confidence) / 2) * step.meter.standard_error())
+        if step.meter.excess(allowed) > allowed:
+            return None
+        return f"excess: {iteration} samples suggest that no decision gains more than {allowed:.3g}; no certificate"
+
+
 class Stall(Rule):
     """The best value, or a multistage run's bound, has stopped moving."""
 

@@ -170,6 +170,14 @@ def table_8(results: Results) -> Section:
         results.own_table("assembly_seeds"),
         "![Excess cost against iterations](assembly_seeds/figure.png)",
     ]
+    if "Regularised 400" in excesses:
+        wins = (excesses["Quadratic 400"] < excesses["Regularised 400"]).sum()
+        blocks.append(
+            "Quadratic cuts also act as a proximal term, so their fair rival is the regularised method, which is not "
+            f"in the paper and needs no modulus. After 400 iterations its median true excess is "
+            f"{excess['Regularised 400']:.4f}, against {excess['Quadratic 400']:.4f} with quadratic cuts, which have "
+            f"the lower cost on {wins} of {len(excesses)} seeds."
+        )
     return Section(blocks, verdicts)
 
 
@@ -192,7 +200,6 @@ def matrix_curvature(results: Results) -> Section:
         rows.append([case, *cells])
     large = results.runs("curvature_large").set_index("method")
     sqdp, sddp = large.loc["sqdp"], large.loc["sddp"]
-    inside = abs(sqdp.estimated_cost - sqdp.lower_bound) <= sqdp.estimated_cost_half_width
     blocks = [
         "This is not in the paper. Its cuts carry only the smallest curvature, alpha I. With `curvature: matrix` they "
         "carry a matrix that is derived from the model. The first table gives the time to a relative error of 0.001 as "
@@ -201,8 +208,8 @@ def matrix_curvature(results: Results) -> Section:
         results.own_table("curvature"),
         "![Time to given errors](curvature/figure.png)",
         f"With n = 100, T = 24 and M = 10, matrix curvature stops after {sqdp.iterations} iterations and "
-        f"{sqdp.seconds:.1f} s. Its lower bound {sqdp.lower_bound:.2f} is {'inside' if inside else 'outside'} the 95% "
-        f"interval of its simulated cost, {sqdp.estimated_cost:.2f} ± {sqdp.estimated_cost_half_width:.2f}. After "
+        f"{sqdp.seconds:.1f} s. Its lower bound is {sqdp.lower_bound:.3f}, and its policy's estimated cost is "
+        f"{sqdp.estimated_cost:.3f} ± {sqdp.estimated_cost_half_width:.3f} at 95% confidence. After "
         f"{sddp.seconds:.0f} s, SDDP's lower bound is {sddp.lower_bound:.2f}"
         + (", still under the trivial bound 0, which neither method is told." if sddp.lower_bound < 0 else "."),
     ]

@@ -1,0 +1,1 @@
+"""The parts of stochastic decomposition. All is in scaled units."""
