@@ -1,4 +1,4 @@
-# Not in the paper: a tree of 1e23 paths. The policy with matrix curvature is judged by simulation.
+# Not in the paper: a tree of 1e23 paths. The policy with matrix curvature is judged on sampled paths.
 title: Curvature on a large linear-control model
 problem: {name: linear-control, n: 100, T: 24, M: 10, limit: 1, seed: 0}
 methods:

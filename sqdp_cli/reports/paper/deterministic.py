@@ -191,5 +191,22 @@ def fair_comparison(results: Results) -> Section:
     return Section(blocks, [verdict(claim, wins["seconds"] == len(cases), evidence)])
 
 
+def level_box(results: Results) -> Section:
+    runs = results.runs("level_box")
+    runs["box"] = [json.loads(parameters)["box"] for parameters in runs.parameters]
+    counts = runs[runs.status == "converged"].pivot(index="box", columns="mu", values="iterations")
+    published = results.beside_paper("maxquad").query("method == 'level-bundle'").set_index("mu").iterations_paper
+    misfits = (counts / published - 1).abs().max(axis=1, skipna=False)
+    rows = [[f"{box:g}", *(f"{count:.0f}" for count in own)] for box, own in counts.iterrows()]
+    text = (
+        "The level method needs a bounded set, and the paper does not say which one it used. Table 3 above is run on "
+        "[-10, 10] in each variable. The table below gives the iterations on boxes of other half-widths. The one "
+        f"nearest to the published counts is {misfits.idxmin():g}, where they differ by at most {misfits.min():.0%}. "
+        "That suggests a wide box, but does not prove one."
+    )
+    headers = ["Box", *(f"mu = {mu:g}" for mu in counts.columns)]
+    return Section([text, table(headers, [*rows, ["in the paper", *published[counts.columns]]])])
+
+
 def kelley(results: Results) -> Section:
     return Section([results.own_table("kelley"), "![Iterations against mu](kelley/figure.png)"])

@@ -26,6 +26,7 @@ _SECTIONS: dict[str, Callable[[Results], Section]] = {
     "SQDP and SDDP to a given accuracy": stochastic.to_accuracy,
     "Table 8: the assembly model": stochastic.table_8,
     "Where we differ, and why": discrepancies,
+    "The level method's box": deterministic.level_box,
     "Our addition: Kelley beside QCSC": deterministic.kelley,
     "Our extension: matrix curvature": stochastic.matrix_curvature,
 }
