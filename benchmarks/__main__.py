@@ -4,10 +4,26 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import ratios, scaling
+from benchmarks import accuracy, graphs, modelling, ratios, sampling, scaling
 
 BENCHMARKS = {
-    each.__name__: each for each in (ratios.qcsc, ratios.multistage, ratios.brazil, scaling.growth, scaling.curvature)
+    each.__name__: each
+    for each in (
+        ratios.qcsc,
+        ratios.multistage,
+        ratios.brazil,
+        scaling.river,
+        scaling.threads,
+        scaling.growth,
+        scaling.curvature,
+        graphs.to_error,
+        graphs.markov,
+        modelling.cvxpy_stages,
+        sampling.sampled,
+        sampling.listed,
+        accuracy.units,
+        accuracy.coverage,
+    )
 }
 
 if __name__ == "__main__":
