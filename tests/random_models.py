@@ -158,6 +158,7 @@ def awkward_model(seed):
     truth = with_penalty(plain, min(penalty, 1e3)).value()
     # If a smaller penalty gives the same optimum, no slack is used, and a larger one changes nothing.
     if penalty > 1e3 and abs(with_penalty(plain, 500).value() - truth) > 1e-7 * (1 + abs(truth)):
-        truth = with_penalty(plain, penalty).value(unit=penalty / 1e3)
+        rough = with_penalty(plain, penalty).value(unit=penalty / 1e3)
+        truth = with_penalty(plain, penalty).value(unit=max(abs(rough), penalty / 1e3))  # Clarabel is best near 1
     model, money = in_other_units(with_penalty(plain, penalty), rng, rng.choice([np.inf, 1e12]))
     return model.build(), plain.sign * money * truth, 1e-7 * money * (1 + abs(truth))

@@ -101,3 +101,18 @@ def test_no_point_of_a_cone_has_a_negative_product_with_a_moved_multiplier(cone)
     products = inside @ multipliers.T
     assert products.min() >= -1e-12 and np.median(products.min(axis=0)) < 0.2
     assert cone.in_dual(multipliers) == pytest.approx(multipliers)
+
+
+def test_an_exponential_cost_far_above_the_data():
+    before, stock, order = cp.Variable(), cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.exp(order)), [stock == before + order - cp.Parameter(name="demand")])
+    stages = [Stage.from_cvxpy(problem, {"x": (before, stock)}, [{"demand": demand}]) for demand in (10, 14, 18)]
+    for method in ("sqdp", "extensive-form"):
+        training = train(MultistageModel(stages, {"x": 0}), method, relative_tolerance=1e-5, max_iterations=200)
+        assert training.status == "converged" and training.lower_bound == pytest.approx(3 * np.exp(14), rel=1e-5)
+
+
+def test_a_cycle_with_a_logarithm_asks_for_a_bound():
+    endless = {"start": {"a": 1}, "successors": {"a": {"a": 0.5}}, "initial_state": {"wealth": 1}}
+    with pytest.raises(InputError, match="give `bound`"):
+        train(MultistageModel.graph({"a": saving(cp.log)}, **endless))

@@ -13,7 +13,7 @@ from sqdp_cli.solvers.program import UNSOLVED
 pytestmark = pytest.mark.filterwarnings("ignore:.*inaccurate")
 
 
-@pytest.mark.parametrize("seed", [*range(24), 53, 67, 130])
+@pytest.mark.parametrize("seed", [*range(24), 53, 67, 127, 130, 349, 1290])
 def test_wild_units_penalties_and_far_bounds_give_the_true_optimum(seed):
     """`python -m benchmarks units` runs this on 2,000 models."""
     model, truth, error = awkward_model(seed)

@@ -9,7 +9,7 @@ from sqdp_cli.errors import InputError
 from sqdp_cli.models.graph import ROOT, Graph
 from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.parametric import Parametric
-from sqdp_cli.solvers.program import INFEASIBLE, UNBOUNDED, Batch, Program, UnsolvedError
+from sqdp_cli.solvers.program import INFEASIBLE, Batch, Program, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.solvers.subproblem import Subproblem
 
@@ -30,7 +30,7 @@ def floors(graph: Graph, solver: Solver) -> Array:
         raise InputError(
             f"the graph has a cycle, and the objective of {graph.nodes[int(least.argmin())].label} has no {side} limit "
             f"to start from: bound its variables, or give `bound`, "
-            f"a {side} limit on the value of all that follows any node"
+            "such a limit on the value of all that follows any node"
         )
     return graph.discounted_sums(least)[:ROOT]
 
@@ -69,8 +69,7 @@ def _minimum(program: Program, one: Batch, solver: Solver) -> float:
     try:
         return float(Subproblem(program, solver).solve(one).bound[0])
     except UnsolvedError as error:
-        if error.verdict not in (INFEASIBLE, UNBOUNDED):
-            raise
+        # With no answer there is no limit. A logarithm, for one, is unbounded along no ray.
         return np.inf if error.verdict == INFEASIBLE else -np.inf
 
 

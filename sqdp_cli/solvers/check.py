@@ -13,6 +13,7 @@ from sqdp_cli.arrays import Array, product
 from sqdp_cli.solvers.program import Answers, Batch, Pieces, Program, Solution
 
 ACCURATE = 1e-9  # an answer with a larger error goes on to the next solver
+ACCURATE_IN_CONES = 3e-8  # an interior-point method often gets no further
 USABLE = 1e-6  # if none is accurate, the best answer is taken up to this error
 
 SPILL = 1e-3  # a small entry of a vector carries the rounding of this share of the largest
@@ -26,6 +27,7 @@ IDLE_SIZE = 1e-4  # what such a variable counts for in the scale of the gap
 LEAST_SCALE = 1e-6
 HEIGHT_SHARE = 1e-5  # of the cuts' height, in the scale of the gap
 CANCELLED_SHARE = 1e-4  # of terms that cancel in the value, as under a large penalty, in the scale of the gap
+SWAMPED = 1e-22  # times those terms: huge multipliers, as on dependent rows, leave only rounding in a slope
 FLAT_SHARE = 1e-4  # of a quadratic constraint's curvature, in its steepness
 
 
@@ -61,15 +63,17 @@ def certify(program: Program, pieces: Pieces, batch: Batch, answers: Answers) ->
     left = _Leftover(steepness, steepness > 0.5 * at.gradient_size)
     room = _room(at, left, program, batch)
     gap = at.gap + _leftover_gain(steepness, program, room)
-    infeasibility = np.where(at.violation <= HARMLESS_VIOLATION, 0.0, at.violation)
-    scale = _gap_scale(at, left, room, height)
-    if not program.makes_cuts:
+    other_error = np.where(at.violation <= HARMLESS_VIOLATION, 0.0, at.violation)
+    terms, own_size = _terms(at, left, room), 1 + at.value_size + np.abs(height)
+    scale = terms + LEAST_SCALE + HEIGHT_SHARE * np.abs(height)
+    # At a cone's edge, multipliers of any size cancel. They excuse nothing.
+    scale = np.minimum(scale, own_size if program.cones else own_size + CANCELLED_SHARE * scale)
+    if program.makes_cuts:
+        other_error = np.maximum(other_error, SWAMPED * terms / own_size)
+    else:
         # Far out along a flat direction all terms are huge. That is no excuse where the value itself is the answer.
         scale = np.minimum(scale, (1 + np.abs(at.value - gap)) / USABLE)
-    if program.cones:
-        # At a cone's edge, multipliers of any size cancel. They excuse nothing.
-        scale = np.minimum(scale, 1 + at.value_size + np.abs(height))
-    error = np.maximum(np.abs(gap) / scale, infeasibility)
+    error = np.maximum(np.abs(gap) / scale, other_error)
     error = np.fmin(error, np.inf)  # NaN becomes infinity
     return Solution(at.point, row_duals, quadratic_duals, weights, at.value, at.value - np.maximum(gap, 0.0), error)
 
@@ -153,7 +157,9 @@ def _room(at: _Lagrangian, left: _Leftover, program: Program, batch: Batch) -> A
         is_overlooked = left.is_uncancelled & (np.abs(batch.cost) > NOISE * cancelled) & (program.bends == 0)
         reach = np.maximum(reach, np.where(is_overlooked, OVERLOOKED_REACH, 1.0))
     room = np.where(at.gradient > 0, at.point - batch.lower, batch.upper - at.point)
-    return np.asarray(np.minimum(room, REACH * (1 + at.largest) * reach))
+    # In a cone, as in z >= exp(x), one variable's size says little about another's.
+    size = at.sizes + SPILL * at.largest if program.cones else at.largest
+    return np.asarray(np.minimum(room, REACH * (1 + size) * reach))
 
 
 def _leftover_gain(steepness: Array, program: Program, room: Array) -> Array:
@@ -165,9 +171,7 @@ def _leftover_gain(steepness: Array, program: Program, room: Array) -> Array:
     return np.asarray(np.vecdot(steepness, room))
 
 
-def _gap_scale(at: _Lagrangian, left: _Leftover, room: Array, height: Array | float) -> Array:
-    """The cost of a variable that rests on its bound, such as an idle penalty, excuses no error in the others."""
+def _terms(at: _Lagrangian, left: _Leftover, room: Array) -> Array:
+    """Of the gap. The cost of a variable on its bound, such as an idle penalty, excuses no error in the others."""
     is_idle = (room < RESTING * (1 + at.largest)) & left.is_uncancelled
-    terms = np.vecdot(at.gradient_size, at.sizes + np.where(is_idle, IDLE_SIZE, 1 + SPILL * at.largest))
-    scale = terms + LEAST_SCALE + HEIGHT_SHARE * np.abs(height)
-    return np.asarray(np.minimum(scale, 1 + at.value_size + np.abs(height) + CANCELLED_SHARE * scale))
+    return np.asarray(np.vecdot(at.gradient_size, at.sizes + np.where(is_idle, IDLE_SIZE, 1 + SPILL * at.largest)))

@@ -13,6 +13,7 @@ from sqdp_cli.solvers.program import Batch, Program
 
 _DENSE_ENTRIES = 1_000_000
 _MOST_ELIMINATED_FROM = 1000  # variables
+_DUST = 1e-16  # of the largest curvature: scaling by a smaller one would blow up its variable's cost
 _WELL_CONDITIONED = 1e-4  # of the equalities; its square for the Hessian
 
 
@@ -26,7 +27,8 @@ class ScaledForm(Form):
     def __init__(self, program: Program, has_cuts: bool) -> None:
         hessian, (m, n) = program.hessian, program.rows.shape
         curvature = program.bends
-        curved = curvature > 0
+        curved = curvature > _DUST * curvature.max(initial=0.0)
+        self._has_dust = bool(curvature[~curved].any())
         typical = np.exp(np.log(curvature[curved]).mean()) if curved.any() else 1.0
         self.scale = scale = 1 / np.sqrt(np.where(curved, curvature, typical))
         self._cut_scale = scale[program.cut_columns]
@@ -46,10 +48,11 @@ class ScaledForm(Form):
 
     @cached_property
     def dense_hessian(self) -> Array:
-        if self.program.hessian.core is None:
+        if self.program.hessian.core is None and not self._has_dust:
             return _unit_diagonal((self._diagonal > 0).tobytes())
         hessian, n = np.diag(self._diagonal), self.program.size
-        hessian[:n, :n] += dense(self.program.hessian.core) * self.scale * self.scale[:, None]
+        if self.program.hessian.core is not None:
+            hessian[:n, :n] += dense(self.program.hessian.core) * self.scale * self.scale[:, None]
         return hessian
 
     @cached_property

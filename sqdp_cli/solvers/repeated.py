@@ -20,7 +20,7 @@ _MOST_LINEAR_ROWS = 600
 _LARGEST_BASIS = 2000
 _MOST_UNCOUPLED, _CURVED_A_ROW = 250, 10
 _PENALTIES = (1e3, 1e2, 1e4)  # for leaving a cone, in the order in which they are tried
-_STEEPEST = 1e5  # Clarabel cannot solve with steeper cuts
+_STEEPEST, _STEEP = 1e5, 1e3  # and a further multiple of its value: Clarabel cannot solve with steeper cuts
 _LIBRARY_BATCH = 100_000  # numbers: keeps a batch's arrays in the processor's cache
 _KERNEL_BATCH = 1_000_000  # numbers: the clock and Ctrl-C are looked at between batches
 
@@ -170,7 +170,8 @@ class RepeatedProblem:
 
     def _flatten(self, f: int, found: Decisions, states: Array, outcomes: Array, box: float | None) -> None:
         """Where a slope is too steep to be of use, put a lower bound with a gentler one in its place."""
-        for i in np.flatnonzero(np.abs(found.slope).max(axis=1, initial=0.0) > _STEEPEST):
+        steepness = np.abs(found.slope).max(axis=1, initial=0.0)
+        for i in np.flatnonzero(steepness > _STEEPEST + _STEEP * np.abs(found.bound)):
             if soft := self._softened(f, states[[i]], outcomes[[i]], box):
                 found.bound[i], found.slope[i] = soft.bound[0], soft.slope[0]
 

@@ -45,6 +45,8 @@ class Solver:
 
     def libraries_for(self, program: Program) -> list[str]:
         """The libraries to try, in order."""
+        if program.cones:
+            return ["clarabel", "stretched-clarabel"]
         if program.is_linear:
             order = ["highs", "clarabel", "daqp"]
         elif program.size <= _DENSE_VARIABLES:

@@ -8,7 +8,7 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.solvers import rays
 from sqdp_cli.solvers.adapters import ADAPTERS
 from sqdp_cli.solvers.adapters.base import Adapter
-from sqdp_cli.solvers.check import ACCURATE, USABLE, certify
+from sqdp_cli.solvers.check import ACCURATE, ACCURATE_IN_CONES, USABLE, certify
 from sqdp_cli.solvers.newton import newton_steps
 from sqdp_cli.solvers.program import (
     INFEASIBLE,
@@ -32,6 +32,7 @@ class Subproblem:
         self.pieces = Pieces(len(program.cut_columns)) if pieces is None else pieces
         self._solver = solver
         self._libraries = solver.libraries_for(program)
+        self._accurate = ACCURATE_IN_CONES if program.cones else ACCURATE
         self._has_cuts: bool | None = None
         self._is_centred = not program.is_linear  # on a reference cut; an LP keeps its rows, and so its basis
 
@@ -60,7 +61,7 @@ class Subproblem:
         self._solver.solves += count
         self._working.refresh(count)
         solution = self._ask_in_turn(batch, None, doubts)
-        if solution.error.max() <= ACCURATE:
+        if solution.error.max() <= self._accurate:
             return solution
         if self.program.quadratics and not self.program.cones:
             self._refine(batch, solution)
@@ -76,7 +77,7 @@ class Subproblem:
         """Each library gets the instances that have no accurate answer yet."""
         count = batch.instances
         for attempt, library in enumerate(self._libraries):
-            pending = np.arange(count) if solution is None else (solution.error > ACCURATE).nonzero()[0]
+            pending = np.arange(count) if solution is None else (solution.error > self._accurate).nonzero()[0]
             if not len(pending):
                 break
             if attempt:
@@ -143,6 +144,9 @@ class Subproblem:
             step = Subproblem(program, self._solver.helper(), self.pieces)
             if "kernel" in step._libraries:  # it is exact, and needs no centring
                 step._libraries, step._is_centred = ["kernel", step._libraries[0]], False
+                if (found := step._best_answers(vectors, doubts=False)).error[0] <= USABLE:
+                    return found
+                step = Subproblem(program, self._solver.helper(), self.pieces)
             return step._best_answers(vectors, doubts=False)
 
         for j in np.flatnonzero(solution.error > ACCURATE):

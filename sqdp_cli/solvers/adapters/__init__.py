@@ -1,7 +1,7 @@
 """One small adapter a library, behind the interface in `base`."""
 
 from sqdp_cli.solvers.adapters.base import Adapter
-from sqdp_cli.solvers.adapters.clarabel import Clarabel
+from sqdp_cli.solvers.adapters.clarabel import Clarabel, StretchedClarabel
 from sqdp_cli.solvers.adapters.daqp import Daqp
 from sqdp_cli.solvers.adapters.highs import Highs
 from sqdp_cli.solvers.adapters.kernel import ColdKernel
@@ -12,5 +12,6 @@ ADAPTERS: dict[str, type[Adapter]] = {
     "osqp": Osqp,
     "daqp": Daqp,
     "clarabel": Clarabel,
+    "stretched-clarabel": StretchedClarabel,
     "kernel": ColdKernel,
 }

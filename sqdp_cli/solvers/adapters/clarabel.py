@@ -15,12 +15,15 @@ from sqdp_cli.solvers.program import INFEASIBLE, UNBOUNDED, Program
 _TOLERANCE = 1e-12
 _FAR = 1e6
 _MOST_DENSE = 20_000  # entries
+_UNEVEN, _MOST_STRETCHES, _LEAST_STRETCH = 10.0, 4, 0.1
 _KEPT_FROM = 1000  # variables
 _VERDICTS = {"PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}
 
 
 class Clarabel(Adapter):
     """It loses digits unless the solution, the objective and the limits are all near 1. So they are made so."""
+
+    _step = 0.99  # of the way to the boundary
 
     @staticmethod
     def accepts(program: Program) -> bool:
@@ -32,13 +35,18 @@ class Clarabel(Adapter):
             rows = np.vstack([np.eye(form.size), form.dense_rows()])  # SciPy would take longer than the solve
         else:
             rows = sparse.csr_array(sparse.vstack([sparse.eye_array(form.size), form.sparse_rows()]))
-        self._ones = np.ones(form.size)
-        sizes = abs(rows) @ self._ones
-        self._row_sizes = np.where(sizes > 0, sizes, 1.0)
-        self._rows = rescaled(rows, 1 / self._row_sizes, self._ones)
+        self._ones, self._plain_rows = np.ones(form.size), rows
         self._in_cones = form.size + np.arange(program.plain_rows, program.rows.shape[0])
-        self._cone_rows, self._cone_sizes = rows[self._in_cones], sizes[self._in_cones]
+        self._stretch_by(self._ones)
         self._kept: tuple[bytes, clarabel.DefaultSolver] | None = None  # with the constraints that it was set up for
+
+    def _stretch_by(self, stretch: Array) -> None:
+        """From now on, measure each variable in its own unit."""
+        rows = rescaled(self._plain_rows, np.ones(self._plain_rows.shape[0]), stretch)
+        sizes = abs(rows) @ self._ones
+        self._stretch, self._row_sizes = stretch, np.where(sizes > 0, sizes, 1.0)
+        self._rows = rescaled(rows, 1 / self._row_sizes, self._ones)
+        self._cone_rows, self._cone_sizes = rows[self._in_cones], sizes[self._in_cones]
 
     def run(self, instance: Instance, seconds: float) -> Reply | str:
         lower, upper = instance.lower / self._row_sizes, instance.upper / self._row_sizes
@@ -51,7 +59,7 @@ class Clarabel(Adapter):
             limits = np.abs(np.concatenate([lower, upper, self._radii(instance)]))
             found = limits[np.isfinite(limits)].max(initial=0.0)
         else:
-            found = np.abs(reply.point).max()
+            found = np.abs(reply.point / self._stretch).max()
         if found >= _FAR * size or (not is_clean and found > 0 and not 0.1 < found / size < 10):
             return self._solve(instance, lower, upper, found, seconds)[0]
         return reply
@@ -75,11 +83,10 @@ class Clarabel(Adapter):
         blocks, limits = [linear_rows], [np.concatenate([upper[equal], upper[capped], -lower[floored]]) / size]
         cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(capped) + len(floored))]
         firsts, units = np.zeros(len(instance.quadratic_upper), dtype=int), np.zeros(len(instance.quadratic_upper))
-        start = len(order)
+        start, columns = len(order), size * self._stretch
         for k, root in enumerate(self.form.quadratic_roots):
-            block, limit, units[k] = _cone(
-                size * root, size * instance.quadratic_linear[k], instance.quadratic_upper[k]
-            )
+            own_root, linear = sparse.csr_matrix(root.multiply(columns)), columns * instance.quadratic_linear[k]
+            block, limit, units[k] = _cone(own_root, linear, instance.quadratic_upper[k])
             blocks.append(block)
             limits.append(limit)
             cones.append(clarabel.SecondOrderConeT(len(limit)))
@@ -94,9 +101,15 @@ class Clarabel(Adapter):
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, settings.time_limit = False, 1, seconds
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
+        settings.max_step_fraction = self._step
+        if len(self._in_cones):  # a large solution must not be taken for a proof that there is none
+            settings.tol_infeas_abs = settings.tol_infeas_rel = _TOLERANCE
         hessian, matrix = self.form.upper_hessian, sparse.csc_matrix(stack(blocks))
-        weight = 1 / (max(np.abs(instance.cost).max(), size * hessian.data.max(initial=0.0)) or 1.0)
-        data = (hessian * (weight * size), instance.cost * weight, matrix, np.concatenate(limits))
+        if self._stretch is not self._ones:
+            hessian = sparse.csc_matrix(hessian.multiply(self._stretch).multiply(self._stretch[:, None]))
+        cost = instance.cost * self._stretch
+        weight = 1 / (max(np.abs(cost).max(), size * hessian.data.max(initial=0.0)) or 1.0)
+        data = (hessian * (weight * size), cost * weight, matrix, np.concatenate(limits))
         result = self._solver(*data, cones, settings, np.append(order, [len(equal), len(capped)]).tobytes()).solve()
         if verdict := _VERDICTS.get(str(result.status).removeprefix("Almost")):
             return verdict, False
@@ -107,7 +120,7 @@ class Clarabel(Adapter):
         if len(self._in_cones):
             row_duals[self._in_cones] = duals[start:] @ balancing
         is_clean = str(result.status) == "Solved"
-        return Reply(size * np.array(result.x), row_duals[self.form.size :], quadratic_duals), is_clean
+        return Reply(columns * np.array(result.x), row_duals[self.form.size :], quadratic_duals), is_clean
 
     def _balancing(self, sizes: Array) -> Matrix:
         """Of all cones, whose rows have these sizes."""
@@ -132,6 +145,31 @@ class Clarabel(Adapter):
         else:
             self._kept = key, clarabel.DefaultSolver(hessian, cost, matrix, limits, cones, settings)
         return self._kept[1]
+
+
+class StretchedClarabel(Clarabel):
+    """The second try for cones. In one such as z >= exp(x), variables differ by factors that only a solve reveals."""
+
+    _step = 0.8  # it stalls less often further from the boundary
+
+    @staticmethod
+    def accepts(program: Program) -> bool:
+        return bool(program.cones)
+
+    def run(self, instance: Instance, seconds: float) -> Reply | str:
+        self._stretch_by(self._ones)
+        reply = super().run(instance, seconds)
+        for _ in range(_MOST_STRETCHES):
+            if isinstance(reply, str) or not np.isfinite(reply.point).all():
+                break
+            found = np.maximum(np.abs(reply.point), _LEAST_STRETCH)
+            if np.maximum(found / self._stretch, self._stretch / found).max() < _UNEVEN:
+                break
+            self._stretch_by(found)
+            if isinstance(again := super().run(instance, seconds), str):
+                break
+            reply = again
+        return reply
 
 
 def _cone(root: Matrix, linear: Array, limit: float) -> tuple[Matrix, Array, float]:

@@ -159,8 +159,10 @@ def certify(matrix: Matrix, basis: Basis, pool: Pool, cost: Array, answer: Array
     gain, terms = _leftover(matrix, basis, cost, at, largest)
     gap = row_gap + cut_gap + gain
     scale = terms + rules.LEAST_SCALE + rules.HEIGHT_SHARE * abs(height)
-    scale = min(scale, 1 + value_size + abs(height) + rules.CANCELLED_SHARE * scale)
+    own_size = 1 + value_size + abs(height)
+    scale = min(scale, own_size + rules.CANCELLED_SHARE * scale)
     error = max(abs(gap) / scale, violation if violation > rules.HARMLESS_VIOLATION else 0.0)
+    error = max(error, rules.SWAMPED * terms / own_size)
 
     answer[ERROR] = error if abs(gap + own + terms) < np.inf else np.inf
     answer[COST] = own
