@@ -1,3 +1,4 @@
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
@@ -131,6 +132,12 @@ def test_a_sample_that_has_missed_a_rare_outcome_is_not_taken_for_convergence(se
     assert training.status == "converged" and training.first_stage["x"] == pytest.approx(2)
 
 
+def test_an_outcome_that_only_the_final_samples_meet_withdraws_convergence():
+    model = newsvendors(1, lambda rng, shape: np.where(rng.random(shape) < 1e-5, 2.0, 1.0), shortage=1e8)
+    training = train(model, min_iterations=10, samples=1_000_000)
+    assert training.first_stage["x"] == pytest.approx(1) and training.status == "iteration_limit"
+
+
 def test_an_unbounded_problem_is_named():
     model = TwoStageModel(
         Stage(["x"], state="x", cost=-2, lower=0),
@@ -144,6 +151,10 @@ def test_an_unbounded_problem_is_named():
 
 
 def test_refusals():
+    x = cp.Variable(name="x", bounds=[0, 1])
+    maximising = Stage.from_cvxpy(cp.Problem(cp.Maximize(-x)), {"x": (None, x)})
+    with pytest.raises(InputError, match="senses disagree"):
+        TwoStageModel(maximising, recourse_cost=[1], recourse_matrix=[[1]], technology=[[1]], sampler=None)
     with pytest.raises(InputError, match="kappa"):
         train(assembly(), cuts="quadratic")
     with pytest.raises(InputError, match="two stages, but the model has 3"):

@@ -12,7 +12,7 @@ from sqdp_cli.errors import InputError, RunError, located
 from sqdp_cli.models.layout import Layout
 from sqdp_cli.models.multistage import MultistageModel, graph_of
 from sqdp_cli.models.recourse import RecourseProgram, SecondStage, first_stage_of, of_graph
-from sqdp_cli.models.stage import Stage
+from sqdp_cli.models.stage import Stage, fitted
 from sqdp_cli.models.stage_data import StageData
 
 
@@ -40,6 +40,8 @@ class TwoStageModel:
         expected_cost: Callable[[Array], float] | None = None,
         optimum: float | None = None,
     ) -> None:
+        with located("stage 1"):
+            first_stage = fitted(first_stage, Layout({}), 1.0)
         data = StageData(first_stage, "stage 1", Layout({}), 1.0, {})
         first = first_stage_of(data, np.zeros(0), data.discount)
         self.first_stage, self.sampler = data.spelled_out(), sampler

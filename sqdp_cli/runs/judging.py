@@ -15,8 +15,10 @@ from sqdp_cli.policies.recourse import Recourse
 from sqdp_cli.policies.simulation import half_width
 from sqdp_cli.runs.driver import Driver, blas
 from sqdp_cli.runs.judging_policies import first_decisions, grace, judge_policy
+from sqdp_cli.runs.rules import Excess
 from sqdp_cli.solvers.solver import Solver
 
+_SURPRISE = 10.0  # times the standard error and the tolerance
 _FEASIBLE = 1e-6  # of the size of a first-stage decision
 _SAMPLES_AT_ONCE = 20_000
 _SAMPLES_IN_A_HURRY = 100  # at once under a time limit, which loses the unfinished ones
@@ -83,11 +85,23 @@ def _judge_two_stage(driver: Driver) -> None:
     if len(costs) > 1:
         result.estimated_cost = float(costs.mean())
         result.estimated_cost_half_width = half_width(costs, driver.stop.confidence)
+        _doubt_a_lucky_sample(driver, program.sign * result.estimated_cost - result.estimated_cost_half_width)
     with suppress(TimeLimitError):
         cost = recourse.true_cost(x)
         result.true_cost = None if cost is None else unit * cost
     if program.expected_cost is not None and all(point is not None for point in driver.points):
         result.true_costs = [float(program.expected_cost(point)) for point in driver.points if point is not None]
+
+
+def _doubt_a_lucky_sample(driver: Driver, least_cost: float) -> None:
+    """The fresh samples are far more than those of training, and may hold an outcome that training never met."""
+    result, last = driver.result, driver.last
+    if result.status != "converged" or not isinstance(driver.rule, Excess):
+        return
+    assert last.meter is not None and last.estimate is not None
+    if least_cost > last.estimate + _SURPRISE * (last.meter.standard_error() + driver.rule.allowed(last.estimate)):
+        result.status, result.reason = "iteration_limit", "the rule was met, but on a sample that was too small"
+        result.add_note("fresh samples do far worse than those of training; raise `min_iterations`")
 
 
 def _sampled_costs(driver: Driver, recourse: Recourse, x: Array) -> Array:

@@ -24,7 +24,7 @@ _SIMULATED_PATHS = 2000
 _GRACE, _LEAST_GRACE = 0.1, 0.5  # past the time limit, as a share of it and in seconds
 _REACHES_ALL = 4  # a check may take this many times its paths to reach every outcome
 _NO_CERTIFICATE = "under risk, a large tree has no certificate: the bound is valid, but the gap is not known"
-_FAILS = "the policy fails on some paths, where it leaves a later stage with no feasible decision; train it further"
+_FAILS = "the policy fails on some paths, where no decision of finite cost is found for a stage; train it further"
 
 
 def first_decisions(policy: CostToGo) -> list[Array]:

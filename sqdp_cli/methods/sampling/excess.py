@@ -1,5 +1,6 @@
 """An estimate of how much more the incumbent costs than the best decision. It is no bound."""
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -27,7 +28,7 @@ class ExcessMeter:
 
     def standard_error(self) -> float:
         """Of the sample's mean cost, in the user's units."""
-        return self._unit * float(np.std(self._recent_costs())) / math.sqrt(self._samples.count)
+        return self._unit * self._samples.spread(self.incumbents[-1]) / math.sqrt(self._samples.count)
 
     def excess(self, allowed: float) -> float:
         """In the user's units. Once it is past what is allowed, its further parts are left out."""
@@ -50,11 +51,9 @@ class ExcessMeter:
 
     def _is_unrepresentative(self, allowed: float) -> bool:
         """Whether fresh samples cost clearly more or less, as when a rare and costly outcome has been missed."""
-        known = self._recent_costs()
+        known = np.array(self._samples.costs[self._samples.count // 2 :])
         count = int(_FRESH_SHARE * self._recourse.affordable())
-        fresh = self._recourse.sampled_costs(self.incumbents[-1], self._rng, count)
+        rng = copy.deepcopy(self._rng)  # with new samples each time, some check would pass by luck
+        fresh = self._recourse.sampled_costs(self.incumbents[-1], rng, count)
         error = known.std() * math.sqrt(1 / len(known) + 1 / len(fresh))
         return bool(abs(fresh.mean() - known.mean()) > allowed + _SURPRISE * error)
-
-    def _recent_costs(self) -> Array:
-        return np.array(self._samples.costs[self._samples.count // 2 :])

@@ -70,6 +70,14 @@ class Samples:
         slopes[:, first.state] += state_slopes
         return values + count * (first.constant + points @ first.cost), slopes
 
+    def spread(self, point: Array) -> float:
+        """The standard deviation of the samples' costs at this decision, as far as the vertices know them."""
+        state = point[self._program.first.state]
+        right_sides, technologies = self._right_sides.rows, self._technologies.rows
+        best = self._best_vertices(state[None], right_sides, technologies)[0]
+        costs = np.vecdot(self._vertices.slopes[best], right_sides - technologies @ state)
+        return float(np.std(costs + self._vertices.intercepts[best]))
+
     def _best_vertices(self, states: Array, right_sides: Array, technologies: Array) -> Array:
         if self._is_fixed:
             return self._highest(right_sides[0] - states @ technologies[0].T, right_sides - right_sides[0])
