@@ -15,6 +15,7 @@ class Risk:
     """(1 - weight) times the mean, plus weight times the mean of the worst share `tail`. `tail=0` is the worst case.
 
     The measure is nested: each stage applies it to all that follows. `nodes` limits it to these stages or nodes.
+    Nothing comes before the first stage, so that stage's own outcomes are averaged.
     """
 
     weight: float

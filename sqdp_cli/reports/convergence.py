@@ -15,6 +15,7 @@ from sqdp_cli.runs.result import Result
 
 _MOST_ON_A_LINEAR_AXIS = 30  # iterations
 _DECADE = 10.0
+_CLEARANCE = 0.08  # of the axis, above the line for zero
 _RESOLUTION = 1e-14  # of a difference of costs, relative to their size
 
 
@@ -46,10 +47,19 @@ def draw_convergence(axes: Axes, case: Case, styles: Styles) -> None:
         heights = np.where(curve.values > noise, curve.values, floor)[known]
         iterations = series(result, "iteration")[known]
         axes.plot(iterations, heights, markevery=spaced_markers(iterations), **styles[label])
-    if (values <= noise).any():
-        axes.axhline(floor, color="#999999", linewidth=4, alpha=0.4, zorder=1, label="zero or less, to rounding")
     axes.set_ylabel("\n".join(dict.fromkeys(curve.name for curve in curves)))
     _set_ticks(axes, max(result.iterations for result in results))
+    if (values <= noise).any():
+        _mark_zero(axes, floor)
+
+
+def _mark_zero(axes: Axes, floor: float) -> None:
+    """The line is labelled 0, and the axis has no numbers near or below it."""
+    axes.axhline(floor, color="#999999", linewidth=4, alpha=0.4, zorder=1, label="zero or less, to rounding")
+    top = axes.get_ylim()[1]
+    powers = [tick for tick in axes.get_yticks() if floor * (top / floor) ** _CLEARANCE < tick <= top]
+    axes.set_yticks([floor, *powers], ["0", *(f"$10^{{{np.log10(tick):.0f}}}$" for tick in powers)])
+    axes.set_yticks([], minor=True)
 
 
 def _distances(runs: list[tuple[Run, Result]]) -> list[_Curve]:

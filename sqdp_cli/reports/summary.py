@@ -29,7 +29,7 @@ def summary(result: Result, is_sampled: bool = False) -> str:
 
 def _status(result: Result) -> list[str]:
     status = result.status.replace("_", " ")
-    lines = [f"Status: {status} after {counted(result.iterations, 'iteration')}, {result.seconds:.3g} s"]
+    lines = [f"Status: {status} after {counted(result.iterations, 'iteration')}, {result.seconds:.3g} s in the method"]
     is_said_below = result.reason.startswith(_RULES_OF_THE_GAP) and "box" not in result.reason
     if result.reason and result.reason != status and not is_said_below:
         lines += [wrapped(line, "  ", "  ") for line in result.reason.splitlines()]

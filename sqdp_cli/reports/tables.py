@@ -80,7 +80,9 @@ _COLUMNS = {
         "{} ± {}",
         header_if_maximised="Estimated Expected Total Value",
     ),
-    "mean_cost": Column("Mean cost", _costs("mean_cost"), ("{:.6g}".format,), header_if_maximised="Mean value"),
+    "mean_cost": Column(
+        "Sample mean cost", _costs("mean_cost"), ("{:.6g}".format,), header_if_maximised="Sample mean value"
+    ),
     "tail_cost": Column(
         "Cost in worst 5%", _costs("tail_cost"), ("{:.6g}".format,), header_if_maximised="Value in worst 5%"
     ),
