@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.arrays import Array, entries
 from sqdp_cli.solvers.check import ACCURATE
 from sqdp_cli.solvers.family import Family
 from sqdp_cli.solvers.hessian import Hessian
@@ -19,6 +19,7 @@ from sqdp_cli.solvers.solver import Solver
 _MOST_LINEAR_ROWS = 600
 _LARGEST_BASIS = 2000
 _MOST_UNCOUPLED, _CURVED_A_ROW = 250, 10
+_MOST_LONG_EQUALITIES = 85  # with more entries than this
 _PENALTIES = (1e3, 1e2, 1e4)  # for leaving a cone, in the order in which they are tried
 _STEEPEST, _STEEP = 1e5, 1e3  # and a further multiple of its value: Clarabel cannot solve with steeper cuts
 _LIBRARY_BATCH = 100_000  # numbers: keeps a batch's arrays in the processor's cache
@@ -32,10 +33,21 @@ def suits_kernel(data: Parametric, curvature: Hessian | None = None) -> bool:
     curved, rows = host.curved_variables(data, curvature), data.row_count
     if not curved:
         return rows <= _MOST_LINEAR_ROWS
+    if _has_small_null_space(data, curved):
+        return False
     # With hardly any rows, DAQP works in their number alone, while the kernel's basis holds every loose variable.
     is_dense = any(program.hessian.core is not None for program in data.programs)
     is_coupled = is_dense or curved <= _MOST_UNCOUPLED + _CURVED_A_ROW * rows
     return is_coupled and curved + 2 * rows <= _LARGEST_BASIS
+
+
+def _has_small_null_space(data: Parametric, curved: int) -> bool:
+    """The libraries eliminate many long equalities once, where the kernel works through them in every pivot."""
+    program, table = data.programs[0], data.tables[0]
+    equalities = int(np.count_nonzero((table.row_lower == table.row_upper).all(axis=0)))
+    if equalities <= _MOST_LONG_EQUALITIES or curved < program.size - data.given - equalities:
+        return False
+    return len(entries(program.rows)[0]) > _MOST_LONG_EQUALITIES * int(program.rows.shape[0])
 
 
 class RepeatedProblem:
