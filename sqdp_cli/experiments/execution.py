@@ -1,5 +1,6 @@
 """One run from start to finish, in whichever process it is given to."""
 
+import gc
 import statistics
 import time
 from collections.abc import Callable
@@ -58,6 +59,8 @@ def _problem(run: Run) -> Problem:
         return run.built
     key = (run.recipe, run.folder, run.files)
     if run.recipe.has_state or not _last_built or _last_built[0][0] != key:
+        _last_built.clear()
+        gc.collect()  # a model's large arrays hang on few objects, which Python would be slow to look at
         _last_built[:] = [(key, run.recipe.build(run.folder))]
     return _last_built[0][1]
 

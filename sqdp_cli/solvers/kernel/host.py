@@ -17,6 +17,7 @@ from sqdp_cli.solvers.program import Batch, Pieces, Program
 
 _SPARE_SLOTS = 3  # beyond one for each variable of the cuts
 _ROOM_NUMBERS = 4_000_000  # in the inverses of one stage; beyond that, families share a room
+_LANE_NUMBERS = 500_000  # in the inverses of more than two lanes
 _MOST_LANES, _MOST_THREADS = 8, 32
 _LANE_WORK = 2500  # a lane has at least this many variables in all its instances,
 _LANE_LENGTH = 4  # and at least this many instances
@@ -109,6 +110,7 @@ class Kernel:
         if len(self._data.programs) > 1:
             return min(len(self._data.programs), affordable)
         length = max(_LANE_WORK // self._data.programs[0].size, _LANE_LENGTH)
+        affordable = min(affordable, max(_LANE_NUMBERS // self._capacity**2, 2))
         return 1 << (min(max(instances // length, 1), _MOST_LANES, affordable).bit_length() - 1)
 
     def _plans(self, states: Array, outcomes: Array | None) -> list[Array]:

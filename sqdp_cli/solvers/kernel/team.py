@@ -5,6 +5,7 @@ until a bell tells it that there is work and that Python's lock is free. Only th
 """
 
 import threading
+import time
 from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from sqdp_cli.arrays import Array
 
 _SPINS = 4_000_000  # about two milliseconds
+_MOST_LOST, _ALONE = 0.03, 0.3  # seconds
 _LOCAL = threading.local()
 
 
@@ -45,18 +47,31 @@ def share(function: Callable[..., int], ring_and_spin: Callable[..., None], shar
     """The sum of the function's results. It rings the bell that it gets as a last argument. This thread takes part."""
     if not hasattr(_LOCAL, "workers"):
         _LOCAL.workers, _LOCAL.start_bell, _LOCAL.unheard = [], new_bell(), new_bell()
+        _LOCAL.lost = _LOCAL.alone_until = 0.0
     while len(_LOCAL.workers) < len(shares) - 1:
         _LOCAL.workers.append(_Worker(_LOCAL.start_bell, ring_and_spin))
+    started, own_start = time.perf_counter(), time.thread_time()
+    if started < _LOCAL.alone_until:
+        return sum(function(*arguments, _LOCAL.unheard) for arguments in shares)
     results: SimpleQueue[Any] = SimpleQueue()
     waits = []
     for worker, arguments in zip(_LOCAL.workers, shares[1:], strict=False):
         waits.append((worker.done_bell, worker.done_bell.item(0)))
         worker.jobs.put((function, arguments, results))
     total = function(*shares[0], _LOCAL.start_bell)
+    alone = len(shares) * (time.thread_time() - own_start)
     for bell, rung in waits:
         ring_and_spin(_LOCAL.unheard, bell, rung, _SPINS)
         found = results.get()
         if isinstance(found, Exception):
             raise found
         total += found
+    _note_loss(time.perf_counter() - started - alone)
     return int(total)
+
+
+def _note_loss(seconds: float) -> None:
+    """On a busy machine, waiting for the others takes longer than doing their work. Then go on alone for a while."""
+    _LOCAL.lost = max(_LOCAL.lost + seconds, -_MOST_LOST)
+    if _LOCAL.lost > _MOST_LOST:
+        _LOCAL.lost, _LOCAL.alone_until = 0.0, time.perf_counter() + _ALONE
