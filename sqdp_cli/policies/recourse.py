@@ -16,7 +16,7 @@ from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.solvers.subproblem import Subproblem
 
 _SAMPLES_AT_ONCE = 2000
-_MOST_SAMPLES, _FEWEST_SAMPLES, _ROWS_IN_ALL = 200_000, 2000, 2_000_000  # to judge a decision
+_MOST_SAMPLES, _FEWEST_SAMPLES, _ROWS_IN_ALL = 200_000, 2000, 4_000_000  # to judge a decision
 _FEASIBILITY_ADVICE = (
     " The method needs every sample to be feasible at every first-stage point: add slack with a penalty."
 )

@@ -11,11 +11,13 @@ def discrepancies(results: Results) -> Section:
     points = [_tolerance(results), _start(results), *_table_6(results), _mxhilb(results), _single_run(results)]
     introduction = (
         "The rival methods are reconstructed from their usual descriptions, the paper does not say which of its listed "
-        "parameter values each table used, and LVL's count depends on a box that it does not give. That explains the "
-        "differences in the rivals' counts as far as we know. On our shared solver layer an iteration of PBM-1 costs "
-        "about as much as one of QCSC, so their times follow their counts, and PBM-1 can come out ahead where it needs "
-        "as few. The published times of PBM-1 are at least 0.45 s even for 8 iterations, which suggests a fixed cost "
-        "a run. Beyond that, eight points came up. None of them touches the paper's theorems."
+        "parameter values each table used, and LVL's count depends on a box that it does not give (see below). That "
+        "explains the differences in the rivals' counts as far as we know. On our shared solver layer an iteration of "
+        "PBM-1 costs about as much as one of QCSC, so their times follow their counts, and PBM-1 can come out ahead "
+        "where it needs as few. Our QCSC also spends up to two more oracle calls on testing its bound, so on CB3 II "
+        "the two are within timing noise of each other. The published times of PBM-1 are at least 0.45 s even for 8 "
+        "iterations, which suggests a fixed cost a run. Beyond that, eight points came up. None of them touches the "
+        "paper's theorems."
     )
     return Section([introduction, "\n".join(f"{number}. {point}" for number, point in enumerate(points, 1))])
 

@@ -201,7 +201,7 @@ def matrix_curvature(results: Results) -> Section:
     large = results.runs("curvature_large").set_index("method")
     sqdp, sddp = large.loc["sqdp"], large.loc["sddp"]
     blocks = [
-        "This is not in the paper. Its cuts carry only the smallest curvature, alpha I. With `curvature: matrix` they "
+        "The paper's cuts carry only the smallest curvature, alpha I. With `curvature: matrix`, which is ours, they "
         "carry a matrix that is derived from the model. The first table gives the time to a relative error of 0.001 as "
         "a multiple of the time with matrix curvature; *over* means that the rival stopped at its limit first.",
         table(["Case", "SDDP", "SQDP scalar"], rows),
