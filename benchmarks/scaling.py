@@ -1,5 +1,7 @@
 """The product alone: growth with size, and what matrix curvature gains. Each function yields the rows of a table."""
 
+import statistics
+
 from benchmarks import product
 from benchmarks.ratios import agree
 from sqdp_cli import train
@@ -46,15 +48,15 @@ def river():
 
 
 def threads():
-    """SDDP on brazil_12x82, 300 iterations, in wall time"""
+    """SDDP on brazil_12x82, 300 iterations: the median wall time of three runs"""
     if not (path := product.MODELS / "brazil_12x82.sof.json.gz").exists():
         yield (f"skipped: set SQDP_MODELS to a folder that has {path.name}",)
         return
     yield "threads", "time (s)", "lower bound"
     model = product.build("file", path=str(path))
-    for count in (1, 2):
-        result, _ = product.iterate(model, "sddp", 300, threads=count)
-        yield count, f"{result.seconds:.2f}", f"{result.lower_bound:.12g}"
+    rounds = [[product.iterate(model, "sddp", 300, threads=count)[0] for count in (1, 2)] for _ in range(3)]
+    for count, results in enumerate(zip(*rounds, strict=True), 1):
+        yield count, f"{statistics.median(each.seconds for each in results):.2f}", f"{results[0].lower_bound:.12g}"
 
 
 def curvature():

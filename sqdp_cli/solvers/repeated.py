@@ -19,7 +19,7 @@ from sqdp_cli.solvers.solver import Solver
 _MOST_LINEAR_ROWS = 600
 _LARGEST_BASIS = 2000
 _MOST_UNCOUPLED, _CURVED_A_ROW = 250, 10
-_MOST_LONG_EQUALITIES = 85  # with more entries than this
+_MOST_LONG_EQUALITIES = 150  # with more entries than this
 _PENALTIES = (1e3, 1e2, 1e4)  # for leaving a cone, in the order in which they are tried
 _STEEPEST, _STEEP = 1e5, 1e3  # and a further multiple of its value: Clarabel cannot solve with steeper cuts
 _LIBRARY_BATCH = 100_000  # numbers: keeps a batch's arrays in the processor's cache

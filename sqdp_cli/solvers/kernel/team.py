@@ -15,7 +15,7 @@ import numpy as np
 from sqdp_cli.arrays import Array
 
 _SPINS = 4_000_000  # about two milliseconds
-_MOST_LOST, _ALONE = 0.03, 0.3  # seconds
+_MOST_LOST, _ALONE = 0.25, 1.5  # seconds. A brief stall must not count
 _LOCAL = threading.local()
 
 
