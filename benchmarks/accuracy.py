@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 
 from sqdp_cli import RunError, train
-from tests.random_models import awkward_model
-from tests.skewed_models import KINDS, skewed_model, true_cost
+from tests.support.random_models import awkward_model
+from tests.support.skewed_models import KINDS, skewed_model, true_cost
 
 
 def units(count=2000):

@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from sqdp_cli.errors import InputError, RunError
     from sqdp_cli.formats.reading import read_model
     from sqdp_cli.models.convex import ConvexProblem
-    from sqdp_cli.models.multistage import MultistageModel
-    from sqdp_cli.models.risk import Risk
-    from sqdp_cli.models.stage import Stage
+    from sqdp_cli.models.graphs.multistage import MultistageModel
+    from sqdp_cli.models.graphs.risk import Risk
+    from sqdp_cli.models.stages.stage import Stage
     from sqdp_cli.models.two_stage import TwoStageModel
-    from sqdp_cli.solvers.hessian import DiagonalPlusLowRank
-    from sqdp_cli.solvers.sets import Ball
+    from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank
+    from sqdp_cli.solvers.programs.sets import Ball
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,16 +43,16 @@ __all__ = [
 _HOMES = {
     "api.deterministic": ("minimize", "qcsc"),
     "api.policy": ("Policy",),
-    "models.risk": ("Risk",),
+    "models.graphs.risk": ("Risk",),
     "api.stochastic": ("Training", "train"),
     "errors": ("InputError", "RunError"),
     "models.convex": ("ConvexProblem",),
-    "models.multistage": ("MultistageModel",),
+    "models.graphs.multistage": ("MultistageModel",),
     "formats.reading": ("read_model",),
-    "models.stage": ("Stage",),
+    "models.stages.stage": ("Stage",),
     "models.two_stage": ("TwoStageModel",),
-    "solvers.hessian": ("DiagonalPlusLowRank",),
-    "solvers.sets": ("Ball",),
+    "solvers.programs.hessian": ("DiagonalPlusLowRank",),
+    "solvers.programs.sets": ("Ball",),
 }
 
 

@@ -11,8 +11,8 @@ from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import Count, Parameters, Seed, validate
 from sqdp_cli.runs.driver import Driver
-from sqdp_cli.runs.rule_registry import check_stop
-from sqdp_cli.runs.stop import Stop
+from sqdp_cli.runs.rules.registry import check_stop
+from sqdp_cli.runs.rules.stop import Stop
 from sqdp_cli.solvers.solver import SOLVERS, Solver
 
 

@@ -13,17 +13,17 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.files import write_atomically
 from sqdp_cli.methods.base import Context
-from sqdp_cli.models.graph import ROOT
-from sqdp_cli.models.multistage import MultistageModel, graph_of
-from sqdp_cli.models.risk import worst_probabilities
+from sqdp_cli.models.graphs.graph import ROOT
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
+from sqdp_cli.models.graphs.risk import worst_probabilities
 from sqdp_cli.parameters import Count, Fraction, NonNegative, Parameters, Seed, validate
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.curvature import Curvatures
-from sqdp_cli.policies.simulation import Simulation, multipliers_of, simulate
-from sqdp_cli.policies.stage_problem import StageError, StageProblem
+from sqdp_cli.policies.evaluation.simulation import Simulation, multipliers_of, simulate
+from sqdp_cli.policies.node_problem import NodeProblem, StageError
+from sqdp_cli.policies.training.curvature import Curvatures
 from sqdp_cli.runs.driver import blas
-from sqdp_cli.solvers.program import INFEASIBLE
+from sqdp_cli.solvers.programs.program import INFEASIBLE
 from sqdp_cli.solvers.solver import Solver
 
 
@@ -45,7 +45,7 @@ class Policy:
     Stages and outcomes count from 1. A node's name can stand wherever a stage's number does.
     """
 
-    _future: CostToGo
+    _cost_to_go: CostToGo
 
     @classmethod
     def load(cls, path: str | Path, model: MultistageModel) -> Policy:
@@ -53,7 +53,7 @@ class Policy:
         return policy_of(policy_file.load(Path(path), graph_of(model)))
 
     def save(self, path: str | Path) -> None:
-        write_atomically(Path(path), policy_file.dumps(self._future))
+        write_atomically(Path(path), policy_file.dumps(self._cost_to_go))
 
     def decide(
         self,
@@ -69,7 +69,7 @@ class Policy:
         one of the stage's outcomes, or a mapping in their form; a stage that is not random needs none. `multipliers`
         adds an entry of that name: for each constraint, how the stage's value changes with its right-hand side.
         """
-        graph, n = self._future.graph, self._trained_node(stage)
+        graph, n = self._cost_to_go.graph, self._trained_node(stage)
         data = graph.nodes[n].data
         with located(graph.nodes[n].label):
             incoming = self._incoming(n, state)
@@ -81,7 +81,7 @@ class Policy:
             given = data.outcome(outcome, {}) if isinstance(outcome, Mapping) else None
         if given is None and data.probabilities[j] == 0:
             given, j = data.listed[j], 0
-        problem = StageProblem(self._future, n, Solver(), given)
+        problem = NodeProblem(self._cost_to_go, n, Solver(), given)
         decisions = problem.decide(incoming[None], j)
         if not decisions.is_feasible:
             raise StageError(problem, j, incoming, INFEASIBLE)
@@ -96,11 +96,11 @@ class Policy:
 
         It comes from the cuts, so it is never worse than the true value, and is closest where training has been.
         """
-        graph, n = self._future.graph, self._trained_node(stage)
+        graph, n = self._cost_to_go.graph, self._trained_node(stage)
         data = graph.nodes[n].data
         with located(graph.nodes[n].label):
             incoming = self._incoming(n, state)
-        problem = StageProblem(self._future, n, Solver())
+        problem = NodeProblem(self._cost_to_go, n, Solver())
         found = problem.solve(incoming[None])
         if not found.is_feasible:
             raise StageError(problem, int(found.cost.argmax()), incoming, INFEASIBLE)
@@ -127,11 +127,11 @@ class Policy:
         given = validate(_Simulating, {"samples": samples, "seed": seed, "confidence": confidence, "tail": tail})
         paths, rng = given.samples if scenarios is None else scenarios, Context(seed=given.seed).rng("evaluation")
         with blas().limit(limits=1):
-            return simulate(self._future, paths, rng, given.confidence, given.tail, multipliers)
+            return simulate(self._cost_to_go, paths, rng, given.confidence, given.tail, multipliers)
 
     def curvature(self, stage: int | str) -> Array:
         """The matrix P of the cuts on this stage's value, in its incoming state. A first stage has none."""
-        graph, models = self._future.graph, self._future.models
+        graph, models = self._cost_to_go.graph, self._cost_to_go.models
         n = graph.find(stage)
         if not graph.predecessors[n]:
             raise InputError("stage: the first stage has no cuts on its value")
@@ -144,14 +144,14 @@ class Policy:
         return curvature.rescaled(1 / graph.nodes[n].stage.incoming_units, graph.cost_unit).dense()
 
     def _trained_node(self, stage: Any) -> int:
-        graph = self._future.graph
+        graph = self._cost_to_go.graph
         n = graph.find(stage)
-        if n not in graph.depths and self._future.is_bare(n):
+        if n not in graph.depths and self._cost_to_go.is_bare(n):
             raise InputError(f"{graph.nodes[n].label} cannot be reached, so training has given it no cuts")
         return n
 
     def _incoming(self, n: int, state: Any) -> Array:
-        graph = self._future.graph
+        graph = self._cost_to_go.graph
         layout = graph.nodes[n].data.incoming
         if isinstance(state, Mapping) and (missing := set(layout.sizes).difference(state)):
             raise InputError(f"state: there is no value for '{min(missing)}'")
@@ -162,9 +162,9 @@ class Policy:
         return np.asarray(layout.vector("state", state) / graph.nodes[n].stage.incoming_units)
 
 
-def policy_of(future: CostToGo) -> Policy:
+def policy_of(cost_to_go: CostToGo) -> Policy:
     policy = Policy()
-    policy._future = future
+    policy._cost_to_go = cost_to_go
     return policy
 
 

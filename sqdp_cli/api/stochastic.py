@@ -10,11 +10,11 @@ from sqdp_cli.api.options import prepare
 from sqdp_cli.api.policy import Policy, policy_of
 from sqdp_cli.errors import InputError, RunError
 from sqdp_cli.methods.registry import default_method
-from sqdp_cli.models.multistage import MultistageModel, graph_of
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.two_stage import TwoStageModel
 from sqdp_cli.policies import policy_file
-from sqdp_cli.policies.stage_problem import StageError
-from sqdp_cli.runs.judging import judge
+from sqdp_cli.policies.node_problem import StageError
+from sqdp_cli.runs.judging.judge import judge
 from sqdp_cli.runs.result import Record
 
 
@@ -57,10 +57,10 @@ def train(
     if policy is not None:
         if not driver.method.trains_policy or not isinstance(model, MultistageModel):
             raise InputError("only sddp and sqdp can go on from a policy")
-        if policy._future.graph.fingerprint != graph_of(model).fingerprint:
+        if policy._cost_to_go.graph.fingerprint != graph_of(model).fingerprint:
             raise InputError("the policy was trained on another model")
-        policy_file.check_same_risk(policy._future.graph, graph_of(model))
-        driver.context = replace(driver.context, policy=policy._future.copy(graph_of(model)))
+        policy_file.check_same_risk(policy._cost_to_go.graph, graph_of(model))
+        driver.context = replace(driver.context, policy=policy._cost_to_go.copy(graph_of(model)))
     history: list[Record] = []
     driver.reports_gap = True
     driver.observer = lambda record, step: history.append(record)
@@ -74,7 +74,7 @@ def train(
         raise RunError(f"{result.reason} The subproblem is in {file.name}")
     if driver.error is not None:
         raise RunError(result.reason) if isinstance(driver.error, RunError) else driver.error
-    future = driver.work.policy
+    cost_to_go = driver.work.policy
     if history and result.history:
         history[-1] = result.history[-1]  # with the gap that was measured at the end
     return Training(
@@ -84,6 +84,6 @@ def train(
             if name not in ("first_stage", "policy", "history")
         },
         first_stage=(result.solution or {}).get("first_stage"),
-        policy=None if future is None else policy_of(future),
+        policy=None if cost_to_go is None else policy_of(cost_to_go),
         history=[record._asdict() for record in history],
     )

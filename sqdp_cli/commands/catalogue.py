@@ -18,7 +18,7 @@ from sqdp_cli.files import content_hash, write_atomically
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.parameters import Parameters
 from sqdp_cli.problems.registry import PROBLEMS
-from sqdp_cli.runs.stop import Stop
+from sqdp_cli.runs.rules.stop import Stop
 from sqdp_cli.solvers.solver import SOLVERS
 
 _WIDTH = 80

@@ -4,9 +4,9 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from sqdp_cli.errors import InputError
-from sqdp_cli.models.multistage import MultistageModel, with_risk
+from sqdp_cli.models.graphs.multistage import MultistageModel, with_risk
+from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.models.risk import Risk
 from sqdp_cli.models.two_stage import TwoStageModel
 from sqdp_cli.parameters import validate
 from sqdp_cli.problems.base import Recipe

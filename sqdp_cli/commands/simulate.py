@@ -14,9 +14,9 @@ from sqdp_cli.errors import InputError, located
 from sqdp_cli.experiments.provenance import FORMAT_VERSION
 from sqdp_cli.experiments.store import locked
 from sqdp_cli.files import write_atomically
-from sqdp_cli.models.multistage import graph_of
+from sqdp_cli.models.graphs.multistage import graph_of
 from sqdp_cli.policies import policy_file
-from sqdp_cli.policies.simulation import Simulation
+from sqdp_cli.policies.evaluation.simulation import Simulation
 
 _OUTPUTS = ("trajectories.csv", "simulation.json", "fans.png", "marginal_values.png")
 _MOST_NAMED = 10  # paths that fail

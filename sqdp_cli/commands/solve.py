@@ -18,7 +18,7 @@ from sqdp_cli.experiments.plan import plan, with_settings
 from sqdp_cli.experiments.schedulers import here
 from sqdp_cli.experiments.store import locked
 from sqdp_cli.methods.registry import default_method
-from sqdp_cli.models.risk import Risk
+from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.parameters import validate
 from sqdp_cli.reports.summary import summary
 

@@ -7,7 +7,7 @@ lowering H, only lowers P. So wherever rounding leaves a rank in doubt, the choi
 import numpy as np
 
 from sqdp_cli.arrays import Array, Matrix, dense
-from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.programs.hessian import Hessian
 
 _SHRINK = 1e-11
 _INDEPENDENT = 1e-7  # a combination of equalities that touches z less than this is dropped

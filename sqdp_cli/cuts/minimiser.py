@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sqdp_cli.arrays import Array
+from sqdp_cli.cuts.bundle_dual import BundleDual, Minimum
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.solvers.bundle_dual import BundleDual, Minimum
-from sqdp_cli.solvers.hessian import Hessian
-from sqdp_cli.solvers.program import Pieces
-from sqdp_cli.solvers.sets import FeasibleSet, Projector
+from sqdp_cli.solvers.libraries.subproblem import Subproblem
+from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.program import AffineCuts
+from sqdp_cli.solvers.programs.sets import FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
-from sqdp_cli.solvers.subproblem import Subproblem
 
 
 class Minimiser:
@@ -21,10 +21,10 @@ class Minimiser:
     With the model's curvature for W and no centre, that is the model itself; with the identity it is a proximal step.
     """
 
-    def __init__(self, pieces: Pieces, metric: Hessian, feasible: FeasibleSet, solver: Solver) -> None:
-        self._pieces, self._metric, self._set, self._solver = pieces, metric, feasible, solver
+    def __init__(self, affine_cuts: AffineCuts, metric: Hessian, feasible: FeasibleSet, solver: Solver) -> None:
+        self._affine_cuts, self._metric, self._set, self._solver = affine_cuts, metric, feasible, solver
         maps = _whitening(metric)
-        self._dual = None if maps is None else BundleDual(pieces, *maps)
+        self._dual = None if maps is None else BundleDual(affine_cuts, *maps)
         self._on_boundary = False
         self._constrained: tuple[float, Subproblem] | None = None
 
@@ -43,9 +43,11 @@ class Minimiser:
             return minimum
         # The minimiser lies in the span of the slopes, so a library needs no more variables than there are cuts.
         basis, coordinates = _span(dual.whitened_slopes())
-        pieces, space = Pieces(coordinates.shape[1]), FeasibleSet.whole_space(coordinates.shape[1])
-        pieces.replace(coordinates, self._pieces.intercepts if centre is None else self._pieces.at(centre))
-        subproblem = Subproblem(space.program(Hessian.identity(space.size, 1 / step)), self._solver, pieces)
+        affine_cuts, space = AffineCuts(coordinates.shape[1]), FeasibleSet.whole_space(coordinates.shape[1])
+        affine_cuts.replace(
+            coordinates, self._affine_cuts.intercepts if centre is None else self._affine_cuts.at(centre)
+        )
+        subproblem = Subproblem(space.program(Hessian.identity(space.size, 1 / step)), self._solver, affine_cuts)
         small = _minimum(subproblem, space, np.zeros(space.size))
         move = dual.unwhiten(small.point if basis is None else basis @ small.point)
         return small._replace(point=move if centre is None else centre + move)
@@ -53,7 +55,7 @@ class Minimiser:
     def _within_the_set(self, centre: Array | None, step: float) -> Minimum:
         if self._constrained is None or self._constrained[0] != step:
             program = self._set.program(self._metric.scaled(1 / step))
-            self._constrained = step, Subproblem(program, self._solver, self._pieces)
+            self._constrained = step, Subproblem(program, self._solver, self._affine_cuts)
         subproblem = self._constrained[1]
         if centre is None:
             return _minimum(subproblem, self._set, np.zeros(self._set.size))
@@ -64,7 +66,7 @@ class Minimiser:
 
 def project_on_level_set(point: Array, model: CutModel, level: float, feasible: FeasibleSet, solver: Solver) -> Array:
     """The nearest point of the set at which an affine model is at most `level`."""
-    slopes, room = model.pieces.slopes, level - model.pieces.at(point)
+    slopes, room = model.affine_cuts.slopes, level - model.affine_cuts.at(point)
     lengths = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
     normals, distances, no_limit = slopes / lengths[:, None], room / lengths, np.full(len(room), -np.inf)
     # Near the optimum the move is tiny: in units of the worst violation, solvers' tolerances keep their meaning.

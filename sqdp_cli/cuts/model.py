@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.hessian import Hessian
-from sqdp_cli.solvers.program import Pieces
+from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.program import AffineCuts
 
 _NO_GAIN = 1e-12  # of a cut's value
 _NOISE, _ROUNDING = 1e-14, 1e-15  # of its terms, which are far larger under a penalty
@@ -18,13 +18,13 @@ _NOISE, _ROUNDING = 1e-14, 1e-15  # of its terms, which are far larger under a p
 class CutModel:
     def __init__(self, curvature: Hessian) -> None:
         self.curvature = curvature
-        self.pieces = Pieces(curvature.size)
+        self.affine_cuts = AffineCuts(curvature.size)
 
     def __len__(self) -> int:
-        return len(self.pieces)
+        return len(self.affine_cuts)
 
     def __call__(self, point: Array) -> float:
-        return float(self.curvature.half_square(point) + self.pieces.at(point).max())
+        return float(self.curvature.half_square(point) + self.affine_cuts.at(point).max())
 
     def affine_part(self, point: Array, value: float, slope: Array) -> tuple[Array, float]:
         """The cut value + slope'(x - point) + (x - point)'P(x - point)/2, less x'Px/2."""
@@ -32,7 +32,7 @@ class CutModel:
         return slope - bend, value + float(point.dot(0.5 * bend - slope))
 
     def add(self, point: Array, value: float, slope: Array) -> None:
-        self.pieces.add(*self.affine_part(point, value, slope))
+        self.affine_cuts.add(*self.affine_part(point, value, slope))
 
     def tighten(self, point: Array, value: float, slope: Array) -> float:
         """Add the cut unless the model is already as high at its trial point. Returns how far the model rose there."""
@@ -42,21 +42,23 @@ class CutModel:
         else:
             affine_slope, intercept = self.affine_part(point, value, slope)
         rise = math.inf
-        if len(self.pieces.intercepts):
-            heights = self.pieces.at(point)
+        if len(self.affine_cuts.intercepts):
+            heights = self.affine_cuts.at(point)
             rise = intercept + float(point.dot(affine_slope)) - heights.item(heights.argmax())
         if rise <= _NO_GAIN * abs(value) + _NOISE * size:
             return 0.0
-        self.pieces.add(affine_slope, intercept - _ROUNDING * size)  # a far trial point leaves its rounding there
+        self.affine_cuts.add(affine_slope, intercept - _ROUNDING * size)  # a far trial point leaves its rounding there
         return rise
 
     def rescaled(self, units: Array, multiple: float) -> "CutModel":
         """That multiple of the model, in a state that is measured in these units."""
         model, count = CutModel(self.curvature.rescaled(units, multiple)), len(self)
-        model.pieces.replace(self.pieces.slopes[:count] * (units * multiple), self.pieces.intercepts * multiple)
+        model.affine_cuts.replace(
+            self.affine_cuts.slopes[:count] * (units * multiple), self.affine_cuts.intercepts * multiple
+        )
         return model
 
     def restart(self, point: Array, value: float, slope: Array) -> None:
         """Keep this cut alone."""
         affine_slope, intercept = self.affine_part(point, value, slope)
-        self.pieces.replace(affine_slope[None], np.array([intercept]))
+        self.affine_cuts.replace(affine_slope[None], np.array([intercept]))

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, ConfigDict, Field
 
 from sqdp_cli import names
 from sqdp_cli.parameters import Count, Parameters, Positive, Seed
-from sqdp_cli.runs.stop import Stop
+from sqdp_cli.runs.rules.stop import Stop
 
 
 def _from_text(key: str) -> BeforeValidator:

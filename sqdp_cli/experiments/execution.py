@@ -11,15 +11,15 @@ from sqdp_cli import interrupts
 from sqdp_cli.errors import InputError, RunError
 from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.plan import Run
-from sqdp_cli.formats.user_code import explain
+from sqdp_cli.formats.python.user_code import explain
 from sqdp_cli.methods.base import Context, Step
-from sqdp_cli.models.multistage import MultistageModel, graph_of
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.policies import policy_file
-from sqdp_cli.policies.stage_problem import StageError
+from sqdp_cli.policies.node_problem import StageError
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.runs.driver import Driver, Observer
-from sqdp_cli.runs.judging import judge
+from sqdp_cli.runs.judging.judge import judge
 from sqdp_cli.runs.result import Record, Result
 from sqdp_cli.solvers.solver import Solver
 

@@ -22,8 +22,8 @@ from sqdp_cli.models.problem import Kind, Problem
 from sqdp_cli.parameters import validate
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.registry import PROBLEMS
-from sqdp_cli.runs.rule_registry import check_stop
-from sqdp_cli.runs.stop import Stop
+from sqdp_cli.runs.rules.registry import check_stop
+from sqdp_cli.runs.rules.stop import Stop
 
 
 @dataclass(frozen=True)

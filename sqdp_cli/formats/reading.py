@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from sqdp_cli.errors import located
-from sqdp_cli.formats.smps import read_smps, smps_files
-from sqdp_cli.formats.sof import read_sof
-from sqdp_cli.models.multistage import MultistageModel
-from sqdp_cli.models.risk import Risk
+from sqdp_cli.formats.smps.model import read_smps, smps_files
+from sqdp_cli.formats.sof.model import read_sof
+from sqdp_cli.models.graphs.multistage import MultistageModel
+from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.two_stage import TwoStageModel
 
 

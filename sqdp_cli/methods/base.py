@@ -11,8 +11,8 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError
 from sqdp_cli.models.convex import ConvexProblem, Oracle
-from sqdp_cli.models.graph import Graph
-from sqdp_cli.models.multistage import MultistageModel, graph_of
+from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Kind, Problem, kind_of
 from sqdp_cli.parameters import Parameters
 from sqdp_cli.policies.cost_to_go import CostToGo

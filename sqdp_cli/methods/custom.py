@@ -12,12 +12,12 @@ from pydantic import ConfigDict
 from sqdp_cli import names
 from sqdp_cli.arrays import Array, as_numbers
 from sqdp_cli.errors import InputError, RunError
-from sqdp_cli.formats.user_code import Factory
+from sqdp_cli.formats.python.user_code import Factory
 from sqdp_cli.methods.base import Context, Method, RuleName, Rules, Step, Work
 from sqdp_cli.models.convex import ConvexProblem, Oracle
-from sqdp_cli.models.multistage import MultistageModel, graph_of
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem, cost_unit_of, kind_of, sign_of
-from sqdp_cli.models.stage import Stage
+from sqdp_cli.models.stages.stage import Stage
 
 _KEYS = ("lower_bound", "upper_bound", "x")
 

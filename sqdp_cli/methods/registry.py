@@ -1,15 +1,15 @@
 """The methods that a config can name."""
 
 from sqdp_cli.methods.base import Method
+from sqdp_cli.methods.bundle.cutting_plane import QCSC, Kelley
+from sqdp_cli.methods.bundle.level_bundle import LevelBundle
+from sqdp_cli.methods.bundle.proximal_bundle import ProximalBundle
+from sqdp_cli.methods.bundle.restarted_subgradient import RestartedSubgradient
+from sqdp_cli.methods.bundle.universal_bundle import UniversalBundle
 from sqdp_cli.methods.custom import PythonMethod
-from sqdp_cli.methods.cutting_plane import QCSC, Kelley
-from sqdp_cli.methods.dynamic_programming import SDDP, SQDP
-from sqdp_cli.methods.extensive_form import ExtensiveForm
-from sqdp_cli.methods.level_bundle import LevelBundle
-from sqdp_cli.methods.proximal_bundle import ProximalBundle
-from sqdp_cli.methods.restarted_subgradient import RestartedSubgradient
-from sqdp_cli.methods.stochastic_decomposition import StochasticDecomposition
-from sqdp_cli.methods.universal_bundle import UniversalBundle
+from sqdp_cli.methods.decomposition.stochastic_decomposition import StochasticDecomposition
+from sqdp_cli.methods.multistage.dynamic_programming import SDDP, SQDP
+from sqdp_cli.methods.multistage.extensive_form import ExtensiveForm
 from sqdp_cli.models.problem import Kind, Problem, kind_of
 
 _METHODS: list[type[Method]] = [

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sqdp_cli.arrays import Array, as_bounds, as_matrix, as_numbers, as_vector
+from sqdp_cli.cuts.origin import moved_back, origin_for, seen_from
 from sqdp_cli.errors import InputError, RunError, located
-from sqdp_cli.solvers.hessian import Hessian, as_hessian
-from sqdp_cli.solvers.origin import moved_back, origin_for, seen_from
-from sqdp_cli.solvers.program import INFEASIBLE, UnsolvedError
-from sqdp_cli.solvers.sets import Ball, FeasibleSet, Projector
+from sqdp_cli.solvers.programs.hessian import Hessian, as_hessian
+from sqdp_cli.solvers.programs.program import INFEASIBLE, UnsolvedError
+from sqdp_cli.solvers.programs.sets import Ball, FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
 
 RowFunction: TypeAlias = Callable[[Array], tuple[Array, Array]]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.programs.hessian import Hessian
 
 
 def digest(data: Any) -> bytes:

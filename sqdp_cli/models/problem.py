@@ -3,7 +3,7 @@
 from typing import Literal, TypeAlias
 
 from sqdp_cli.models.convex import ConvexProblem
-from sqdp_cli.models.multistage import MultistageModel, graph_of
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.two_stage import TwoStageModel, recourse_program
 
 Problem: TypeAlias = ConvexProblem | MultistageModel | TwoStageModel

@@ -8,14 +8,14 @@ from scipy import sparse
 
 from sqdp_cli.arrays import Array, Matrix, compact, dense, rescaled
 from sqdp_cli.errors import InputError
-from sqdp_cli.models.graph import ROOT, Graph
-from sqdp_cli.models.layout import Layout
-from sqdp_cli.models.stage_data import Outcome, StageData
+from sqdp_cli.models.graphs.graph import ROOT, Graph
+from sqdp_cli.models.stages.layout import Layout
+from sqdp_cli.models.stages.stage_data import Outcome, StageData
 from sqdp_cli.models.units import fit_units, in_units
-from sqdp_cli.solvers.hessian import Hessian
-from sqdp_cli.solvers.parametric import Parametric
-from sqdp_cli.solvers.program import Batch, Program
-from sqdp_cli.solvers.sets import FeasibleSet
+from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.parametric import Parametric
+from sqdp_cli.solvers.programs.program import Batch, Program
+from sqdp_cli.solvers.programs.sets import FeasibleSet
 
 Draw = tuple[Array, Array]  # right-hand sides and technology matrices; a fixed matrix comes once
 

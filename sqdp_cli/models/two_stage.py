@@ -9,11 +9,11 @@ import numpy as np
 
 from sqdp_cli.arrays import Array, as_bounds, as_matrix, as_numbers, as_vector, dense
 from sqdp_cli.errors import InputError, RunError, located
-from sqdp_cli.models.layout import Layout
-from sqdp_cli.models.multistage import MultistageModel, graph_of
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.recourse import RecourseProgram, SecondStage, first_stage_of, of_graph
-from sqdp_cli.models.stage import Stage, fitted
-from sqdp_cli.models.stage_data import StageData
+from sqdp_cli.models.stages.layout import Layout
+from sqdp_cli.models.stages.stage import Stage, fitted
+from sqdp_cli.models.stages.stage_data import StageData
 
 
 class TwoStageModel:

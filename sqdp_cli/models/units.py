@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from sqdp_cli.arrays import Array, Matrix, entries, rescaled
-from sqdp_cli.solvers.parametric import Parametric
-from sqdp_cli.solvers.program import Batch, Program
+from sqdp_cli.solvers.programs.parametric import Parametric
+from sqdp_cli.solvers.programs.program import Batch, Program
 
 # What it weighs that a scaled number is too small, and too large. Penalties and far bounds are large on purpose.
 _MATRIX = (1.0, 1.0)

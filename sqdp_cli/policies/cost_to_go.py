@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.models.graph import Graph
+from sqdp_cli.models.graphs.graph import Graph
 
 
 class Conflict(NamedTuple):

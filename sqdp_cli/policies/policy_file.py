@@ -12,11 +12,11 @@ from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.files import read_json
 from sqdp_cli.models.digest import digest
-from sqdp_cli.models.graph import Graph
-from sqdp_cli.models.risk import Risk
+from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.parameters import validate
 from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut
-from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.programs.hessian import Hessian
 
 _FORMAT, _VERSION = "sqdp-policy", 2
 
@@ -72,8 +72,8 @@ def dumps(future: CostToGo) -> str:
                 diagonal=model.curvature.diagonal.tolist(),
                 factor=listed(model.curvature.factor),
                 core=listed(model.curvature.core),
-                slopes=model.pieces.slopes.tolist(),
-                intercepts=model.pieces.intercepts.tolist(),
+                slopes=model.affine_cuts.slopes.tolist(),
+                intercepts=model.affine_cuts.intercepts.tolist(),
                 feasibility_slopes=[(cut.slope / node.stage.state_units).tolist() for cut in cuts],
                 feasibility_limits=[cut.limit for cut in cuts],
             )
@@ -151,14 +151,14 @@ def _cut_model(saved: _Stage, size: int) -> CutModel:
     model = CutModel(Hessian(as_vector("diagonal", saved.diagonal, size), factor, core))
     if saved.intercepts:
         intercepts: Array = as_numbers("intercepts", saved.intercepts)
-        model.pieces.replace(as_matrix("slopes", saved.slopes, size, len(intercepts)), intercepts)
+        model.affine_cuts.replace(as_matrix("slopes", saved.slopes, size, len(intercepts)), intercepts)
     if saved.feasibility_slopes or saved.feasibility_limits:
         as_matrix("feasibility_slopes", saved.feasibility_slopes, size, len(saved.feasibility_limits))
     return model
 
 
 def _checksum(file: _File, models: list[CutModel]) -> str:
-    cuts = [(model.curvature, model.pieces.slopes, model.pieces.intercepts) for model in models]
+    cuts = [(model.curvature, model.affine_cuts.slopes, model.affine_cuts.intercepts) for model in models]
     rows = [(np.array(stage.feasibility_slopes), np.array(stage.feasibility_limits)) for stage in file.stages]
     if file.version == 1:
         return digest(cuts).hex() if file.risk is None and not any(len(limits) for _, limits in rows) else ""

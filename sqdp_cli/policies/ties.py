@@ -10,7 +10,7 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.solvers.parametric import Parametric
+from sqdp_cli.solvers.programs.parametric import Parametric
 
 _TILT = 1e-7  # of a typical cost
 _MOST_TYPICAL = 100.0  # cost units; if most costs are larger than this, they are penalties
@@ -70,7 +70,7 @@ class Ties:
     def _with_cuts(self) -> Array:
         """A price on the cuts' slacks is one on their height too; dividing the objective by it takes that back."""
         assert self._future is not None
-        slopes = self._future.pieces.slopes
+        slopes = self._future.affine_cuts.slopes
         prices = self._price * _irregular(len(slopes), 0) / (len(slopes) * np.abs(slopes).max(axis=1, initial=1.0))
         costs = self._with_limits.copy()
         costs[:, self._state] -= prices @ slopes

@@ -7,7 +7,7 @@ import numpy as np
 
 from sqdp_cli.arrays import Array, as_bounds, as_numbers, as_vector
 from sqdp_cli.errors import InputError
-from sqdp_cli.models.stage import Stage
+from sqdp_cli.models.stages.stage import Stage
 from sqdp_cli.models.two_stage import TwoStageModel
 from sqdp_cli.parameters import NonNegative, Number
 from sqdp_cli.problems.base import Recipe

@@ -15,7 +15,7 @@ from sqdp_cli.errors import InputError
 from sqdp_cli.models.convex import ConvexProblem, RowFunction, VectorisedProblem
 from sqdp_cli.parameters import Count, NonNegative, Number, Positive, Seed
 from sqdp_cli.problems.base import Recipe, check_size
-from sqdp_cli.solvers.sets import Ball
+from sqdp_cli.solvers.programs.sets import Ball
 
 Start: TypeAlias = Number | list[Number]
 

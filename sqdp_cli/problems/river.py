@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.models.multistage import MultistageModel
-from sqdp_cli.models.stage import Stage
+from sqdp_cli.models.graphs.multistage import MultistageModel
+from sqdp_cli.models.stages.stage import Stage
 from sqdp_cli.parameters import Count, Seed
 from sqdp_cli.problems.base import Recipe, check_size
 

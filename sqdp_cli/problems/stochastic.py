@@ -9,11 +9,11 @@ from scipy.linalg import block_diag
 
 from sqdp_cli import limits
 from sqdp_cli.arrays import Array
-from sqdp_cli.models.multistage import MultistageModel
-from sqdp_cli.models.stage import Stage
+from sqdp_cli.models.graphs.multistage import MultistageModel
+from sqdp_cli.models.stages.stage import Stage
 from sqdp_cli.parameters import Count, NonNegative, Positive, Seed
 from sqdp_cli.problems.base import Recipe, check_size
-from sqdp_cli.solvers.hessian import DiagonalPlusLowRank
+from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank
 
 
 class SimplexQP(Recipe):

@@ -13,7 +13,7 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError
 from sqdp_cli.experiments.plan import Experiment, Run, shown
 from sqdp_cli.methods.base import Context
-from sqdp_cli.methods.cutting_plane import QCSC
+from sqdp_cli.methods.bundle.cutting_plane import QCSC
 from sqdp_cli.models.convex import ConvexProblem, Oracle
 from sqdp_cli.reports.convergence import draw_convergence, series
 from sqdp_cli.reports.style import Styles, colour, line_styles, literal, panels, spaced_markers

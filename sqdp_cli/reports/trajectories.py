@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.models.layout import Layout
-from sqdp_cli.policies.simulation import Simulation
+from sqdp_cli.models.stages.layout import Layout
+from sqdp_cli.policies.evaluation.simulation import Simulation
 from sqdp_cli.reports.style import literal, panels
 from sqdp_cli.reports.text import csv_text
 

@@ -14,12 +14,12 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.errors import TimeLimitError
 from sqdp_cli.methods.base import Context, Method, Step, Work
 from sqdp_cli.models.problem import Problem, cost_unit_of, sign_of
-from sqdp_cli.runs.gaps import GapMeter
+from sqdp_cli.runs.judging.gap_meter import GapMeter
 from sqdp_cli.runs.reference import reference_optimum
 from sqdp_cli.runs.result import Record, Result, Status
-from sqdp_cli.runs.rule_registry import RULES
-from sqdp_cli.runs.rules import Rule, error_of
-from sqdp_cli.runs.stop import Stop
+from sqdp_cli.runs.rules.base import Rule, error_of
+from sqdp_cli.runs.rules.registry import RULES
+from sqdp_cli.runs.rules.stop import Stop
 from sqdp_cli.solvers.kernel import host
 from sqdp_cli.solvers.solver import Solver
 

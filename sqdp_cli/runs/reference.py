@@ -7,13 +7,13 @@ from weakref import WeakKeyDictionary
 
 from sqdp_cli.errors import RunError, TimeLimitError
 from sqdp_cli.methods.base import Context, Method
-from sqdp_cli.methods.cutting_plane import QCSC
-from sqdp_cli.methods.extensive_form import ExtensiveForm
+from sqdp_cli.methods.bundle.cutting_plane import QCSC
+from sqdp_cli.methods.multistage.extensive_form import ExtensiveForm
 from sqdp_cli.models.convex import ConvexProblem, VectorisedProblem
-from sqdp_cli.models.multistage import MultistageModel
+from sqdp_cli.models.graphs.multistage import MultistageModel
 from sqdp_cli.models.problem import Problem, cost_unit_of
 from sqdp_cli.models.two_stage import recourse_program
-from sqdp_cli.runs.stop import Stop
+from sqdp_cli.runs.rules.stop import Stop
 from sqdp_cli.solvers.solver import Solver
 
 _MOST_ITERATIONS = 3000

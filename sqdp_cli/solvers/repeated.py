@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from sqdp_cli.arrays import Array, entries
-from sqdp_cli.solvers.check import ACCURATE
-from sqdp_cli.solvers.family import Family
-from sqdp_cli.solvers.hessian import Hessian
+from sqdp_cli.solvers.checking.check import ACCURATE
+from sqdp_cli.solvers.checking.rays import proves_infeasible
 from sqdp_cli.solvers.kernel import host
 from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE
-from sqdp_cli.solvers.parametric import Decisions, Parametric
-from sqdp_cli.solvers.program import INFEASIBLE, UNSOLVED, Pieces, UnsolvedError
-from sqdp_cli.solvers.rays import proves_infeasible
+from sqdp_cli.solvers.libraries.family import Family
+from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
+from sqdp_cli.solvers.programs.program import INFEASIBLE, UNSOLVED, AffineCuts, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 
 _MOST_LINEAR_ROWS = 600
@@ -54,15 +54,15 @@ class RepeatedProblem:
     """Its objective includes x'(curvature)x/2 + pieces(x) in the cuts' variables x."""
 
     def __init__(
-        self, data: Parametric, solver: Solver, curvature: Hessian | None = None, pieces: Pieces | None = None
+        self, data: Parametric, solver: Solver, curvature: Hessian | None = None, affine_cuts: AffineCuts | None = None
     ) -> None:
         self.data, self._solver, self._curvature = data, solver, curvature
-        self._pieces = Pieces(len(data.programs[0].cut_columns)) if pieces is None else pieces
+        self._affine_cuts = AffineCuts(len(data.programs[0].cut_columns)) if affine_cuts is None else affine_cuts
         solver.has_kernel = True
         self._families: dict[int, Family] = {}
         self._kernel = None
         if solver.is_auto and suits_kernel(data, curvature):
-            self._kernel = host.Kernel(data, curvature, self._pieces, solver.threads)
+            self._kernel = host.Kernel(data, curvature, self._affine_cuts, solver.threads)
         self._size, self._outcomes = data.programs[0].size, len(data.constants)
 
     @cached_property
@@ -126,7 +126,7 @@ class RepeatedProblem:
             self._solver.fallbacks += len(pending)
             self._solver.missed += len(pending)
         families = self.data.family_of[outcomes[pending]]
-        most = max(_LIBRARY_BATCH // (self._size + len(self._pieces)), 100)
+        most = max(_LIBRARY_BATCH // (self._size + len(self._affine_cuts)), 100)
         for f in dict.fromkeys(families.tolist()):
             own = pending[families == f]
             for start in range(0, len(own), most):
@@ -155,7 +155,7 @@ class RepeatedProblem:
         box: float | None,
     ) -> None:
         if f not in self._families:
-            self._families[f] = Family(self.data, f, self._curvature, self._pieces, self._solver)
+            self._families[f] = Family(self.data, f, self._curvature, self._affine_cuts, self._solver)
         waiting = [rows]
         while waiting:
             rows = waiting.pop()
@@ -190,7 +190,7 @@ class RepeatedProblem:
     def _softened(self, f: int, state: Array, outcome: Array, box: float | None) -> Decisions | None:
         """At the edge of its domain a value can be infinite, or infinitely steep. A softened one still gives a cut."""
         for penalty in _PENALTIES if self.data.programs[f].cones else ():
-            family = Family(self.data.softened(penalty), f, self._curvature, self._pieces, self._solver.helper())
+            family = Family(self.data.softened(penalty), f, self._curvature, self._affine_cuts, self._solver.helper())
             with suppress(UnsolvedError):
                 found = family.solve(state, outcome, None, box)
                 cost = np.where(found.variables[:, -1] <= ACCURATE, found.cost, np.inf)
@@ -199,7 +199,7 @@ class RepeatedProblem:
 
     def describe(self, state: Array, outcome: int) -> str:
         """One instance in the LP file format."""
-        family = Family(self.data, int(self.data.family_of[outcome]), self._curvature, self._pieces, self._solver)
+        family = Family(self.data, int(self.data.family_of[outcome]), self._curvature, self._affine_cuts, self._solver)
         return family.describe(state, outcome)
 
 

@@ -5,8 +5,8 @@ import time
 from dataclasses import dataclass
 
 from sqdp_cli.errors import TimeLimitError
-from sqdp_cli.solvers.adapters import ADAPTERS
-from sqdp_cli.solvers.program import Program
+from sqdp_cli.solvers.libraries.adapters import ADAPTERS
+from sqdp_cli.solvers.programs.program import Program
 
 SOLVERS = {
     "auto": "our own warm-started solvers where they pay, else the library that suits the subproblem",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers import check as rules
+from sqdp_cli.solvers.checking import check as rules
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE, Basis, Matrix, Pool
 from sqdp_cli.solvers.kernel.slots import top_height

@@ -78,7 +78,9 @@ def announce_compiling(function: Any) -> None:
 def _cache_folder() -> Path | None:
     """Never in the package, which may be read-only. Numba watches one file only, so the name covers all the source."""
     here = Path(__file__).parent
-    source = b"".join(file.read_bytes() for file in [*sorted(here.glob("*.py")), here.parent / "check.py"])
+    source = b"".join(
+        file.read_bytes() for file in [*sorted(here.glob("*.py")), *sorted(here.with_name("checking").glob("*.py"))]
+    )
     name = hashlib.sha256(source + numba.__version__.encode()).hexdigest()[:16]
     for choose in (_users_cache, _private_temporary):
         with suppress(OSError, RuntimeError):

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from sqdp_cli.arrays import Array, dense, entries
-from sqdp_cli.solvers.hessian import Hessian
 from sqdp_cli.solvers.kernel import team
 from sqdp_cli.solvers.kernel.data import FAMILY, OUTCOME, ROOM, SLOPE, Basis, Matrix, Outcomes, Pool
-from sqdp_cli.solvers.parametric import Parametric
-from sqdp_cli.solvers.program import Batch, Pieces, Program
+from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.parametric import Parametric
+from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
 
 _SPARE_SLOTS = 3  # beyond one for each variable of the cuts
 _ROOM_NUMBERS = 4_000_000  # in the inverses of one stage; beyond that, families share a room
@@ -34,7 +34,7 @@ def load() -> Callable[..., int]:
 
     program = Program(Hessian.identity(1), np.zeros((0, 1)), np.zeros(0, dtype=int))
     limits = Batch.of_one(np.zeros(1), np.zeros(1), np.ones(1), np.zeros(0), np.zeros(0))
-    kernel = Kernel(Parametric(0, [program], [limits], [[0]], np.zeros(1)), None, Pieces(0), 1, solve_all)
+    kernel = Kernel(Parametric(0, [program], [limits], [[0]], np.zeros(1)), None, AffineCuts(0), 1, solve_all)
     kernel.solve(np.zeros((1, 0)), None, None)
     ring_and_spin(team.new_bell(), team.new_bell(), 0, 0)
     if not hasattr(solve_all, "signatures"):
@@ -62,10 +62,10 @@ class Kernel:
     """Its rooms each keep a basis. Which instance goes to which room never depends on the number of threads."""
 
     def __init__(
-        self, data: Parametric, curvature: Hessian | None, pieces: Pieces, threads: int, function: Any = None
+        self, data: Parametric, curvature: Hessian | None, affine_cuts: AffineCuts, threads: int, function: Any = None
     ) -> None:
         self._function = function or load()
-        self._data, self._pieces, self._threads = data, pieces, min(threads, _MOST_THREADS)
+        self._data, self._affine_cuts, self._threads = data, affine_cuts, min(threads, _MOST_THREADS)
         if data not in _LAID_OUT:
             _LAID_OUT[data] = _matrices(data), _outcomes(data), _neighbours_in_turn(data)
         self._matrices, self._outcomes, self._order = _LAID_OUT[data]
@@ -74,7 +74,7 @@ class Kernel:
         self._capacity = _largest_basis(data, curvature) + 2
         self._width = SLOPE + data.programs[0].size + data.row_count
         self._rooms = _empty_rooms(self._matrices, self._capacity, self._room_count(len(self._order)))
-        self._epoch, self._slopes, self._intercepts = -1, np.zeros((pieces.slopes.shape[1], 0)), np.zeros(0)
+        self._epoch, self._slopes, self._intercepts = -1, np.zeros((affine_cuts.slopes.shape[1], 0)), np.zeros(0)
         self._pools = [Pool(self._slopes, self._intercepts, self._intercepts, 0, 0)] * self._threads
         self._all_at_one_state = self._plans(np.zeros((1, data.given)), None)
         self._bell = team.new_bell()
@@ -84,7 +84,7 @@ class Kernel:
         self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None = None
     ) -> tuple[Array, int]:
         """A row of answers an instance, and how many of them are not accurate."""
-        if self._epoch != self._pieces.epoch or self._pools[0].cuts != len(self._pieces):
+        if self._epoch != self._affine_cuts.epoch or self._pools[0].cuts != len(self._affine_cuts):
             self._read_cuts()
         if isinstance(outcomes, int):
             self._single[0, OUTCOME] = outcomes
@@ -134,17 +134,17 @@ class Kernel:
         return [plan[plan[:, ROOM] * threads // rooms == thread] for thread in range(threads)]
 
     def _read_cuts(self) -> None:
-        pieces, known, count = self._pieces, self._pools[0].cuts, len(self._pieces)
-        if self._epoch != pieces.epoch or known == 0:
-            self._epoch, known = pieces.epoch, 0
+        affine_cuts, known, count = self._affine_cuts, self._pools[0].cuts, len(self._affine_cuts)
+        if self._epoch != affine_cuts.epoch or known == 0:
+            self._epoch, known = affine_cuts.epoch, 0
             self._rooms.counters[:, FAMILY] = -1
         heights = [pool.heights for pool in self._pools]
         if count > len(self._intercepts):
             capacity, known = 2 * count + 8, 0
             self._slopes, self._intercepts = np.empty((len(self._slopes), capacity)), np.empty(capacity)
             heights = [np.empty(capacity + _PADDING) for _ in heights]
-        self._slopes[:, known:count] = pieces.slopes[known:count].T
-        self._intercepts[known:count] = pieces.intercepts[known:]
+        self._slopes[:, known:count] = affine_cuts.slopes[known:count].T
+        self._intercepts[known:count] = affine_cuts.intercepts[known:]
         self._pools = [Pool(self._slopes, self._intercepts, each, count, len(self._intercepts)) for each in heights]
 
     def _boxed(self, box: float) -> Outcomes:

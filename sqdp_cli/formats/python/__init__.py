@@ -1,0 +1,1 @@
+"""Problems and methods from the user's own Python files."""

@@ -1,0 +1,190 @@
+"""One period of an SMPS problem as a stage."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sqdp_cli import limits, names
+from sqdp_cli.arrays import Array, Matrix, as_vector, compact, entries
+from sqdp_cli.errors import InputError
+from sqdp_cli.formats.smps.core import Core
+from sqdp_cli.formats.smps.entries import Entry
+from sqdp_cli.formats.smps.time import Periods
+from sqdp_cli.models.stages.stage import Stage, TemplateStage
+
+
+def states_of(core: Core, periods: Periods, random: list[Entry]) -> list[Array]:
+    """For each period, the columns of it or of an earlier one that a later row uses."""
+    rows, columns, _ = entries(core.matrix)
+    last_use = periods.of_column.copy()
+    np.maximum.at(last_use, columns, periods.of_row[rows])
+    for entry in random:
+        if entry.kind == "matrix":
+            last_use[entry.column] = max(last_use[entry.column], entry.period)
+    if (last_use - periods.of_column).sum() > limits.VARIABLES:
+        raise InputError(f"the periods would hand on more states than the limit of {limits.VARIABLES:,}")
+    return [np.flatnonzero((periods.of_column <= t) & (last_use > t)) for t in range(len(periods.names))]
+
+
+def templates_of(core: Core, periods: Periods, random: list[Entry], states: list[Array]) -> list["PeriodTemplate"]:
+    by_period: list[list[Entry]] = [[] for _ in periods.names]
+    for entry in random:
+        by_period[entry.period].append(entry)
+    # A carried column keeps its bounds, which help to bound the future's cost, unless they are random.
+    lower, upper = core.lower.copy(), core.upper.copy()
+    lower[[entry.column for entry in random if entry.kind == "lower"]] = -np.inf
+    upper[[entry.column for entry in random if entry.kind == "upper"]] = np.inf
+    has_random_constant = any(entry.kind == "objective rhs" for entry in random)
+    column_names, row_names = np.array(list(core.columns), dtype=object), np.array(list(core.rows), dtype=object)
+    return [
+        PeriodTemplate(
+            core,
+            rows=np.flatnonzero(periods.of_row == t),
+            own=np.flatnonzero(periods.of_column == t),
+            incoming=states[t - 1] if t else np.zeros(0, dtype=int),
+            outgoing=states[t],
+            random=by_period[t],
+            bounds=(lower, upper),
+            constant=0.0 if t or has_random_constant else core.constant,
+            labels=(column_names, row_names),
+        )
+        for t in range(len(periods.names))
+    ]
+
+
+def right_sides(row_types: Array, signs: Array, values: Array, ranges: Array) -> Array:
+    """The b of sign * row <= b, or of row = b, from the RHS and RANGES of MPS."""
+    reaches_up = (row_types == "G") | ((row_types == "E") & (ranges > 0))
+    return np.asarray(signs * values + np.where(reaches_up == (signs > 0), np.abs(ranges), 0.0))
+
+
+class PeriodTemplate:
+    """Its columns are the incoming state, the period's own columns, and copies of the states that it only hands on.
+
+    Its rows are the equalities, those that make the copies, and the inequalities. A row with a range gives two.
+    """
+
+    def __init__(
+        self,
+        core: Core,
+        *,
+        rows: Array,
+        own: Array,
+        incoming: Array,
+        outgoing: Array,
+        random: list[Entry],
+        bounds: tuple[Array, Array],
+        constant: float,
+        labels: tuple[Array, Array],
+    ) -> None:
+        column_names, row_names = labels
+        carried = np.intersect1d(incoming, outgoing)
+        variables, used = np.append(own, carried), np.append(incoming, own)
+        self.random = {entry.label: entry for entry in random}
+        self.variable_names: list[str] = column_names[variables].tolist()
+        self.state_names: list[str] = column_names[outgoing].tolist()
+        self.shapes: dict[str, tuple[int, ...] | None] = {}
+        self.incoming_size = len(incoming)
+        self.column_position = {column: position for position, column in enumerate(used.tolist())}
+
+        types, has_range = core.row_types[rows], core.has_range[rows]
+        equal = rows[(types == "E") & ~has_range]
+        capped, floored = rows[(types == "L") | has_range], rows[(types == "G") | has_range]
+        self.core_rows = np.concatenate([equal, capped, floored])
+        self.signs = np.repeat([1.0, -1.0], [len(equal) + len(capped), len(floored)])
+        self.equalities = len(equal)
+        self.row_types = core.row_types[self.core_rows]
+        self.row_positions: dict[int, list[int]] = {}
+        for position, row in enumerate(self.core_rows.tolist()):
+            self.row_positions.setdefault(row, []).append(position)
+        self.constraint_names = [
+            *row_names[equal],
+            *(f"{name} carried" for name in column_names[carried]),
+            *(f"{row_names[row]} upper" if core.has_range[row] else row_names[row] for row in capped),
+            *(f"{row_names[row]} lower" if core.has_range[row] else row_names[row] for row in floored),
+        ]
+        self.constraint_signs = [1.0] * len(carried) + self.signs.tolist()
+
+        self.vectors = {
+            "rhs": core.right_sides[self.core_rows],
+            "range": core.ranges[self.core_rows],
+            "cost": np.concatenate([np.zeros(len(incoming)), core.cost[own], np.zeros(len(carried))]),
+            "lower": bounds[0][variables],
+            "upper": bounds[1][variables],
+        }
+        self._constant = constant
+        self._rows = sparse.csr_array(sparse.diags_array(self.signs) @ core.matrix[self.core_rows][:, used])
+        self._rows.resize((len(self.core_rows), len(incoming) + len(variables)))
+        axes = sparse.eye_array(self._rows.shape[1], format="csr")
+        self._copying = axes[len(used) :] - axes[np.searchsorted(incoming, carried)]
+        self._random_in_matrix = [entry for entry in random if entry.kind == "matrix"]
+        self._matrices: dict[tuple[float, ...], tuple[Matrix, Matrix]] = {}
+
+    def stage(self, outcomes: list[dict[str, float]] | None = None, probabilities: list[float] | None = None) -> Stage:
+        return TemplateStage(
+            self.variable_names, state=self.state_names, outcomes=outcomes, probabilities=probabilities, template=self
+        )
+
+    def in_core(self) -> dict[str, float]:
+        """The outcome that the core file holds."""
+        return {label: entry.in_core for label, entry in self.random.items()}
+
+    def data(self, values: Mapping[str, Any], /) -> dict[str, Any]:
+        numbers = self._checked(values)
+        vectors = {kind: vector.copy() for kind, vector in self.vectors.items()}
+        constant = self._constant
+        for label, entry in self.random.items():
+            if entry.kind in ("rhs", "range"):
+                vectors[entry.kind][self.row_positions[entry.row]] = numbers[label]
+            elif entry.kind == "cost":
+                vectors["cost"][self.column_position[entry.column]] = numbers[label]
+            elif entry.kind in ("lower", "upper"):
+                vectors[entry.kind][self.column_position[entry.column] - self.incoming_size] = numbers[label]
+            elif entry.kind == "objective rhs":
+                constant = -numbers[label]
+        sides = right_sides(self.row_types, self.signs, vectors["rhs"], vectors["range"])
+        equal, capped = self._matrices_for(tuple(numbers[entry.label] for entry in self._random_in_matrix))
+        return {
+            "cost": vectors["cost"],
+            "hessian": None,
+            "constant": constant,
+            "lower": vectors["lower"],
+            "upper": vectors["upper"],
+            "A_eq": equal,
+            "b_eq": np.append(sides[: self.equalities], np.zeros(self._copying.shape[0])),
+            "A_ub": capped,
+            "b_ub": sides[self.equalities :],
+            "quadratic_constraints": (),
+        }
+
+    def _checked(self, values: Mapping[str, Any]) -> dict[str, float]:
+        numbers = {}
+        for label, value in values.items():
+            if label not in self.random:
+                raise InputError(names.unknown("random entry", label, self.random))
+            numbers[label] = value if isinstance(value, float) else float(as_vector(f"'{label}'", value, 1)[0])
+        if len(numbers) < len(self.random):
+            raise InputError(f"there is no value for '{next(label for label in self.random if label not in numbers)}'")
+        return numbers
+
+    def _matrices_for(self, values: tuple[float, ...]) -> tuple[Matrix, Matrix]:
+        """Outcomes with the same entries get the same objects, which the model then stores once."""
+        if values not in self._matrices:
+            rows = self._rows
+            if values:
+                changed = sparse.lil_array(rows)
+                for entry, value in zip(self._random_in_matrix, values, strict=True):
+                    for position in self.row_positions[entry.row]:
+                        changed[position, self.column_position[entry.column]] = self.signs[position] * value
+                rows = sparse.csr_array(changed)
+            equal = sparse.vstack([rows[: self.equalities], self._copying], format="csr")
+            self._matrices[values] = equal, rows[self.equalities :]
+        return self._matrices[values]
+
+    def numbers_per_outcome(self) -> int:
+        """About how many the model stores for each outcome."""
+        rows, columns = self._rows.shape
+        matrix = 2 * compact(self._rows).size if self._random_in_matrix else 0
+        return int(3 * columns + 2 * rows + len(self.random) + matrix)

@@ -1,0 +1,1 @@
+"""The methods for deterministic problems, and the parts that they share."""

@@ -1,0 +1,56 @@
+"""U-PB, the universal proximal bundle method of Guigues, Liang and Monteiro (2024)."""
+
+import math
+from collections.abc import Iterator
+
+from pydantic import Field
+
+from sqdp_cli.cuts.minimiser import Minimiser
+from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.cuts.origin import moved_back, origin_for, seen_from
+from sqdp_cli.errors import RunError
+from sqdp_cli.methods.base import Context, DeterministicMethod, Step
+from sqdp_cli.methods.bundle.certificates import error_after_prox_step
+from sqdp_cli.methods.bundle.trials import Trial, try_point
+from sqdp_cli.models.convex import Oracle
+from sqdp_cli.parameters import Count, NonNegative, Positive
+from sqdp_cli.solvers.programs.hessian import Hessian
+
+
+class UniversalBundle(DeterministicMethod):
+    """U-PB. `step`, `chi` and `cycle_length` are the paper's lambda_0, chi and N-bar."""
+
+    name = "u-pb"
+    label = "U-PB"
+    stopping_rules = ("target", "residual", "stall")
+    step: Positive = 1.0
+    chi: NonNegative = Field(0.5, lt=1)
+    cycle_length: Count = 20
+
+    def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
+        n, mu = f.feasible.size, f.curvature.eigenvalue_range()[0]
+        model = CutModel(Hessian.identity(n, 0.0))
+        start = f.start()
+        origin = origin_for(start)
+        prox = Minimiser(model.affine_cuts, Hessian.identity(n), seen_from(origin, f.feasible), context.solver)
+        centre, step = Trial(start, *f(start)), self.step
+        while True:
+            model.restart(centre.point - origin, centre.value, centre.slope)
+            least = math.inf
+            for _ in range(self.cycle_length):
+                offset, minimum, _, _ = prox(centre.point - origin, step)
+                x, aggregate = moved_back(origin, offset, f.feasible), (centre.point - origin - offset) / step
+                trial = try_point(f, x, centre, centre.value - minimum)
+                proximal = 0.5 * step * float(aggregate.dot(aggregate))
+                least = min(least, trial.value + self.chi * proximal)
+                yield Step(
+                    None, f.best_value, f.best_point, error_after_prox_step(f, mu, x, minimum - proximal, aggregate)
+                )
+                if least - minimum <= (1 - self.chi) * context.tolerance / 2:
+                    centre = trial
+                    break
+                model.add(trial.point - origin, trial.value, trial.slope)
+            else:
+                step /= 2
+            if step < 1e-30 * self.step:
+                raise RunError("no step is short enough, so the function is not convex, or the subgradient is wrong")

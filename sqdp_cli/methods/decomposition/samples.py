@@ -1,0 +1,97 @@
+"""The samples so far, and the dual vertices found: h(x, sample) >= constant + dual'(r - T x) for each vertex."""
+
+import numpy as np
+
+from sqdp_cli.arrays import Array, GrowingArray
+from sqdp_cli.models.recourse import Draw, RecourseProgram
+from sqdp_cli.policies.evaluation.recourse import Recourse
+from sqdp_cli.solvers.programs.program import AffineCuts
+
+_HEIGHTS_AT_ONCE = 400_000  # they stay in the processor's cache
+
+
+class Samples:
+    def __init__(self, program: RecourseProgram, recourse: Recourse, rng: np.random.Generator) -> None:
+        self._program, self._recourse, self._rng = program, recourse, rng
+        rows = len(program.second.inequalities)
+        self._right_sides, self._technologies = GrowingArray(rows), GrowingArray(rows, len(program.first.state))
+        self._is_fixed = True  # the technology matrix, so far
+        self._is_random = np.zeros(rows, dtype=bool)
+        self._vertices, self._seen = AffineCuts(rows), set[bytes]()
+        self.costs: list[float] = []  # in total, of each sample at the incumbent of its time
+        self.shortfalls: list[float] = []  # how much of that cost the earlier vertices missed
+        self.count = 0
+
+    def draw(self, candidate: Array, incumbent: Array) -> Draw:
+        """One more sample, whose recourse problem is solved at both points."""
+        first = self._program.first
+        right_side, technology = self._program.sample(self._rng, 1)
+        states = np.array([candidate, incumbent])[:, first.state]
+        duals, constants = self._recourse.vertices(states, right_side, technology, self.count + 1)
+        self._keep(right_side[0], technology[0])
+        limits = right_side[0] - technology[0] @ states[1]
+        recourse_cost = float(constants[1] + duals[1] @ limits)
+        self.costs.append(float(first.constant + first.cost @ incumbent) + recourse_cost)
+        self.shortfalls.append(recourse_cost - self._vertices.at(limits).max(initial=-np.inf))
+        for dual, constant in zip(duals, constants, strict=True):
+            key = (dual + 0.0).astype(np.float32).tobytes()
+            if key not in self._seen:
+                self._seen.add(key)
+                self._vertices.add(dual, constant)
+        return right_side, technology
+
+    def _keep(self, right_side: Array, technology: Array) -> None:
+        self.count += 1
+        self._right_sides.append(right_side)
+        if self._is_fixed and self.count > 1 and (technology != self._technologies.rows[0]).any():
+            self._is_fixed = False
+            self._technologies.replace(np.repeat(self._technologies.rows, self.count - 1, axis=0))
+        if self.count == 1 or not self._is_fixed:
+            self._technologies.append(technology)
+            self._is_random |= (technology != self._technologies.rows[0]).any(axis=1)
+        self._is_random |= right_side != self._right_sides.rows[0]
+
+    def recourse_sums(self, states: Array, start: int = 0) -> tuple[Array, Array]:
+        """At each state, the sum over the samples from `start` on of each one's best vertex, and that sum's slope."""
+        right_sides = self._right_sides.rows[start:]
+        technologies = self._technologies.rows[0 if self._is_fixed else start :]
+        values, slopes = np.empty(len(states)), np.empty(states.shape)
+        for i, best in enumerate(self._best_vertices(states, right_sides, technologies)):
+            duals = self._vertices.slopes[best]
+            slopes[i] = -(duals.sum(axis=0) @ technologies[0] if self._is_fixed else np.tensordot(duals, technologies))
+            values[i] = self._vertices.intercepts[best].sum() + np.vdot(duals, right_sides) + slopes[i] @ states[i]
+        return values, slopes
+
+    def total_sums(self, points: Array, start: int = 0) -> tuple[Array, Array]:
+        """The same for whole first-stage decisions, with their own cost."""
+        first, count = self._program.first, self.count - start
+        values, state_slopes = self.recourse_sums(points[:, first.state], start)
+        slopes = np.tile(count * first.cost, (len(points), 1))
+        slopes[:, first.state] += state_slopes
+        return values + count * (first.constant + points @ first.cost), slopes
+
+    def spread(self, point: Array) -> float:
+        """The standard deviation of the samples' costs at this decision, as far as the vertices know them."""
+        state = point[self._program.first.state]
+        right_sides, technologies = self._right_sides.rows, self._technologies.rows
+        best = self._best_vertices(state[None], right_sides, technologies)[0]
+        costs = np.vecdot(self._vertices.slopes[best], right_sides - technologies @ state)
+        return float(np.std(costs + self._vertices.intercepts[best]))
+
+    def _best_vertices(self, states: Array, right_sides: Array, technologies: Array) -> Array:
+        if self._is_fixed:
+            return self._highest(right_sides[0] - states @ technologies[0].T, right_sides - right_sides[0])
+        limits = (right_sides - technologies @ state for state in states)
+        return np.vstack([self._highest(own[:1], own - own[0]) for own in limits])
+
+    def _highest(self, origins: Array, offsets: Array) -> Array:
+        """The best vertex at each origin plus each offset. Single precision will do, for any vertex gives a cut."""
+        heights = self._vertices.at(origins)
+        heights = (heights - heights.max(axis=1, keepdims=True)).astype(np.float32)
+        slopes, offsets = (part[:, self._is_random].astype(np.float32) for part in (self._vertices.slopes, offsets))
+        best, step = np.empty((len(origins), len(offsets)), dtype=int), max(_HEIGHTS_AT_ONCE // len(slopes), 1)
+        for start in range(0, len(offsets), step):
+            rises = offsets[start : start + step] @ slopes.T
+            for i, at_origin in enumerate(heights):
+                best[i, start : start + step] = (rises + at_origin).argmax(axis=1)
+        return best

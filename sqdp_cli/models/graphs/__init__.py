@@ -1,0 +1,1 @@
+"""Stages joined into chains, Markov chains and cycles."""

@@ -1,0 +1,271 @@
+"""The one multistage model inside: a graph of nodes, as a minimisation. A chain of stages is the plain case."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from sqdp_cli import names
+from sqdp_cli.arrays import Array, Matrix
+from sqdp_cli.errors import InputError, located
+from sqdp_cli.models.digest import digest
+from sqdp_cli.models.graphs.risk import Risk, is_neutral, worst_probabilities
+from sqdp_cli.models.stages.scaled_stage import ScaledStage
+from sqdp_cli.models.stages.stage_data import StageData
+from sqdp_cli.models.units import fit_units
+
+ROOT = -1  # what comes before the first nodes. Lists by node that cover it too have it last
+_LONGEST_HORIZON = 1e6  # the discounted number of stages
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    name: str
+    label: str  # in messages
+    data: StageData
+    stage: ScaledStage
+
+
+@dataclass(frozen=True, eq=False)
+class Fork:
+    """What may follow a node. A branch is a successor with one of its outcomes."""
+
+    successors: tuple[int, ...]
+    nodes: Array  # of each branch
+    outcomes: Array
+    probabilities: Array  # given that anything follows
+    discounts: Array  # the probability that anything follows, times the successor's own discount
+    risk: Risk | None
+
+    @cached_property
+    def expectation(self) -> Array:
+        return np.asarray(self.discounts * self.probabilities)
+
+    @cached_property
+    def thresholds(self) -> Array:
+        return np.cumsum(self.probabilities)[:-1]
+
+    def weights(self, values: Array) -> Array:
+        """The value of all that follows is the sum of the branches' values times these. `values` may have rows."""
+        if self.risk is None:
+            return self.expectation
+        return np.asarray(self.discounts * worst_probabilities(self.risk, self.probabilities, self.discounts * values))
+
+
+class Graph:
+    """`arcs` has each node's successors with their positive probabilities, and then the root's."""
+
+    def __init__(
+        self, stages: Mapping[str, StageData], arcs: list[dict[int, float]], initial_state: Array, sign: float
+    ) -> None:
+        self.arcs, self.sign, self.given_state = arcs, sign, initial_state
+        self.is_chain = [list(own) for own in arcs] == [*([n] for n in range(1, len(stages))), [], [0]]
+        self.risk: Risk | None = None
+        self.bound: float | None = None  # the user's, on the cost after any node, scaled
+        self.released_fingerprint: str | None = None  # in version 1 of policies, the initial state's keys had an order
+        scaled = self._scale(list(stages.values()))
+        self.nodes = [
+            Node(name, f"stage {name}" if name == str(number) else f"node '{name}'", data, scaled[data])
+            for number, (name, data) in enumerate(stages.items(), 1)
+        ]
+        self.initial_state = initial_state / self.nodes[next(iter(arcs[ROOT]))].stage.incoming_units
+        self.forks = self._forks()
+        self.depths = self._depths()
+        self.order, self.is_cyclic = self._in_order()
+        if self.is_cyclic:
+            self._check_discounting()
+
+    def _scale(self, stages: list[StageData]) -> dict[StageData, ScaledStage]:
+        distinct = {data: number for number, data in enumerate(dict.fromkeys(stages))}
+        numbers = [distinct[data] for data in stages]
+        links = {(before, numbers[after]) for before, own in zip(numbers, self.arcs, strict=False) for after in own}
+        programs = [data.parametric(data.outcomes) for data in distinct]
+        units, self.cost_unit = fit_units(programs, links, [numbers[n] for n in self.arcs[ROOT]], self.given_state)
+        return {data: ScaledStage(data, programs[i], units[i], self.cost_unit) for data, i in distinct.items()}
+
+    def _forks(self) -> list[Fork | None]:
+        branches: dict[tuple[int, ...], tuple[Array, Array, Array, Array, Array]] = {}
+        forks: list[Fork | None] = []
+        for arcs in self.arcs:
+            if not arcs:
+                forks.append(None)
+                continue
+            successors = tuple(arcs)
+            if successors not in branches:
+                stages = [self.nodes[n].data for n in successors]
+                counts = np.array([len(stage.outcomes) for stage in stages])
+                branches[successors] = (
+                    counts,
+                    np.repeat(successors, counts),
+                    np.concatenate([np.arange(count) for count in counts]),
+                    np.concatenate([stage.probabilities for stage in stages]),
+                    np.repeat([stage.discount for stage in stages], counts),
+                )
+            counts, nodes, outcomes, probabilities, discounts = branches[successors]
+            going_on = math.fsum(arcs.values())
+            shares = np.repeat(np.array(list(arcs.values())) / going_on, counts)
+            forks.append(Fork(successors, nodes, outcomes, shares * probabilities, going_on * discounts, None))
+        return forks
+
+    def _depths(self) -> dict[int, int]:
+        """The first stage at which each node can be reached, counted from 1. Other nodes are left out."""
+        depths, waiting = {ROOT: 0}, [ROOT]
+        for node in waiting:
+            for successor in self.arcs[node]:
+                if successor not in depths:
+                    depths[successor] = depths[node] + 1
+                    waiting.append(successor)
+        del depths[ROOT]
+        return depths
+
+    def _in_order(self) -> tuple[list[int], bool]:
+        """The nodes that can be reached, each before its successors if there is no cycle; and whether there is one."""
+        try:
+            return list(TopologicalSorter({n: self.arcs[n] for n in self.depths}).static_order())[::-1], False
+        except CycleError:
+            return list(self.depths), True
+
+    def _check_discounting(self) -> None:
+        try:
+            horizons = self.discounted_sums(np.ones(len(self.nodes)))
+        except RuntimeError:
+            horizons = np.full(len(self.nodes), np.inf)
+        if not ((horizons > -1e-9) & (horizons < _LONGEST_HORIZON)).all():
+            raise InputError(
+                "the graph has a cycle that is not discounted, so its cost has no limit: on each cycle, the "
+                "probabilities of some node's successors must sum to less than 1"
+            )
+
+    def discounted_sums(self, values: Array) -> Array:
+        """For each node and the root, the expected discounted sum of these values over all nodes that follow it."""
+        reached = [*self.depths, ROOT]
+        rows = np.repeat(reached, [len(self.arcs[n]) for n in reached]) % len(self.arcs)
+        columns = [successor for n in reached for successor in self.arcs[n]]
+        weights = [p * self.nodes[successor].data.discount for n in reached for successor, p in self.arcs[n].items()]
+        step: Matrix = sparse.csc_array((weights, (rows, columns)), shape=(len(self.arcs),) * 2)
+        return np.asarray(
+            splu(sparse.eye_array(len(self.arcs), format="csc") - step).solve(step @ np.append(values, 0))
+        )
+
+    def with_risk(self, risk: Risk | None) -> Graph:
+        """The root keeps the expectation."""
+        graph = copy.copy(self)
+        graph.risk, graph.forks = risk, self._forks()
+        if risk is not None:
+            with located("risk: nodes"):
+                chosen = (
+                    range(len(self.nodes))
+                    if risk.nodes is None
+                    else [n for key in risk.nodes for n in self.all_of(key)]
+                )
+            for n in chosen:
+                if (fork := graph.forks[n]) is not None and not is_neutral(risk):
+                    graph.forks[n] = Fork(
+                        fork.successors, fork.nodes, fork.outcomes, fork.probabilities, fork.discounts, risk
+                    )
+        return graph
+
+    @property
+    def is_risk_averse(self) -> bool:
+        return any(fork is not None and fork.risk is not None for fork in self.forks)
+
+    @cached_property
+    def predecessors(self) -> list[list[int]]:
+        found: list[list[int]] = [[] for _ in self.nodes]
+        for n, arcs in enumerate(self.arcs[:ROOT]):
+            for successor in arcs:
+                found[successor].append(n)
+        return found
+
+    @cached_property
+    def copies(self) -> dict[int, int]:
+        """How often each node of an acyclic graph is entered in the scenario tree."""
+        entered = dict.fromkeys(self.order, 0) | dict.fromkeys(self.arcs[ROOT], 1)
+        for n in self.order:
+            left = entered[n] * len(self.nodes[n].data.outcomes)
+            for successor in self.arcs[n]:
+                entered[successor] += left
+        return entered
+
+    @cached_property
+    def tree_size(self) -> float:
+        """The number of nodes in the scenario tree."""
+        if self.is_cyclic:
+            return math.inf
+        return sum(count * len(self.nodes[n].data.outcomes) for n, count in self.copies.items())
+
+    @cached_property
+    def path_length(self) -> float:
+        """The most stages of a path; with a cycle, their mean number."""
+        if self.is_cyclic:
+            return max(float(self.discounted_sums(np.ones(len(self.nodes)))[ROOT]), 1.0)
+        longest: dict[int, int] = {}
+        for n in [*reversed(self.order), ROOT]:
+            longest[n] = max((1 + longest[successor] for successor in self.arcs[n]), default=0)
+        return longest[ROOT]
+
+    def survival(self, node: int) -> float:
+        """The probability that a sampled path goes on. Only in a graph with a cycle does it end at random."""
+        fork = self.forks[node]
+        if fork is None:
+            return 0.0
+        return min(float(fork.expectation.sum()), 1.0) if self.is_cyclic and node != ROOT else 1.0
+
+    def all_of(self, key: Any) -> list[int]:
+        """The nodes that a user means by a node's name, a stage's number, or a Markov chain's (stage, state)."""
+        if isinstance(key, tuple | list) and len(key) == 2:
+            key = markov_name(*key)
+        if isinstance(key, int | np.integer) and not isinstance(key, bool):
+            if str(key) in self._by_name:
+                return [self._by_name[str(key)]]
+            if found := [n for n, depth in self.depths.items() if depth == key]:
+                return found
+        if not isinstance(key, str):
+            raise InputError(
+                f"stage must be a whole number from 1 to {max(self.depths.values())}, or a node's name, not {key!r}"
+            )
+        if key not in self._by_name:
+            raise InputError(names.unknown("node", key, self._by_name))
+        return [self._by_name[key]]
+
+    def find(self, key: Any) -> int:
+        found = self.all_of(key)
+        if len(found) > 1:
+            raise InputError(f"stage {key} has {len(found)} nodes: name one, such as '{self.nodes[found[0]].name}'")
+        return found[0]
+
+    @cached_property
+    def _by_name(self) -> dict[str, int]:
+        return {node.name: n for n, node in enumerate(self.nodes)}
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes with any number of the model but its risk, and with no name, order of keys or encoding."""
+        return self.fingerprint_with(self.nodes[0].data, self.given_state)
+
+    def fingerprint_with(self, first: StageData, initial_state: Array) -> str:
+        stages = [first, *(node.data for node in self.nodes[1:])]
+        if self.is_chain:
+            discounts = [self.arcs[n - 1][n] * stage.discount for n, stage in enumerate(stages)]
+            return digest((self.sign, initial_state, list(map(StageData.numbers, stages, discounts)))).hex()
+        arcs = [(np.array(list(own)), np.array(list(own.values()))) for own in self.arcs]
+        return digest((self.sign, initial_state, [stage.numbers(stage.discount) for stage in stages], arcs)).hex()
+
+
+def markov_name(stage: Any, state: Any) -> str:
+    return f"t{stage}_m{state}"
+
+
+def count_in_words(count: float) -> str:
+    if count == math.inf:
+        return "endlessly many"
+    return f"{count:,}" if count < 10**12 else f"about 1e{round(math.log10(count))}"

@@ -1,0 +1,1 @@
+"""One stage: as users state it, checked, and scaled."""

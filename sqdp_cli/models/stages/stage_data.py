@@ -1,0 +1,239 @@
+"""A stage as the methods read it: checked arrays for each outcome, as a minimisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqdp_cli import names
+from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, stack
+from sqdp_cli.errors import InputError, located
+from sqdp_cli.models.digest import digest
+from sqdp_cli.models.stages.layout import Layout
+from sqdp_cli.models.stages.stage import (
+    RANDOM_KEYS,
+    Stage,
+    TemplateStage,
+    state_layout,
+    state_variables,
+    variable_layout,
+)
+from sqdp_cli.solvers.programs.cones import Cone
+from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.parametric import Parametric
+from sqdp_cli.solvers.programs.program import Batch, Program
+
+_KEYS_WITH_BLOCKS = ("cost", "hessian", "lower", "upper", "A_eq", "A_ub")
+
+
+class Quadratic(NamedTuple):
+    """v'(hessian)v/2 + linear'v <= upper."""
+
+    hessian: Hessian
+    linear: Array
+    upper: float
+
+
+class Outcome(NamedTuple):
+    """Checked data of a minimisation. Outcomes with equal matrices hold the same objects."""
+
+    hessian: Hessian
+    cost: Array
+    constant: float
+    lower: Array
+    upper: Array
+    rows: Matrix
+    row_lower: Array
+    row_upper: Array
+    quadratics: tuple[Quadratic, ...]
+    cones: tuple[Cone, ...]  # of the last rows
+
+
+class StageData:
+    """A stage after its checks, as a minimisation."""
+
+    def __init__(self, stage: Stage, label: str, incoming: Layout, sign: float, shared: dict[Any, Any]) -> None:
+        self.incoming, self.sign, self._stage = incoming, sign, stage
+        with located(label):
+            self.outgoing, self.variables = state_layout(stage), variable_layout(stage)
+            self.state = self.variables.select(state_variables(stage))[1]
+            self.columns = self.variables.after(incoming)
+            self.discount = float(as_vector("discount", stage.discount, 1)[0])
+            if self.discount <= 0:
+                raise InputError("discount must be positive")
+            outcomes = [{}] if stage.outcomes is None else list(stage.outcomes)
+            self.probabilities = _probabilities(stage.probabilities, len(outcomes))
+        self.listed = []
+        for j, outcome in enumerate(outcomes, 1):
+            with located(f"{label}, outcome {j}"):
+                self.listed.append(self.outcome(outcome, shared))
+        # An outcome that cannot happen must not fail a run. A stand-in keeps the others' numbers.
+        likeliest = self.listed[self.probabilities.argmax()]
+        self.outcomes = [own if p > 0 else likeliest for own, p in zip(self.listed, self.probabilities, strict=True)]
+
+    @cached_property
+    def families(self) -> list[list[int]]:
+        return _families(self.outcomes)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        # With no cone, it must be what released policy files hold.
+        return digest([(*each[:-1], *(repr(cone) for cone in each.cones)) for each in self.outcomes])
+
+    def numbers(self, discount: float) -> tuple[Any, ...]:
+        """What a model's fingerprint is made of."""
+        return self.state, discount, self.probabilities, self._digest
+
+    def parametric(self, outcomes: list[Outcome]) -> Parametric:
+        """Over v = (incoming state, variables), in the user's units."""
+        k, families = self.incoming.size, _families(outcomes)
+        programs, tables = [], []
+        for family in families:
+            members, first = [outcomes[j] for j in family], outcomes[family[0]]
+            bends = tuple(q.hessian for q in first.quadratics)
+            programs.append(Program(first.hessian, first.rows, k + self.state, bends, cones=first.cones))
+            lower, upper = _table([each.lower for each in members]), _table([each.upper for each in members])
+            tables.append(
+                Batch(
+                    _table([each.cost for each in members]),
+                    np.hstack([np.full((len(lower), k), -np.inf), lower]),
+                    np.hstack([np.full((len(upper), k), np.inf), upper]),
+                    _table([each.row_lower for each in members]),
+                    _table([each.row_upper for each in members]),
+                    _table(
+                        [np.reshape([q.linear for q in each.quadratics], (-1, self.columns.size)) for each in members]
+                    ),
+                    _table([np.array([q.upper for q in each.quadratics]) for each in members]),
+                )
+            )
+        return Parametric(k, programs, tables, families, np.array([outcome.constant for outcome in outcomes]))
+
+    def constraints(self, outcome: Outcome) -> tuple[list[str], Array]:
+        """A name for each row and quadratic constraint, and -1 for those that the user wrote the other way round."""
+        if isinstance(self._stage, TemplateStage):
+            return self._stage.template.constraint_names, np.array(self._stage.template.constraint_signs)
+        equalities = int(np.isfinite(outcome.row_lower).sum())
+        counts = {
+            "A_eq": equalities,
+            "A_ub": len(outcome.row_lower) - equalities,
+            "quadratic_constraints": len(outcome.quadratics),
+        }
+        listed = [f"{key}[{i + 1}]" for key, count in counts.items() for i in range(count)]
+        return listed, np.ones(len(listed))
+
+    def spelled_out(self, reached_with: float = 1.0) -> Stage:
+        """The same stage in the user's sense, with every outcome's data whole and as dense arrays."""
+        if self.listed[0].cones:
+            raise InputError("only sddp, sqdp and extensive-form take a stage with cones")
+
+        def data(outcome: Outcome) -> dict[str, Any]:
+            rows, equal = dense(outcome.rows), np.isfinite(outcome.row_lower)
+            return {
+                "cost": self.sign * outcome.cost,
+                "hessian": self.sign * outcome.hessian.dense(),
+                "constant": self.sign * outcome.constant,
+                "lower": outcome.lower.copy(),
+                "upper": outcome.upper.copy(),
+                "A_eq": rows[equal],
+                "b_eq": outcome.row_upper[equal],
+                "A_ub": rows[~equal],
+                "b_ub": outcome.row_upper[~equal],
+                "quadratic_constraints": [(q.hessian.dense(), q.linear.copy(), q.upper) for q in outcome.quadratics],
+            }
+
+        outcomes, weights = list(map(data, self.listed)), self.probabilities.copy()
+        return Stage(
+            self.variables.sizes,
+            state=self._stage.state,
+            outcomes=outcomes,
+            probabilities=weights,
+            discount=reached_with * self.discount,
+        )
+
+    def outcome(self, given: Mapping[str, Any], shared: dict[Any, Any]) -> Outcome:
+        """Check an outcome's data. `shared` remembers matrices, so that each is converted and stored once."""
+        if not isinstance(given, Mapping):
+            raise InputError(f"an outcome must be a mapping such as {{'b_eq': ...}}, not a {type(given).__name__}")
+        data, layout = self._whole(given), self.columns
+
+        def once(convert: Callable[[], Any], kind: str, *sources: Any) -> Any:
+            key = (kind, tuple(layout.sizes.items()), *map(id, sources))
+            if key not in shared:
+                converted = convert()
+                shared[key] = sources, shared.setdefault(digest(converted), converted)  # keeps the ids in use
+            return shared[key][1]
+
+        def quadratic(k: int, constraint: Any) -> Quadratic:
+            with located(f"quadratic constraint {k}"):
+                if not isinstance(constraint, list | tuple) or len(constraint) != 3:
+                    raise InputError("expected (Q, q, r)")
+                hessian = once(lambda: layout.hessian("Q", constraint[0]), "convex", constraint[0])
+                return Quadratic(hessian, layout.vector("q", constraint[1]), float(as_vector("r", constraint[2], 1)[0]))
+
+        for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
+            if (data[matrix] is None) != (data[limit] is None):
+                raise InputError(f"{matrix} and {limit} must be given together")
+        equal = once(lambda: layout.matrix("A_eq", data["A_eq"]), "rows", data["A_eq"])
+        capped = once(lambda: layout.matrix("A_ub", data["A_ub"]), "rows", data["A_ub"])
+        b_eq = as_vector("b_eq", 0 if data["b_eq"] is None else data["b_eq"], equal.shape[0])
+        b_ub = as_vector("b_ub", 0 if data["b_ub"] is None else data["b_ub"], capped.shape[0])
+        lower = self.variables.vector("lower", data["lower"], missing=-np.inf)
+        upper = self.variables.vector("upper", data["upper"], missing=np.inf)
+        return Outcome(
+            once(lambda: layout.hessian("hessian", data["hessian"], self.sign), "cost", data["hessian"]),
+            self.sign * layout.vector("cost", data["cost"]),
+            self.sign * float(as_vector("constant", data["constant"], 1)[0]),
+            *as_bounds(lower, upper, self.variables.size),
+            once(lambda: as_matrix("rows", stack([equal, capped]), layout.size), "stacked", equal, capped),
+            np.concatenate([b_eq, np.full(len(b_ub), -np.inf)]),
+            np.concatenate([b_eq, b_ub]),
+            tuple(quadratic(k, constraint) for k, constraint in enumerate(data["quadratic_constraints"], 1)),
+            data.get("cones", ()),
+        )
+
+    def _whole(self, outcome: Mapping[str, Any]) -> dict[str, Any]:
+        """All the data of one outcome."""
+        if isinstance(self._stage, TemplateStage):
+            return self._stage.template.data(outcome)
+        data = {key: outcome.get(key, getattr(self._stage, key)) for key in RANDOM_KEYS}
+        for given, block in outcome.items():
+            key, dot, name = str(given).partition(".")
+            if key not in RANDOM_KEYS:
+                raise InputError(names.unknown("key", key, RANDOM_KEYS))
+            if dot and key not in _KEYS_WITH_BLOCKS:
+                raise InputError(f"'{given}': only {', '.join(_KEYS_WITH_BLOCKS)} have blocks by name")
+            if dot:
+                layout = self.variables if key in ("lower", "upper") else self.columns
+                data[key] = layout.with_block(key, data[key], name, block, self.sign)
+        return data
+
+
+def _families(outcomes: list[Outcome]) -> list[list[int]]:
+    """The outcomes grouped by their matrices."""
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for j, outcome in enumerate(outcomes):
+        key = (id(outcome.hessian), id(outcome.rows), *(id(quadratic.hessian) for quadratic in outcome.quadratics))
+        groups.setdefault(key, []).append(j)
+    return list(groups.values())
+
+
+def _table(vectors: list[Array]) -> Array:
+    """A row an outcome, or one row if all are the same."""
+    stacked = np.array(vectors)
+    return stacked[:1].copy() if (stacked == stacked[0]).all() else stacked
+
+
+def _probabilities(given: Any, count: int) -> Array:
+    if count == 0:
+        raise InputError("outcomes is empty; leave it out for a stage with no randomness")
+    if given is None:
+        return np.full(count, 1 / count)
+    probabilities = as_vector("probabilities", np.atleast_1d(as_numbers("probabilities", given)), count)
+    if probabilities.min() < 0:
+        raise InputError(f"outcome {probabilities.argmin() + 1} has the negative probability {probabilities.min():g}")
+    if abs(probabilities.sum() - 1) > 1e-6:
+        raise InputError(f"the probabilities of outcomes 1 to {count} sum to {probabilities.sum():.9g}, not to 1")
+    return np.asarray(probabilities / probabilities.sum())

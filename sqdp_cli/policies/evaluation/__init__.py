@@ -1,0 +1,1 @@
+"""What follows a policy, to find its cost and its gap."""

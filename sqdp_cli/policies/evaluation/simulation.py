@@ -1,0 +1,222 @@
+"""Following a policy on sampled paths or on given scenarios, with all results in the user's units and sense."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.errors import InputError, located
+from sqdp_cli.models.graphs.graph import ROOT, Graph
+from sqdp_cli.models.graphs.multistage import visits
+from sqdp_cli.models.graphs.risk import Risk, worst_probabilities
+from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.node_problem import NodeProblem, NodeProblems
+from sqdp_cli.solvers.programs.parametric import Decisions
+from sqdp_cli.solvers.solver import Solver
+
+_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A policy's behaviour on some paths, in the model's own sense. Where a path has ended, its entries are NaN.
+
+    A path on which the policy fails has no cost. The statistics are those of the other paths.
+    """
+
+    costs: Array  # each path's discounted total
+    mean: float
+    half_width: float  # of the confidence interval of the mean
+    stage_costs: Array  # a row a path and a column a stage, not discounted
+    outcomes: Array | None  # likewise, counted from 1, and 0 after the end; None for given scenarios
+    decisions: list[dict[str, Array]]  # for each stage and variable, a row a path
+    nodes: Array  # the names of the nodes, by path and stage, and "" after the end
+    marginal_values: list[dict[str, Array]]  # like `decisions`: the slope of the stage's value in its incoming state
+    multipliers: list[dict[str, Array]] | None  # like `decisions`, by constraint, if they were asked for
+    failed_at: Array  # for each path the stage, from 1, at which no decision was feasible, or 0
+    quantiles: dict[float, float]  # of the costs
+    tail: float
+    tail_mean: float  # of the worst share `tail` of the costs
+
+    @property
+    def failures(self) -> int:
+        return int(np.count_nonzero(self.failed_at))
+
+
+class _Visit(NamedTuple):
+    """Some paths at one node and stage."""
+
+    stage: int
+    paths: Array
+    problem: NodeProblem
+    name: str
+    outcomes: Array
+    discounts: Array
+    decisions: Decisions
+    rows: Array  # each path's among the decisions
+
+
+def half_width(samples: Array, confidence: float) -> float:
+    """Of Student's two-sided interval for the mean."""
+    if len(samples) < 2:
+        return np.inf
+    return float(stdtrit(len(samples) - 1, (1 + confidence) / 2) * samples.std(ddof=1) / np.sqrt(len(samples)))
+
+
+def _on_sampled_paths(problems: NodeProblems, count: int, rng: np.random.Generator) -> Iterator[_Visit]:
+    """Paths that are still one share a solve."""
+    graph = problems.graph
+    draws = None if graph.is_cyclic else rng.random((count, int(graph.path_length)))
+    discounts, places = np.ones(count), np.zeros(count, dtype=int)  # each path's place among its node's states
+    frontier, stage = {ROOT: (np.arange(count), graph.initial_state[None])}, 0
+    while frontier:
+        arriving: dict[int, list[tuple[Array, Array, Array, Array]]] = {}
+        for node, (paths, states) in frontier.items():
+            if (fork := graph.forks[node]) is None:
+                continue
+            if (survival := graph.survival(node)) < 1:
+                paths = paths[rng.random(len(paths)) < survival]
+            branches = fork.thresholds.searchsorted(
+                rng.random(len(paths)) if draws is None else draws[paths, stage], "right"
+            )
+            discounts[paths] *= fork.discounts[branches] / survival
+            for successor in np.unique(fork.nodes[branches]).tolist():
+                own, outcomes = paths[fork.nodes[branches] == successor], problems[successor].outcomes
+                keys, rows = np.unique(
+                    places[own] * outcomes + fork.outcomes[branches[fork.nodes[branches] == successor]],
+                    return_inverse=True,
+                )
+                arriving.setdefault(successor, []).append((own, rows, states[keys // outcomes], keys % outcomes))
+        frontier = {}
+        for node, parts in arriving.items():
+            offsets = np.cumsum([0] + [len(part[3]) for part in parts])
+            rows = np.concatenate([part[1] + offset for part, offset in zip(parts, offsets, strict=False)])
+            paths, _, states, taken = map(np.concatenate, zip(*parts, strict=True))
+            problem = problems[node]
+            decisions = problem.decide(states, taken)
+            yield _Visit(stage, paths, problem, graph.nodes[node].name, taken[rows], discounts[paths], decisions, rows)
+            places[paths] = rows
+            frontier[node] = (paths[decisions.cost[rows] < np.inf], decisions.variables[:, problem.state])
+        stage += 1
+
+
+def _on_scenarios(future: CostToGo, scenarios: Sequence[Sequence[Any]]) -> Iterator[_Visit]:
+    """A scenario that ends early stands for the chance that nothing follows, so only the stages' discounts apply."""
+    graph, solver, first = future.graph, Solver(), np.zeros(1, dtype=int)
+    for path, scenario in enumerate(scenarios):
+        state, discount = graph.initial_state, 1.0
+        with located(f"scenario {path + 1}"):
+            for stage, (n, given) in enumerate(visits(graph, scenario)):
+                node = graph.nodes[n]
+                with located(node.label):
+                    problem = NodeProblem(future, n, solver, node.data.outcome(given, {}))
+                decisions, discount = problem.decide(state[None], 0), discount * node.data.discount
+                yield _Visit(stage, first + path, problem, node.name, first, np.array([discount]), decisions, first)
+                if not decisions.is_feasible:
+                    break
+                state = decisions.variables[0, problem.state]
+
+
+def sampled_costs(problems: NodeProblems, count: int, rng: np.random.Generator) -> Array:
+    """Each path's total alone, scaled and as a minimisation."""
+    totals = np.zeros(count)
+    for visit in _on_sampled_paths(problems, count, rng):
+        totals[visit.paths] += visit.discounts * visit.decisions.cost[visit.rows]
+    return totals
+
+
+def tail_mean(costs: Array, tail: float) -> float:
+    """Of the highest share `tail`."""
+    return float(worst_probabilities(Risk(1.0, tail), np.full(len(costs), 1 / len(costs)), costs) @ costs)
+
+
+def multipliers_of(
+    problem: NodeProblem, graph: Graph, decisions: Decisions, rows: Array, outcomes: Array
+) -> dict[str, Array]:
+    """By constraint: how the stage's value changes with its right-hand side. A row for each of `rows`."""
+    stage, found = problem.stage, dict[str, Array]()
+    families = stage.program.family_of[outcomes]
+    for f in np.unique(families).tolist():
+        listed = stage.data.outcomes[stage.program.members[f][0]] if problem.given is None else problem.given
+        names, signs = stage.data.constraints(listed)
+        duals = decisions.duals[rows[families == f], len(problem.feasibility_cuts) :][:, : len(names)]
+        values = duals * (-graph.sign * graph.cost_unit * signs / stage.constraint_units[f][: len(names)]) + 0.0
+        for name, column in zip(names, values.T, strict=True):
+            if name:
+                own = found.setdefault(name, np.full(len(rows), np.nan))
+                own[families == f] = (
+                    np.nan_to_num(own[families == f]) + column
+                )  # the two sides of one constraint add up
+    return found
+
+
+def simulate(
+    future: CostToGo,
+    paths: int | Sequence[Sequence[Any]],
+    rng: np.random.Generator,
+    confidence: float,
+    tail: float,
+    with_multipliers: bool,
+) -> Simulation:
+    """On so many sampled paths, or on given scenarios."""
+    graph = future.graph
+    if isinstance(paths, int):
+        count, made = paths, list(_on_sampled_paths(NodeProblems(future, Solver()), paths, rng))
+    elif not len(paths):
+        raise InputError("scenarios must hold at least one scenario")
+    else:
+        count, made = len(paths), list(_on_scenarios(future, paths))
+    stages = max(1 + max(visit.stage for visit in made), 0 if graph.is_cyclic else int(graph.path_length))
+    stage_costs, outcomes = np.full((count, stages), np.nan), np.zeros((count, stages), dtype=int)
+    nodes, totals, failed_at = np.full((count, stages), "", dtype=object), np.zeros(count), np.zeros(count, dtype=int)
+    decisions, slopes, multipliers = ([dict[str, Array]() for _ in range(stages)] for _ in range(3))
+    if graph.is_chain:
+        for named, node in zip(decisions, graph.nodes, strict=True):
+            named |= node.data.variables.split(np.full((count, node.data.variables.size), np.nan))
+    for visit in made:
+        stage, own, t = visit.problem.stage, visit.decisions, visit.stage
+        costs = own.cost[visit.rows] * graph.cost_unit
+        failed_at[visit.paths[costs == np.inf]] = t + 1
+        stage_costs[visit.paths, t] = np.where(costs < np.inf, graph.sign * costs, np.nan)
+        totals[visit.paths] += visit.discounts * stage_costs[visit.paths, t]
+        outcomes[visit.paths, t], nodes[visit.paths, t] = visit.outcomes + 1, visit.name
+        values = own.variables[visit.rows] * stage.variable_units
+        _enter(decisions[t], stage.data.variables.split(values), visit.paths, count)
+        marginal = own.slope[visit.rows] * (graph.sign * graph.cost_unit / stage.incoming_units)
+        _enter(slopes[t], stage.data.incoming.split(marginal + 0.0), visit.paths, count)
+        if with_multipliers:
+            _enter(
+                multipliers[t],
+                multipliers_of(visit.problem, graph, own, visit.rows, visit.outcomes),
+                visit.paths,
+                count,
+            )
+
+    finished = totals[failed_at == 0] if not failed_at.all() else np.full(1, np.nan)
+    return Simulation(
+        costs=totals,
+        mean=float(finished.mean()),
+        half_width=half_width(finished, confidence),
+        stage_costs=stage_costs,
+        outcomes=outcomes if isinstance(paths, int) else None,
+        decisions=decisions,
+        nodes=nodes,
+        marginal_values=slopes,
+        multipliers=multipliers if with_multipliers else None,
+        failed_at=failed_at,
+        quantiles=dict(zip(_LEVELS, np.quantile(finished, _LEVELS).tolist(), strict=True)),
+        tail=tail,
+        tail_mean=graph.sign * tail_mean(graph.sign * finished, tail),
+    )
+
+
+def _enter(by_name: dict[str, Array], values: Mapping[str, Array], paths: Array, count: int) -> None:
+    for name, block in values.items():
+        if name not in by_name:
+            by_name[name] = np.full((count, *block.shape[1:]), np.nan)
+        if by_name[name].shape[1:] != block.shape[1:]:
+            raise InputError(f"'{name}' has different sizes in nodes of one stage, so a simulation cannot list it")
+        by_name[name][paths] = block

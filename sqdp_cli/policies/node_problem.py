@@ -1,0 +1,106 @@
+"""A node's subproblems: its cost plus the cut model of its future, for given incoming states and outcomes."""
+
+import numpy as np
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.errors import RunError
+from sqdp_cli.models.stages.scaled_stage import ScaledStage
+from sqdp_cli.models.stages.stage_data import Outcome
+from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.ties import Ties
+from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
+from sqdp_cli.solvers.programs.program import UNBOUNDED, UNSOLVED, UnsolvedError
+from sqdp_cli.solvers.repeated import RepeatedProblem
+from sqdp_cli.solvers.solver import Solver
+
+_ADVICE = {
+    UNBOUNDED: "A variable can probably improve the cost without end. Check the signs of the costs, or add bounds.",
+    UNSOLVED: "Its numbers span too many orders of magnitude in any units: look for huge or tiny coefficients.",
+}
+
+
+class StageError(RunError):
+    def __init__(
+        self, problem: "NodeProblem", outcome: int, state: Array, verdict: str, advice: str | None = None
+    ) -> None:
+        stage, given = problem.stage, state * problem.stage.incoming_units
+        entries = [
+            f"{name} = {value:.10g}" for name, value in zip(stage.data.incoming.labels()[:12], given, strict=False)
+        ]
+        shown = ", ".join(entries) + (", ..." if len(state) > 12 else "")
+        which = f"outcome {outcome + 1}" if problem.given is None else "the given outcome"
+        advice = _ADVICE.get(verdict, "") if advice is None else advice
+        super().__init__(f"{problem.label}, {which} is {verdict} for the incoming state ({shown}). {advice}".strip())
+        self.outcome, self.verdict, self._problem, self._state = outcome, verdict, problem, given
+
+    @property
+    def description(self) -> str:
+        """The subproblem in the LP file format."""
+        legend = [f"\\ z{j} is {name!r}\n" for j, name in enumerate(self._problem.stage.data.variables.labels(), 1)]
+        text = self._problem.in_users_units(self.outcome).describe(self._state, 0)
+        return "".join([f"\\ Incoming state: {self._state.tolist()}\n", *legend, text])
+
+
+class NodeProblem:
+    """In scaled units. With `given` it has that one outcome, in place of those that the stage lists."""
+
+    def __init__(self, future: CostToGo, node: int, solver: Solver, given: Outcome | None = None) -> None:
+        own = future.graph.nodes[node]
+        self.label, self.given, self.model = own.label, given, future.models[node]
+        self.stage: ScaledStage = own.stage if given is None else own.stage.with_only(given)
+        self.feasibility_cuts = list(future.feasibility_cuts[node])
+        self.outcomes, self.state = len(self.stage.program.constants), own.data.state
+        self.repeated = self._repeated(self.stage.program, self.model, np.ones(len(self.state)), solver)
+        self.ties = Ties(self.repeated.data, self.model)
+
+    def _repeated(self, program: Parametric, model: CutModel | None, units: Array, solver: Solver) -> RepeatedProblem:
+        if self.feasibility_cuts:
+            rows = np.zeros((len(self.feasibility_cuts), program.programs[0].size))
+            rows[:, program.given + self.state] = [cut.slope / units for cut in self.feasibility_cuts]
+            program = program.with_rows(rows, np.array([cut.limit for cut in self.feasibility_cuts]))
+        if model is None:
+            return RepeatedProblem(program, solver)
+        return RepeatedProblem(program, solver, model.curvature, model.affine_cuts)
+
+    def solve(self, states: Array, outcomes: Array | int | None = None, box: float | None = None) -> Decisions:
+        """For bounds and slopes. Each state goes with its own outcome, or with no `outcomes`, with all of them."""
+        return self._solve(states, outcomes, None, box)
+
+    def decide(self, states: Array, outcomes: Array | int | None = None) -> Decisions:
+        """The policy's decisions, with ties broken by its one rule."""
+        return self._solve(states, outcomes, self.ties.costs(), None)
+
+    def _solve(self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None) -> Decisions:
+        try:
+            return self.repeated.solve(states, outcomes, costs, box)
+        except UnsolvedError as error:
+            if outcomes is None:
+                row, outcome = divmod(error.instance, self.outcomes)
+            else:
+                row, outcome = error.instance, int(np.atleast_1d(outcomes)[error.instance])
+            raise StageError(self, outcome, states[row], error.verdict) from None
+
+    def in_users_units(self, outcome: int) -> RepeatedProblem:
+        stage = self.stage
+        program = stage.data.parametric([stage.data.outcomes[outcome] if self.given is None else self.given])
+        model = None if self.model is None else self.model.rescaled(1 / stage.state_units, stage.cost_unit)
+        return self._repeated(program, model, stage.state_units, Solver("highs"))
+
+
+class NodeProblems:
+    """Those of all nodes. Each is set up when it is first needed, and again when its rows or its curvature change."""
+
+    def __init__(self, future: CostToGo, solver: Solver) -> None:
+        self.future, self.graph, self.solver = future, future.graph, solver
+        self._live: list[NodeProblem | None] = [None] * len(future.models)
+
+    def __getitem__(self, node: int) -> NodeProblem:
+        problem, future = self._live[node], self.future
+        if (
+            problem is None
+            or problem.model is not future.models[node]
+            or len(problem.feasibility_cuts) != len(future.feasibility_cuts[node])
+        ):
+            problem = self._live[node] = NodeProblem(future, node, self.solver)
+        return problem

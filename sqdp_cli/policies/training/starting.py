@@ -1,0 +1,88 @@
+"""The policy that training starts from."""
+
+import numpy as np
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.models.graphs.graph import ROOT, Graph
+from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.node_problem import StageError
+from sqdp_cli.policies.training.curvature import Curvatures
+from sqdp_cli.policies.training.floors import floors
+from sqdp_cli.policies.training.trainer import Trainer
+from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.program import INFEASIBLE
+from sqdp_cli.solvers.solver import Solver
+
+_MOST_ROUNDS = 1000
+_SETTLED = 1e-11  # the relative change of the curvature in a round
+_MOST_SEARCHES = 50  # for states that leave every node feasible
+
+
+def first_policy(graph: Graph, kind: str | float, solver: Solver) -> CostToGo:
+    """An acyclic graph needs no cut to start. A cycle needs one at each node, since nothing is last in it."""
+    curvatures = Curvatures(graph, kind)
+    if not graph.is_cyclic:
+        return CostToGo(graph, _empty(curvatures.backward(curvatures.none())), [[] for _ in graph.nodes])
+    future = CostToGo(graph, _empty(curvatures.none()), [[] for _ in graph.nodes])
+    for n, floor in zip(graph.order, floors(graph, solver)[graph.order], strict=True):
+        if (model := future.models[n]) is not None:
+            model.affine_cuts.add(np.zeros(model.curvature.size), float(floor))
+    if not curvatures.is_zero:
+        _bend(Trainer(future, solver), curvatures)
+    return future
+
+
+def _empty(curvatures: list[Hessian | None]) -> list[CutModel | None]:
+    return [None if curvature is None else CutModel(curvature) for curvature in curvatures]
+
+
+def _bend(trainer: Trainer, curvatures: Curvatures) -> None:
+    """Replace the constants by quadratic cuts. If one cut a node cannot keep the states in hand, the constants stay."""
+    future, flat = trainer.future, list(trainer.future.models)
+    try:
+        for _ in range(_MOST_SEARCHES):
+            if (states := _a_state_a_node(trainer)) is not None and _iterate_values(trainer, curvatures, states):
+                return
+            future.models[:] = flat
+    except StageError as error:
+        if error.verdict == INFEASIBLE:
+            raise
+        future.models[:] = flat
+
+
+def _a_state_a_node(trainer: Trainer) -> dict[int, Array] | None:
+    """Outgoing states that leave all successors feasible; None if one had to be cut off."""
+    graph, states, waiting = trainer.graph, {ROOT: trainer.graph.initial_state}, [ROOT]
+    for node in waiting:
+        if trainer.successors_values(node, states[node]) is None:
+            return None
+        for successor in graph.arcs[node]:
+            if successor not in states and graph.arcs[successor]:
+                states[successor] = trainer.decide(successor, states[node], 0)[0]
+                waiting.append(successor)
+    return states
+
+
+def _iterate_values(trainer: Trainer, curvatures: Curvatures, states: dict[int, Array]) -> bool:
+    """Value iteration with one cut a node. A cut may have the curvature that its successors' cuts justify."""
+    graph, models = trainer.graph, trainer.future.models
+    known = [None if model is None else model.curvature for model in models]
+    for _ in range(_MOST_ROUNDS):
+        change = 0.0
+        for node in reversed(graph.order):
+            fork, before, curvature = graph.forks[node], known[node], curvatures.after(node, known)
+            if fork is None or before is None or curvature is None:
+                continue
+            if (found := trainer.successors_values(node, states[node])) is None:
+                return False
+            weights, model = fork.weights(found[0]), CutModel(curvature)
+            model.tighten(states[node], float(weights @ found[0]), weights @ found[1])
+            models[node], known[node] = model, curvature
+            # The iterates grow in the order of matrices, so the diagonal shows all change.
+            diagonal = curvature.full_diagonal()
+            growth = np.divide(diagonal - before.full_diagonal(), diagonal, out=0 * diagonal, where=diagonal > 0)
+            change = max(change, growth.max(initial=0.0))
+        if change <= _SETTLED:
+            break
+    return all(trainer.successors_values(node, state) is not None for node, state in states.items())

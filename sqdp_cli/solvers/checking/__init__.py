@@ -1,0 +1,1 @@
+"""What makes an answer trusted: the check, the rays, and their tolerances."""

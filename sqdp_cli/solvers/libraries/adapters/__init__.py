@@ -1,0 +1,17 @@
+"""One small adapter a library, behind the interface in `base`."""
+
+from sqdp_cli.solvers.libraries.adapters.base import Adapter
+from sqdp_cli.solvers.libraries.adapters.clarabel import Clarabel, StretchedClarabel
+from sqdp_cli.solvers.libraries.adapters.daqp import Daqp
+from sqdp_cli.solvers.libraries.adapters.highs import Highs
+from sqdp_cli.solvers.libraries.adapters.kernel import ColdKernel
+from sqdp_cli.solvers.libraries.adapters.osqp import Osqp
+
+ADAPTERS: dict[str, type[Adapter]] = {
+    "highs": Highs,
+    "osqp": Osqp,
+    "daqp": Daqp,
+    "clarabel": Clarabel,
+    "stretched-clarabel": StretchedClarabel,
+    "kernel": ColdKernel,
+}

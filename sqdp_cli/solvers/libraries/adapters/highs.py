@@ -1,0 +1,147 @@
+"""HiGHS: simplex with a kept basis for LPs, an active-set method for QPs."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.errors import RunError
+from sqdp_cli.solvers.libraries.adapters.base import Adapter, Reply
+from sqdp_cli.solvers.libraries.form import Form, Instance
+from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, UNSOLVED, Program
+
+_STATUS = highspy.HighsModelStatus
+_VERDICTS = {_STATUS.kInfeasible: INFEASIBLE, _STATUS.kUnbounded: UNBOUNDED}
+_PRESOLVED_FROM = 2000  # variables
+_OPTIONS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-10,
+    "small_matrix_value": 1e-12,
+    "qp_regularization_value": 1e-12,  # HiGHS leaves this in the answer
+}
+
+
+class _RefusedError(Exception):
+    """HiGHS returned an error, as it does for a huge entry."""
+
+
+def _checked(status: object) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise _RefusedError
+
+
+def run_beside_others(highs: Any) -> None:
+    """HiGHS has one scheduler for all its users on a thread, and refuses a run that asks for another size.
+
+    So ours is removed after each run, and where someone else's is in place, that one is used and left alone.
+    """
+    _checked(highs.setOptionValue("threads", 1))
+    if highs.run() != highspy.HighsStatus.kError:
+        highspy.Highs.resetGlobalScheduler(False)
+        return
+    _checked(highs.setOptionValue("threads", 0))
+    _checked(highs.run())
+
+
+class Highs(Adapter):
+    def __init__(self, form: Form) -> None:
+        super().__init__(form)
+        self._highs = highspy._core._Highs()  # the compiled class: its wrapper only adds modelling tools
+        options = _OPTIONS | {
+            "presolve": "off" if form.size < _PRESOLVED_FROM else "choose",
+            "qp_iteration_limit": 1000 + 10 * (form.size + form.fixed_rows),  # it can loop on a singular Hessian
+        }
+        for option, value in options.items():
+            if self._highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
+                raise RunError(f"this version of HiGHS does not take the option {option}")
+        self._held: Instance | None = None
+        self._epoch = form.cut_epoch
+
+    def solve(self, instance: Instance, seconds: float) -> Reply | str:
+        try:
+            return super().solve(instance, seconds)
+        except _RefusedError:
+            self.loaded_cuts = None
+            return UNSOLVED
+
+    @staticmethod
+    def accepts(program: Program) -> bool:
+        # The QP solver keeps a dense factor of the null space.
+        return program.is_linear or (program.is_polyhedral and program.size <= 3000)
+
+    def load(self, instance: Instance) -> None:
+        if self.form.program.is_linear and self.loaded_cuts is not None:
+            self._exchange_cuts(self.loaded_cuts)
+        else:
+            self._build(instance)
+        self._epoch = self.form.cut_epoch
+
+    def _build(self, instance: Instance) -> None:
+        highs, form, n = self._highs, self.form, self.form.size
+        _checked(highs.clearModel())
+        _checked(highs.addVars(n, instance.lower[:n], instance.upper[:n]))
+        _checked(highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost))
+        rows = form.sparse_rows()
+        _checked(
+            highs.addRows(
+                rows.shape[0], instance.lower[n:], instance.upper[n:], rows.nnz, rows.indptr, rows.indices, rows.data
+            )
+        )
+        if not form.program.is_linear:
+            lower = sparse.csc_matrix(form.upper_hessian.T)
+            _checked(
+                highs.passHessian(
+                    n, lower.nnz, highspy.HessianFormat.kTriangular, lower.indptr, lower.indices, lower.data
+                )
+            )
+        self._held = instance
+
+    def _exchange_cuts(self, old_ids: Array) -> None:
+        """Delete and add rows, which keeps the basis. The form lists the cuts that stay first, in their old order."""
+        form = self.form
+        staying = set(form.cut_ids.tolist()) if self._epoch == form.cut_epoch else set()
+        gone = [form.fixed_rows + i for i, cut in enumerate(old_ids.tolist()) if cut not in staying]
+        kept = [cut for cut in old_ids.tolist() if cut in staying]
+        if kept != form.cut_ids[: len(kept)].tolist():
+            gone, kept = list(range(form.fixed_rows, form.fixed_rows + len(old_ids))), []
+        if gone:
+            _checked(self._highs.deleteRows(len(gone), np.array(gone, dtype=np.int32)))
+        added = form.cut_rows[len(kept) :]
+        row, column = added.nonzero()
+        starts = np.searchsorted(row, np.arange(len(added))).astype(np.int32)
+        lower, upper = np.full(len(added), -np.inf), form.cut_upper[len(kept) :]
+        _checked(
+            self._highs.addRows(len(added), lower, upper, len(row), starts, column.astype(np.int32), added[row, column])
+        )
+
+    def run(self, instance: Instance, seconds: float) -> Reply | str:
+        highs = self._highs
+        self._change_vectors(instance)
+        if seconds < np.inf:
+            _checked(highs.setOptionValue("time_limit", highs.getRunTime() + seconds))  # its clock spans all solves
+        run_beside_others(highs)
+        status = highs.getModelStatus()
+        if status != _STATUS.kOptimal:
+            self.loaded_cuts = None
+            return _VERDICTS.get(status, UNSOLVED)
+        solution = highs.getSolution()
+        return Reply(np.array(solution.col_value), -np.array(solution.row_dual))
+
+    def _change_vectors(self, instance: Instance) -> None:
+        held, n, end = self._held, self.form.size, self.form.size + self.form.fixed_rows
+        if held is None or held is instance:
+            return
+        lower, upper = instance.lower, instance.upper
+        end = end if self.form.program.is_linear else len(lower)  # only in a QP do the cuts' limits move
+        if lower[:n].tobytes() != held.lower[:n].tobytes() or upper[:n].tobytes() != held.upper[:n].tobytes():
+            _checked(self._highs.changeColsBounds(n, np.arange(n, dtype=np.int32), lower[:n], upper[:n]))
+        if end > n:
+            _checked(
+                self._highs.changeRowsBounds(end - n, np.arange(end - n, dtype=np.int32), lower[n:end], upper[n:end])
+            )
+        if instance.cost.tobytes() != held.cost.tobytes():
+            _checked(self._highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost))
+        self._held = instance

@@ -1,0 +1,113 @@
+"""Programs whose first variables are given anew for each solve, as a stage's incoming state is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sqdp_cli.arrays import Array, Matrix, compact, stack
+from sqdp_cli.solvers.checking.rays import elastic
+from sqdp_cli.solvers.programs.program import Batch, Program
+
+
+@dataclass(frozen=True, eq=False)
+class Parametric:
+    """Outcomes that share their matrices form a family, with one program and one table of vectors."""
+
+    given: int
+    programs: list[Program]
+    tables: list[Batch]
+    members: list[list[int]]  # each family's outcomes
+    constants: Array  # of each outcome's cost
+    is_always_feasible: bool = False
+
+    @cached_property
+    def family_of(self) -> Array:
+        return self._by_outcome([np.full(len(members), f) for f, members in enumerate(self.members)])
+
+    @cached_property
+    def member_of(self) -> Array:
+        return self._by_outcome([np.arange(len(members)) for members in self.members])
+
+    @cached_property
+    def costs(self) -> Array:
+        return self._by_outcome([table.cost for table in self.tables])
+
+    @cached_property
+    def row_count(self) -> int:
+        """The most multipliers that an outcome has."""
+        return max(int(program.rows.shape[0]) + len(program.quadratics) for program in self.programs)
+
+    @cached_property
+    def curved(self) -> Array:
+        """Whether each variable has curvature in some outcome."""
+        return np.asarray(np.any([program.hessian.full_diagonal() for program in self.programs], axis=0))
+
+    @cached_property
+    def least_violation(self) -> Parametric:
+        """Its value is zero exactly where this one is feasible. Its further variables are the violations."""
+        programs, tables = zip(
+            *map(elastic, self.programs, self.tables, [self.row_count] * len(self.tables)), strict=True
+        )
+        return Parametric(self.given, list(programs), list(tables), self.members, 0 * self.constants, True)
+
+    def softened(self, penalty: float) -> Parametric:
+        """One more variable, at this cost, widens all cones. That raises no value, and makes edges less steep."""
+        programs, tables = [], []
+        for program, table in zip(self.programs, self.tables, strict=True):
+            inward = np.zeros(program.rows.shape[0])
+            sizes = program.row_sizes @ np.ones(program.size) + np.abs(table.row_upper).max(axis=0)
+            for cone, places in program.cone_rows.items():
+                inward[places] = [cone.inward(own) for own in sizes[places]]
+            rows = compact(sparse.hstack([sparse.csr_array(program.rows), sparse.csr_array(-inward[:, None])]))
+            hessian = program.hessian.placed(np.arange(program.size), program.size + 1)
+            programs.append(replace(program, hessian=hessian, rows=rows))
+            tables.append(table.longer(1, penalty, 0.0, 1.0))
+        return replace(self, programs=programs, tables=tables)
+
+    def with_rows(self, rows: Matrix, upper: Array) -> Parametric:
+        """Further rows for every outcome. They come first, so that their place is the same in all families."""
+
+        def before(limits: Array, others: Array) -> Array:
+            return np.hstack([np.tile(limits, (len(others), 1)), others])
+
+        lower = np.full(len(upper), -np.inf)
+        programs = [replace(program, rows=stack([rows, program.rows])) for program in self.programs]
+        tables = [
+            t._replace(row_lower=before(lower, t.row_lower), row_upper=before(upper, t.row_upper)) for t in self.tables
+        ]
+        return replace(self, programs=programs, tables=tables)
+
+    def boxed(self, lower: Array, upper: Array, box: float) -> tuple[Array, Array]:
+        """These bounds, with the cuts' variables within `box` of their allowed value nearest to zero."""
+        columns = self.programs[0].cut_columns
+        lower, upper = (np.array(side) for side in np.broadcast_arrays(lower, upper))
+        centre = np.clip(0.0, lower[:, columns], upper[:, columns])
+        lower[:, columns] = np.maximum(lower[:, columns], centre - box)
+        upper[:, columns] = np.minimum(upper[:, columns], centre + box)
+        return lower, upper
+
+    def _by_outcome(self, parts: list[Array]) -> Array:
+        whole = np.empty((len(self.constants), *parts[0].shape[1:]), dtype=parts[0].dtype)
+        for members, part in zip(self.members, parts, strict=True):
+            whole[members] = part
+        return whole
+
+
+class Decisions(NamedTuple):
+    """Checked answers, a row an instance. An infeasible instance has an infinite cost, and NaN for all else.
+
+    One at the edge of a cone's domain, as with the logarithm of zero, has an infinite cost but a bound and a slope.
+    """
+
+    variables: Array
+    cost: Array  # without the cut model
+    future: Array  # the cut model's value at the variables
+    bound: Array  # a lower bound on the least sum of the two
+    slope: Array  # that bound's gradient in the given variables
+    duals: Array  # of the rows, and then of the quadratic constraints; positive where an upper limit binds
+    is_feasible: bool = True  # in all instances

@@ -1,0 +1,196 @@
+"""The one subproblem type.
+
+    minimise    z'Hz/2 + cost'z + max_i (intercept_i + slope_i'z[cut_columns])
+    subject to  lower <= z <= upper,  row_lower <= rows z <= row_upper,
+                z'Q_k z/2 + quadratic_linear_k'z <= quadratic_upper_k
+
+For the last rows, `row_upper - rows z` may have to lie in cones instead; their `row_lower` is minus infinity.
+A `Program` holds the matrices, `AffineCuts` the max term, and a `Batch` the vectors of one or many instances.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sqdp_cli.arrays import Array, GrowingArray, Matrix
+from sqdp_cli.errors import RunError
+from sqdp_cli.solvers.programs.cones import Cone, rows_of
+from sqdp_cli.solvers.programs.hessian import Hessian
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    hessian: Hessian
+    rows: Matrix
+    cut_columns: Array
+    quadratics: tuple[Hessian, ...] = ()
+    makes_cuts: bool = False  # its bound and multipliers will be extrapolated to other instances
+    cones: tuple[Cone, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.hessian.size
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return self.hessian.is_zero and self.is_polyhedral
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return not self.quadratics and not self.cones
+
+    @cached_property
+    def plain_rows(self) -> int:
+        """How many come before those of the cones."""
+        return int(self.rows.shape[0]) - sum(cone.size for cone in self.cones)
+
+    @cached_property
+    def cone_rows(self) -> dict[Cone, Array]:
+        return rows_of(self.cones, self.plain_rows)
+
+    @cached_property
+    def bends(self) -> Array:
+        """The Hessian's diagonal, less its low-rank term's."""
+        hessian = self.hessian
+        return hessian.diagonal if hessian.core is None else hessian.diagonal + hessian.core.diagonal()
+
+    @cached_property
+    def has_flat_variable(self) -> bool:
+        return not self.bends.all()
+
+    @cached_property
+    def row_sizes(self) -> Matrix:
+        return abs(self.rows)
+
+    @cached_property
+    def row_scales(self) -> Array:
+        """Each row's size, so that scaling a row changes no verdict. An empty row counts as 1."""
+        sizes = self.row_sizes @ np.ones(self.size)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    @cached_property
+    def cut_index(self) -> Array | slice:
+        """`cut_columns` as a slice where they are consecutive, which indexes much faster."""
+        columns = self.cut_columns
+        if len(columns) and (np.diff(columns) == 1).all():
+            return slice(int(columns[0]), int(columns[-1]) + 1)
+        return columns
+
+
+class AffineCuts:
+    """A maximum of affine functions. With no piece it counts as zero."""
+
+    def __init__(self, size: int) -> None:
+        self._slopes = GrowingArray(size)
+        self._intercepts = GrowingArray()
+        self.slopes: Array = self._slopes.rows
+        self.intercepts: Array = self._intercepts.rows
+        self._sizes = (self.slopes, self.slopes)
+        self.epoch = 0  # while it stays the same, pieces are only added, and warm starts hold
+
+    def __len__(self) -> int:
+        return len(self.intercepts)
+
+    def add(self, slope: Array, intercept: float) -> None:
+        self._intercepts.append(intercept)
+        self._slopes.append(slope)
+        self.slopes, self.intercepts = self._slopes.rows, self._intercepts.rows
+
+    def replace(self, slopes: Array, intercepts: Array) -> None:
+        self._slopes.replace(slopes)
+        self._intercepts.replace(intercepts)
+        self.slopes, self.intercepts = self._slopes.rows, self._intercepts.rows
+        self.epoch += 1
+
+    def slope_sizes(self) -> Array:
+        if self._sizes[0] is not self.slopes:
+            self._sizes = (self.slopes, np.abs(self.slopes))
+        return self._sizes[1]
+
+    def at(self, points: Array) -> Array:
+        """Every piece's value at one point, or at each row of several."""
+        values: Array = points.dot(self.slopes.T)
+        values += self.intercepts
+        return values
+
+
+class Batch(NamedTuple):
+    """Each array has a leading axis: one entry an instance, or a single entry that all share."""
+
+    cost: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    quadratic_linear: Array = np.zeros((1, 0, 0))
+    quadratic_upper: Array = np.zeros((1, 0))
+
+    @staticmethod
+    def of_one(*vectors: Array) -> Batch:
+        return Batch(*[vector[None] for vector in vectors])
+
+    @property
+    def instances(self) -> int:
+        return max(map(len, self))
+
+    def longer(self, count: int, cost: float, lower: float, upper: float) -> Batch:
+        """With so many further variables."""
+
+        def padded(vectors: Array, value: float) -> Array:
+            return np.concatenate([vectors, np.full((*vectors.shape[:-1], count), value)], axis=-1)
+
+        return self._replace(
+            cost=padded(self.cost, cost),
+            lower=padded(self.lower, lower),
+            upper=padded(self.upper, upper),
+            quadratic_linear=padded(self.quadratic_linear, 0.0),
+        )
+
+    def take(self, chosen: Array | slice) -> Batch:
+        return Batch(*[part if len(part) == 1 else part[chosen] for part in self])
+
+
+class Answers(NamedTuple):
+    """What a solver claims, a row an instance. A multiplier is positive where an upper limit binds."""
+
+    point: Array
+    row_duals: Array
+    quadratic_duals: Array
+    cut_weights: Array
+
+    @staticmethod
+    def blank(count: int, program: Program, affine_cuts: AffineCuts) -> Answers:
+        return Answers(
+            np.full((count, program.size), np.nan),
+            np.zeros((count, program.rows.shape[0])),
+            np.zeros((count, len(program.quadratics))),
+            np.zeros((count, len(affine_cuts))),
+        )
+
+
+class Solution(NamedTuple):
+    """Checked answers. `bound` comes from the dual side, so an inexact solve only lowers it."""
+
+    point: Array
+    row_duals: Array
+    quadratic_duals: Array
+    cut_weights: Array
+    value: Array
+    bound: Array
+    error: Array  # the larger of relative duality gap and relative infeasibility
+
+
+class UnsolvedError(RunError):
+    """No solver gave an answer that passes the check."""
+
+    def __init__(self, verdict: str, instance: int) -> None:
+        super().__init__(f"a subproblem is {verdict}")
+        self.verdict = verdict
+        self.instance = instance
+
+
+INFEASIBLE, UNBOUNDED, UNSOLVED = "infeasible", "unbounded", "numerically too hard for every solver"
