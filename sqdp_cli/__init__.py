@@ -1,5 +1,8 @@
 """Quadratic cuts for strongly convex programs.
 
+`minimize` solves a deterministic problem. For a stochastic one, make a `MultistageModel` from each `Stage`, or call
+`read_model`; `train` it; and ask the `Policy` for decisions. `help` on any of these names gives an example.
+
 The names in `__all__` are the public interface. Every module of this package is private.
 """
 
@@ -8,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sqdp_cli.api.deterministic import minimize, qcsc
-    from sqdp_cli.api.policy import Policy
+    from sqdp_cli.api.policy import Policy, Value
     from sqdp_cli.api.stochastic import Training, train
     from sqdp_cli.errors import InputError, RunError
     from sqdp_cli.formats.reading import read_model
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
     from sqdp_cli.models.graphs.risk import Risk
     from sqdp_cli.models.stages.stage import Stage
     from sqdp_cli.models.two_stage import TwoStageModel
+    from sqdp_cli.policies.evaluation.simulation import Simulation
     from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank
     from sqdp_cli.solvers.programs.sets import Ball
 
@@ -30,9 +34,11 @@ __all__ = [
     "Policy",
     "Risk",
     "RunError",
+    "Simulation",
     "Stage",
     "Training",
     "TwoStageModel",
+    "Value",
     "minimize",
     "qcsc",
     "read_model",
@@ -42,7 +48,7 @@ __all__ = [
 # Imported on first use, so that `sqdp --help` does not wait for NumPy.
 _HOMES = {
     "api.deterministic": ("minimize", "qcsc"),
-    "api.policy": ("Policy",),
+    "api.policy": ("Policy", "Value"),
     "models.graphs.risk": ("Risk",),
     "api.stochastic": ("Training", "train"),
     "errors": ("InputError", "RunError"),
@@ -51,6 +57,7 @@ _HOMES = {
     "formats.reading": ("read_model",),
     "models.stages.stage": ("Stage",),
     "models.two_stage": ("TwoStageModel",),
+    "policies.evaluation.simulation": ("Simulation",),
     "solvers.programs.hessian": ("DiagonalPlusLowRank",),
     "solvers.programs.sets": ("Ball",),
 }

@@ -1,15 +1,18 @@
 """Array types, and the conversion of what users pass into checked arrays."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from sqdp_cli.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy sparse array
+MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
+VectorLike: TypeAlias = ArrayLike | Mapping[str, Any]  # whole, or its blocks by name
 
 NO_BOUND = 1e15  # a bound this far away counts as none: a cut made there would be all rounding
 _DENSE_ENTRIES = 100_000  # up to here a dense product beats the overhead of a sparse one

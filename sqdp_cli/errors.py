@@ -8,11 +8,30 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """A config, model, policy or argument that cannot be used. Exit code 2."""
+    """A config, model, policy or argument cannot be used. This is a `ValueError`, and gives the exit code 2.
+
+    Example:
+        >>> from sqdp_cli import InputError, Risk
+        >>> try:
+        ...     Risk(weight=2, tail=0.1)
+        ... except InputError as error:
+        ...     print(error)
+        risk: weight must be from 0 to 1, not 2
+    """
 
 
 class RunError(RuntimeError):
-    """A run that started and cannot go on. Exit code 1."""
+    """A run or a decision has started and cannot go on. This is a `RuntimeError`, and gives the exit code 1.
+
+    Example:
+        >>> from sqdp_cli import MultistageModel, RunError, Stage, train
+        >>> stage = Stage(["x"], upper=5, A_eq=[[1]], b_eq=1)
+        >>> try:
+        ...     train(MultistageModel([stage])).policy.decide(1, outcome={"b_eq": 9})
+        ... except RunError as error:
+        ...     print("infeasible" in str(error))
+        True
+    """
 
 
 class TimeLimitError(Exception):

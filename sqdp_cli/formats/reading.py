@@ -18,10 +18,34 @@ def read_model(
     core: str | Path | None = None,
     time: str | Path | None = None,
 ) -> MultistageModel | TwoStageModel:
-    """Read a StochOptFormat 1.x file, or the stoch file of an SMPS problem, plain or gzipped.
+    """Read a model from a StochOptFormat 1.x file, or from the files of an SMPS problem.
 
-    `core` and `time` name the other SMPS files where their stems differ. A two-stage SMPS problem with too many
-    scenarios to list gives a `TwoStageModel`. `bound` is as for `MultistageModel.graph`.
+    Args:
+        path: The StochOptFormat file or the stoch file, plain or gzipped.
+        risk: A `Risk`. By default the expected cost is optimised.
+        bound: A limit on the cost that follows any node, as in `MultistageModel.graph`. By default it is derived.
+        core: The core file of an SMPS problem. By default it has the stem of `path`.
+        time: The time file of an SMPS problem. By default it has the stem of `path`.
+
+    Returns:
+        A `MultistageModel`, whose outcomes map the file's random variables to values. A two-stage SMPS problem with
+        too many scenarios to list gives a `TwoStageModel`.
+
+    Raises:
+        InputError: A file cannot be read or is malformed, or its model is not convex and continuous.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from sqdp_cli import read_model, train
+        >>> files = {
+        ...     "shop.cor": "NAME shop;ROWS; N cost; G need;COLUMNS; early cost 2 need 1; late cost 3 need 1;ENDATA",
+        ...     "shop.tim": "TIME shop;PERIODS; early cost now; late need later;ENDATA",
+        ...     "shop.sto": "STOCH shop;INDEP DISCRETE; RHS need 1 0.5; RHS need 3 0.5;ENDATA",
+        ... }
+        >>> for name, lines in files.items():
+        ...     _ = Path(name).write_text(lines.replace(";", "\\n"))
+        >>> print(f"{train(read_model('shop.sto')).lower_bound:.2f}")
+        5.00
     """
     files = smps_files(Path(path), None if core is None else Path(core), None if time is None else Path(time))
     if files is not None:

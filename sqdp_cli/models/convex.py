@@ -1,19 +1,27 @@
 """Deterministic problems: a convex function behind an oracle, on a convex set."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sqdp_cli.arrays import Array, as_bounds, as_matrix, as_numbers, as_vector
 from sqdp_cli.cuts.origin import moved_back, origin_for, seen_from
 from sqdp_cli.errors import InputError, RunError, located
-from sqdp_cli.solvers.programs.hessian import Hessian, as_hessian
+from sqdp_cli.solvers.programs.hessian import Hessian, HessianLike, as_hessian
 from sqdp_cli.solvers.programs.program import INFEASIBLE, UnsolvedError
 from sqdp_cli.solvers.programs.sets import Ball, FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
 
+if TYPE_CHECKING:
+    from scipy.optimize import Bounds, LinearConstraint
+
+BoundsLike: TypeAlias = "Bounds | Sequence[tuple[float | None, float | None]] | Array"
+ConstraintsLike: TypeAlias = "LinearConstraint | Ball | Sequence[LinearConstraint | Ball] | None"
 RowFunction: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
@@ -26,21 +34,36 @@ class OutOfRangeError(RunError):
 
 
 class ConvexProblem:
-    """Minimise f, where `fun(x)` returns f(x) and a subgradient, and f(x) - x'(mu)x/2 is convex.
+    """The data of `minimize` as one object, which a factory returns to a config or to `sqdp solve`.
 
-    `mu` is a number, a diagonal or a positive semidefinite matrix. `bounds` is a SciPy `Bounds` or a list of
-    (lower, upper) pairs. `constraints` holds SciPy `LinearConstraint`s and `Ball`s. `optimum` is the optimal value, if
-    it is known.
+    Args:
+        fun: `fun(x)` returns f(x) and a subgradient.
+        x0: The start.
+        mu: The modulus of strong convexity, so that f(x) - x'(mu)x/2 is convex: a number, a diagonal, a positive
+            semidefinite matrix or a `DiagonalPlusLowRank`. The default is 0.
+        bounds: A SciPy `Bounds`, or (lower, upper) pairs with None for no bound. By default there are none.
+        constraints: A SciPy `LinearConstraint`, a `Ball`, or a list of them. By default there are none.
+        optimum: The optimal value. By default it is unknown.
+
+    Raises:
+        InputError: An argument is out of range or of the wrong shape.
+
+    Example:
+        >>> from sqdp_cli import ConvexProblem
+        >>> def build(size=3):
+        ...     return ConvexProblem(lambda x: (x @ x, 2 * x), [2] * size, mu=2, bounds=[(1, None)], optimum=size)
+        >>> build().x0.shape
+        (3,)
     """
 
     def __init__(
         self,
-        fun: Callable[[Array], tuple[float, Any]],
-        x0: Any,
+        fun: Callable[[Array], tuple[float, ArrayLike]],
+        x0: ArrayLike,
         *,
-        mu: Any = 0.0,
-        bounds: Any = None,
-        constraints: Any = (),
+        mu: HessianLike = 0.0,
+        bounds: BoundsLike | None = None,
+        constraints: ConstraintsLike = (),
         optimum: float | None = None,
     ) -> None:
         self.fun = fun

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from sqdp_cli import limits, names
-from sqdp_cli.arrays import as_matrix, as_vector, dense
+from sqdp_cli.arrays import Array, MatrixLike, VectorLike, as_matrix, as_vector, dense
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.graphs.assembling import Outline, assemble, stated_sense
 from sqdp_cli.models.graphs.graph import Graph, markov_name
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.stages.stage import Stage
+
+Name = TypeVar("Name")  # of a node
+Scenario: TypeAlias = Sequence[Mapping[str, Any] | tuple[int | str, Mapping[str, Any]]]
 
 
 class _DefaultSense(str):
@@ -25,20 +28,41 @@ _NOT_GIVEN = _DefaultSense("min")
 
 
 class MultistageModel:
-    """Optimise the expected sum of the stages' costs, or its nested `risk`. `sense` is "min" or "max".
+    """A chain of stages, whose expected total cost or nested risk `train` optimises.
 
-    Stages from CVXPY bring their own sense, which a model with no `sense` follows.
-    `initial_state` maps names to values, or is a vector for the first stage's own state variables. Each validation
-    scenario lists one outcome a stage, in the form of `Stage.outcomes`, and may end early.
+    The outcomes of different stages are independent. `markov` and `graph` make models in which they are not.
+
+    Args:
+        stages: A `Stage` for each period, in order. One object may stand several times.
+        initial_state: What the first stage takes in: a mapping from names to values, or a vector in the order of that
+            stage's `state`. By default it takes in nothing.
+        sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
+        validation_scenarios: Paths for `Policy.simulate`, none by default. Each lists one outcome a stage, in the
+            form of `Stage.outcomes`, and may end early.
+        risk: A `Risk`. By default the expected cost is optimised.
+
+    Raises:
+        InputError: Some data do not fit. The message names the stage and the outcome.
+
+    Example:
+        >>> from sqdp_cli import MultistageModel, Stage, train
+        >>> def month(demand):  # an order costs its square
+        ...     balance = {"stock_in": 1, "order": 1, "stock": -1}
+        ...     return Stage(
+        ...         ["stock", "order"], state="stock", hessian={"order": 2}, lower=0, A_eq=balance, b_eq=demand
+        ...     )
+        >>> model = MultistageModel([month(1), month(3)], {"stock": 0})
+        >>> print(f"{train(model).lower_bound:.2f}")
+        8.00
     """
 
     def __init__(
         self,
         stages: Sequence[Stage],
-        initial_state: Any = None,
+        initial_state: VectorLike | None = None,
         *,
         sense: str = _NOT_GIVEN,
-        validation_scenarios: Sequence[Sequence[Mapping[str, Any]]] = (),
+        validation_scenarios: Sequence[Scenario] = (),
         risk: Risk | None = None,
     ) -> None:
         if not isinstance(stages, Sequence) or not 0 < len(stages) <= limits.STAGES:
@@ -51,16 +75,37 @@ class MultistageModel:
     def markov(
         cls,
         stages: Sequence[Sequence[Stage]],
-        transitions: Sequence[Any],
-        initial_state: Any = None,
+        transitions: Sequence[MatrixLike] | Array,
+        initial_state: VectorLike | None = None,
         *,
         sense: str = _NOT_GIVEN,
-        validation_scenarios: Sequence[Sequence[Any]] = (),
+        validation_scenarios: Sequence[Scenario] = (),
         risk: Risk | None = None,
     ) -> MultistageModel:
-        """`stages[t]` has a `Stage` for each Markov state, and `transitions[t]` a row for each state before.
+        """Make a model whose stages follow a Markov chain. Counted from 1, state 2 of stage 3 is the node "t3_m2".
 
-        The first matrix has one row. Counted from 1, state 2 of stage 3 is the node "t3_m2".
+        Args:
+            stages: For each stage, a list with a `Stage` for each Markov state.
+            transitions: For each stage, a matrix of probabilities with a row for each Markov state of the stage
+                before. The first matrix has one row.
+            initial_state: As for a chain. By default the first stage takes in nothing.
+            sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
+            validation_scenarios: As in `graph`. By default there are none.
+            risk: A `Risk`. By default the expected cost is optimised.
+
+        Returns:
+            The `MultistageModel`.
+
+        Raises:
+            InputError: A matrix has the wrong shape or does not hold probabilities, or a stage's data do not fit.
+
+        Example:
+            With `month` from the example of the class:
+
+            >>> stages = [[month(1)], [month(1), month(3)]]
+            >>> model = MultistageModel.markov(stages, [[[1]], [[0.5, 0.5]]], {"stock": 0})
+            >>> print(f"{train(model).policy.decide('t2_m2', {'stock': 1})['order']:.2f}")
+            2.00
         """
         if not isinstance(stages, Sequence) or not stages or not all(isinstance(s, Sequence) and s for s in stages):
             raise InputError(
@@ -71,14 +116,15 @@ class MultistageModel:
                 f"transitions must have a matrix for each of the {len(stages)} stages; the first has one row"
             )
         nodes: dict[str, Stage] = {}
-        successors, before = {}, [""]
+        successors = {}
+        before = [""]
         for t, (states, given) in enumerate(zip(stages, transitions, strict=True), 1):
-            own = [markov_name(t, state) for state in range(1, len(states) + 1)]
-            matrix = dense(as_matrix(f"the transition matrix into stage {t}", given, len(own), len(before)))
-            nodes |= dict(zip(own, states, strict=True))
+            now = [markov_name(t, state) for state in range(1, len(states) + 1)]
+            matrix = dense(as_matrix(f"the transition matrix into stage {t}", given, len(now), len(before)))
+            nodes |= dict(zip(now, states, strict=True))
             for name, row in zip(before, matrix.tolist(), strict=True):
-                successors[name] = dict(zip(own, row, strict=True))
-            before = own
+                successors[name] = dict(zip(now, row, strict=True))
+            before = now
         start = successors.pop("")
         return cls.graph(
             nodes, start, successors, initial_state, sense=sense, validation_scenarios=validation_scenarios, risk=risk
@@ -87,20 +133,43 @@ class MultistageModel:
     @classmethod
     def graph(
         cls,
-        nodes: Mapping[Any, Stage],
-        start: Mapping[Any, float],
-        successors: Mapping[Any, Mapping[Any, float]] | None = None,
-        initial_state: Any = None,
+        nodes: Mapping[Name, Stage],
+        start: Mapping[Name, float],
+        successors: Mapping[Name, Mapping[Name, float]] | None = None,
+        initial_state: VectorLike | None = None,
         *,
         sense: str = _NOT_GIVEN,
-        validation_scenarios: Sequence[Sequence[Any]] = (),
+        validation_scenarios: Sequence[Scenario] = (),
         risk: Risk | None = None,
         bound: float | None = None,
     ) -> MultistageModel:
-        """`start` and each of `successors` map the names of nodes to probabilities. A sum under 1 discounts the future.
+        """Make a model from any graph of stages. A cycle stands for an infinite horizon.
 
-        `bound` limits the value of all that follows any node, for a cycle whose stage costs give no such limit. A
-        validation scenario lists pairs of a node and its outcome.
+        Args:
+            nodes: A `Stage` for each node's name.
+            start: The probability with which each node comes first.
+            successors: For each node, the probabilities of the nodes that follow it. A sum under 1 discounts the
+                future, which a cycle needs. By default nothing follows a node.
+            initial_state: As for a chain. By default a first node takes in nothing.
+            sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
+            validation_scenarios: Paths for `Policy.simulate`, none by default. Each lists pairs of a node and its
+                outcome, or the outcome alone where only one node can follow.
+            risk: A `Risk`. By default the expected cost is optimised.
+            bound: A lower limit on the cost of all that follows any node, or an upper limit in a maximisation. By
+                default it is derived from the stages. A wrong one gives a wrong result.
+
+        Returns:
+            The `MultistageModel`.
+
+        Raises:
+            InputError: A name is unknown, a cycle has no discount, or some probabilities or data do not fit.
+
+        Example:
+            With `month` from the example of the class:
+
+            >>> model = MultistageModel.graph({"m": month(1)}, {"m": 1}, {"m": {"m": 0.5}}, {"stock": 0})
+            >>> print(f"{train(model, relative_tolerance=1e-2).lower_bound:.1f}")  # 1 + 1/2 + 1/4 + ...
+            2.0
         """
         model = cls.__new__(cls)
         outline = Outline(nodes, start, {} if successors is None else successors, initial_state)
@@ -147,9 +216,11 @@ def visits(graph: Graph, scenario: Sequence[Any]) -> list[tuple[int, Any]]:
         if not possible:
             raise InputError(f"it has {len(scenario)} stages, and the model ends after {len(found)}")
         if isinstance(entry, tuple | list) and len(entry) == 2:
-            node, outcome = graph.find(entry[0]), entry[1]
+            node = graph.find(entry[0])
+            outcome = entry[1]
         elif len(possible) == 1:
-            node, outcome = next(iter(possible)), entry
+            node = next(iter(possible))
+            outcome = entry
         else:
             raise InputError(f"several nodes can be stage {len(found) + 1}, so give a pair of a node and its outcome")
         if node not in possible:

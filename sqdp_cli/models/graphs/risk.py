@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,15 +11,30 @@ from sqdp_cli.errors import InputError
 
 @dataclass(frozen=True)
 class Risk:
-    """(1 - weight) times the mean, plus weight times the mean of the worst share `tail`. `tail=0` is the worst case.
+    """A risk measure: (1 - weight) times the mean, plus weight times the mean of the worst share `tail`.
 
-    The measure is nested: each stage applies it to all that follows. `nodes` limits it to these stages or nodes.
-    Nothing comes before the first stage, so that stage's own outcomes are averaged.
+    The measure is nested: each stage applies it to all that follows. Nothing comes before the first stage, so that
+    stage's own outcomes are averaged. In a maximisation the worst outcomes are the lowest.
+
+    Args:
+        weight: A number from 0, which is neutral to risk, to 1.
+        tail: A share from 0, which is the worst case, to 1.
+        nodes: The stages or nodes after which the measure applies. By default it applies after all.
+
+    Raises:
+        InputError: `weight` or `tail` is not a number from 0 to 1.
+
+    Example:
+        >>> from sqdp_cli import MultistageModel, Risk, Stage, train
+        >>> stage = Stage(["x"], cost=1, outcomes=[{"lower": 1}, {"lower": 3}])
+        >>> model = MultistageModel([stage] * 2, risk=Risk(weight=0.5, tail=0.5))
+        >>> print(f"{train(model).lower_bound:.2f}")  # 2 + (0.5 * 2 + 0.5 * 3)
+        4.50
     """
 
     weight: float
     tail: float
-    nodes: Sequence[Any] | None = None
+    nodes: Sequence[int | str] | None = None
 
     def __post_init__(self) -> None:
         for key in ("weight", "tail"):

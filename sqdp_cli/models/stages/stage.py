@@ -6,55 +6,86 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from importlib import import_module
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
+from numpy.typing import ArrayLike
+
+from sqdp_cli.arrays import MatrixLike, VectorLike
 from sqdp_cli.errors import InputError
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.snapshot import snapshot
+from sqdp_cli.solvers.programs.hessian import HessianLike
 
-RANDOM_KEYS = (
-    "cost",
-    "hessian",
-    "constant",
-    "lower",
-    "upper",
-    "A_eq",
-    "b_eq",
-    "A_ub",
-    "b_ub",
-    "quadratic_constraints",
-)
+if TYPE_CHECKING:
+    import cvxpy
+
+RowsLike: TypeAlias = MatrixLike | Mapping[str, MatrixLike] | Sequence[Mapping[str, ArrayLike]]
+QuadraticLike: TypeAlias = HessianLike | Mapping[str, HessianLike]
+
+KEYS_WITH_BLOCKS = ("cost", "hessian", "lower", "upper", "A_eq", "A_ub")
+RANDOM_KEYS = (*KEYS_WITH_BLOCKS, "b_eq", "b_ub", "constant", "quadratic_constraints")
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """One stage, in the vector v = (incoming state, this stage's variables).
+    """One stage, given as vectors and matrices. `Stage.from_cvxpy` is often the easier way to write one.
+
+    With v = (incoming state, this stage's variables), the stage sees its outcome and then decides:
 
         optimise    v'(hessian)v/2 + cost'v + constant
         subject to  lower <= variables <= upper,  A_eq v = b_eq,  A_ub v <= b_ub,
                     v'Qv/2 + q'v <= r  for each (Q, q, r) in quadratic_constraints
 
-    `variables` maps names to sizes, or lists the names of scalars. `state` names those that the next stage sees, as
-    `<name>_in`. Any vector or matrix may be a mapping from names to blocks. Each of `outcomes` is a mapping that
-    replaces some of the data above, or with a key such as "cost.order", one block of them.
-    `discount` multiplies the cost of this stage and of all later ones.
+    The stage keeps copies of its data. The model that takes it checks them, and raises `InputError`. Two forms are
+    often not meant, and get a warning: one number for `cost` or `hessian`, which charges the incoming state too, and
+    an outcome that drops a block of the stage's data by replacing the whole.
+
+    Args:
+        variables: A mapping from names to sizes, or a list of the names of scalars.
+        state: The name or names of the variables that the next stage sees, as `<name>_in`. By default it sees none.
+        cost: A vector, a mapping from names to blocks, or one number for all of v. The default is 0.
+        hessian: A number, a diagonal, a dense or sparse matrix, a `DiagonalPlusLowRank`, or a mapping from names to
+            such blocks on the diagonal. It is negative semidefinite in a maximisation. The default is 0.
+        constant: A number, 0 by default.
+        lower: A vector, a mapping from names to blocks, or one number. By default the variables are free, and a bound
+            of 1e15 or more in size counts as none.
+        upper: It has the form and the default of `lower`.
+        A_eq: A dense or sparse matrix; a mapping from names to blocks of columns, where a number is that multiple of
+            the identity; or a list of rows by name, such as [{"x": 1}, {"y": 1}]. By default there are no rows.
+        b_eq: A vector or one number. It comes with `A_eq`, and is None by default.
+        A_ub: It has the form and the default of `A_eq`.
+        b_ub: A vector or one number. It comes with `A_ub`, and is None by default.
+        quadratic_constraints: Triples (Q, q, r), with Q like `hessian` and q like `cost`. By default there are none.
+        outcomes: A list of mappings, each of which replaces some of the data from `cost` to `quadratic_constraints`.
+            A key such as "cost.order" replaces one block only. By default the stage is not random.
+        probabilities: One for each outcome. By default they are equal.
+        discount: It multiplies the cost of this stage and of all later ones. The default is 1.
+
+    Example:
+        >>> from sqdp_cli import MultistageModel, Stage, train
+        >>> month = Stage(
+        ...     ["stock", "order"], state="stock", cost={"stock": 0.5, "order": 2}, lower=0,
+        ...     A_eq={"stock_in": 1, "order": 1, "stock": -1}, outcomes=[{"b_eq": 1}, {"b_eq": 3}],
+        ... )
+        >>> print(f"{train(MultistageModel([month] * 3, {'stock': 1})).lower_bound:.2f}")
+        10.00
     """
 
     variables: Mapping[str, int] | Sequence[str]
     _: KW_ONLY
     state: str | Sequence[str] = ()
-    cost: Any = 0.0
-    hessian: Any = None
+    cost: VectorLike = 0.0
+    hessian: QuadraticLike | None = None
     constant: float = 0.0
-    lower: Any = None
-    upper: Any = None
-    A_eq: Any = None
-    b_eq: Any = None
-    A_ub: Any = None
-    b_ub: Any = None
-    quadratic_constraints: Sequence[tuple[Any, Any, float]] = ()
+    lower: VectorLike | None = None
+    upper: VectorLike | None = None
+    A_eq: RowsLike | None = None
+    b_eq: ArrayLike | None = None
+    A_ub: RowsLike | None = None
+    b_ub: ArrayLike | None = None
+    quadratic_constraints: Sequence[tuple[QuadraticLike, VectorLike, float]] = ()
     outcomes: Sequence[Mapping[str, Any]] | None = None
-    probabilities: Any = None
+    probabilities: ArrayLike | None = None
     discount: float = 1.0
 
     def __post_init__(self) -> None:
@@ -65,16 +96,42 @@ class Stage:
 
     @staticmethod
     def from_cvxpy(
-        problem: Any,
-        state: Mapping[str, tuple[Any, Any]] | None = None,
-        outcomes: Sequence[Mapping[str, Any]] | None = None,
-        probabilities: Any = None,
+        problem: cvxpy.Problem,
+        state: Mapping[str, tuple[cvxpy.Variable | cvxpy.Parameter | None, cvxpy.Expression | None]] | None = None,
+        outcomes: Sequence[Mapping[str, MatrixLike]] | None = None,
+        probabilities: ArrayLike | None = None,
         discount: float = 1.0,
     ) -> Stage:
-        """A stage from a DCP problem with continuous variables. Each outcome sets its Parameters by name.
+        """Make a stage from a CVXPY problem. This needs the extra `sqdp[cvxpy]`.
 
-        `state` maps each state's name to its two sides: the Variable or Parameter that comes in, and the affine
-        expression that goes out. Either may be None.
+        Args:
+            problem: The stage's own objective and constraints. It must be DCP, with continuous variables. The stage
+                keeps a copy.
+            state: For each state's name, the pair of its sides: the Variable or Parameter that comes in, and the
+                affine expression that goes out. Either may be None. By default there is no state.
+            outcomes: A list of mappings from the names of Parameters to values. A Parameter that is left out keeps
+                its `value`. By default the stage is not random.
+            probabilities: One for each outcome. By default they are equal.
+            discount: It multiplies the cost of this stage and of all later ones. The default is 1.
+
+        Returns:
+            A `Stage`, whose variables have their names and shapes from CVXPY.
+
+        Raises:
+            InputError: The problem is not convex in the decisions and the incoming state together, or it needs integer
+                variables or a semidefinite cone, or a state or an outcome does not fit it.
+
+        Example:
+            >>> import cvxpy as cp
+            >>> from sqdp_cli import MultistageModel, Stage, train
+            >>> stock_in = cp.Variable()
+            >>> stock = cp.Variable(name="stock", nonneg=True)
+            >>> order = cp.Variable(name="order", nonneg=True)
+            >>> demand = cp.Parameter(name="demand")
+            >>> problem = cp.Problem(cp.Minimize(order**2), [stock == stock_in + order - demand])
+            >>> month = Stage.from_cvxpy(problem, {"stock": (stock_in, stock)}, [{"demand": 1}, {"demand": 3}])
+            >>> print(f"{train(MultistageModel([month] * 2, {'stock': 0})).lower_bound:.2f}")
+            9.75
         """
         try:
             # The one call against the order of the layers. It also keeps CVXPY unloaded until it is needed.
@@ -140,13 +197,13 @@ def state_layout(stage: Stage) -> Layout:
     """The state as the next stage sees it."""
     if not isinstance(stage, Stage):
         raise InputError(f"expected a Stage, not a {type(stage).__name__}")
-    own = variable_layout(stage).select(state_variables(stage))[0]
+    state = variable_layout(stage).select(state_variables(stage))[0]
     if not isinstance(stage, TemplateStage):
-        return own
-    renamed = dict(zip(own.sizes, stage.template.state_names, strict=True))
+        return state
+    renamed = dict(zip(state.sizes, stage.template.state_names, strict=True))
     return Layout(
-        {renamed[name]: size for name, size in own.sizes.items()},
-        {renamed[name]: shape for name, shape in own.shapes.items()},
+        {renamed[name]: size for name, size in state.sizes.items()},
+        {renamed[name]: shape for name, shape in state.shapes.items()},
     )
 
 

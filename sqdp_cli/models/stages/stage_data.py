@@ -14,6 +14,7 @@ from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import (
+    KEYS_WITH_BLOCKS,
     RANDOM_KEYS,
     Stage,
     TemplateStage,
@@ -25,8 +26,6 @@ from sqdp_cli.solvers.programs.cones import Cone
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
 from sqdp_cli.solvers.programs.program import Batch, Program
-
-_KEYS_WITH_BLOCKS = ("cost", "hessian", "lower", "upper", "A_eq", "A_ub")
 
 
 class Quadratic(NamedTuple):
@@ -203,8 +202,8 @@ class StageData:
             key, dot, name = str(given).partition(".")
             if key not in RANDOM_KEYS:
                 raise InputError(names.unknown("key", key, RANDOM_KEYS))
-            if dot and key not in _KEYS_WITH_BLOCKS:
-                raise InputError(f"'{given}': only {', '.join(_KEYS_WITH_BLOCKS)} have blocks by name")
+            if dot and key not in KEYS_WITH_BLOCKS:
+                raise InputError(f"'{given}': only {', '.join(KEYS_WITH_BLOCKS)} have blocks by name")
             if dot:
                 layout = self.variables if key in ("lower", "upper") else self.columns
                 data[key] = layout.with_block(key, data[key], name, block, self.sign)

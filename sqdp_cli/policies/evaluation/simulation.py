@@ -22,24 +22,48 @@ _LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A policy's behaviour on some paths, in the model's own sense. Where a path has ended, its entries are NaN.
+    """What `Policy.simulate` returns: a policy's behaviour on some paths, in the model's own sense and units.
 
-    A path on which the policy fails has no cost. The statistics are those of the other paths.
+    Where a path has ended, its entries are NaN. A path on which the policy fails has no cost, and the statistics are
+    those of the other paths.
+
+    Attributes:
+        costs: Each path's discounted total.
+        mean: The mean of the costs.
+        half_width: The half width of the mean's confidence interval.
+        stage_costs: The costs before discounting, with a row for each path and a column for each stage.
+        outcomes: Laid out alike, the outcomes' numbers from 1, and 0 after the end. It is None for given scenarios.
+        decisions: `decisions[t][name]` has a row for each path. The list index t counts from 0.
+        nodes: The names of the nodes by path and stage, and "" after the end.
+        marginal_values: Laid out like `decisions`, the slope of the stage's value in each incoming state.
+        multipliers: Laid out like `decisions`, by constraint. It is None unless they were asked for.
+        failed_at: For each path, the stage from 1 at which no decision was feasible, or 0.
+        failures: The number of paths that failed.
+        quantiles: The costs' quantiles at the levels 0.01, 0.05, 0.25, 0.5, 0.75, 0.95 and 0.99.
+        tail: The share of the paths that `tail_mean` averages.
+        tail_mean: The mean of the worst costs.
+
+    Example:
+        >>> from sqdp_cli import MultistageModel, Stage, train
+        >>> stage = Stage(["x"], cost=1, outcomes=[{"lower": 1}, {"lower": 3}])
+        >>> simulation = train(MultistageModel([stage] * 2)).policy.simulate(500)
+        >>> print(simulation.decisions[1]["x"].shape, f"{simulation.tail_mean:.2f}", simulation.failures)
+        (500,) 6.00 0
     """
 
-    costs: Array  # each path's discounted total
+    costs: Array
     mean: float
-    half_width: float  # of the confidence interval of the mean
-    stage_costs: Array  # a row a path and a column a stage, not discounted
-    outcomes: Array | None  # likewise, counted from 1, and 0 after the end; None for given scenarios
-    decisions: list[dict[str, Array]]  # for each stage and variable, a row a path
-    nodes: Array  # the names of the nodes, by path and stage, and "" after the end
-    marginal_values: list[dict[str, Array]]  # like `decisions`: the slope of the stage's value in its incoming state
-    multipliers: list[dict[str, Array]] | None  # like `decisions`, by constraint, if they were asked for
-    failed_at: Array  # for each path the stage, from 1, at which no decision was feasible, or 0
-    quantiles: dict[float, float]  # of the costs
+    half_width: float
+    stage_costs: Array
+    outcomes: Array | None
+    decisions: list[dict[str, Array]]
+    nodes: Array
+    marginal_values: list[dict[str, Array]]
+    multipliers: list[dict[str, Array]] | None
+    failed_at: Array
+    quantiles: dict[float, float]
     tail: float
-    tail_mean: float  # of the worst share `tail` of the costs
+    tail_mean: float
 
     @property
     def failures(self) -> int:

@@ -4,14 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from sqdp_cli.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, compact, dense, product, rescaled
+from sqdp_cli.arrays import (
+    Array,
+    Matrix,
+    MatrixLike,
+    as_matrix,
+    as_numbers,
+    as_vector,
+    compact,
+    dense,
+    product,
+    rescaled,
+)
 from sqdp_cli.errors import InputError
 
 _ROUNDING = 1e-12  # an eigenvalue of a matrix with unit diagonal that is this small, per row, is noise
@@ -19,14 +31,31 @@ _ROUNDING = 1e-12  # an eigenvalue of a matrix with unit diagonal that is this s
 
 @dataclass(frozen=True)
 class DiagonalPlusLowRank:
-    """The Hessian diag(diagonal) + factor @ factor.T, never formed. Negate it for a model that maximises."""
+    """The Hessian diag(diagonal) + factor @ factor.T, which is never formed. Negate it for a model that maximises.
 
-    diagonal: Any
-    factor: Any
+    The model that takes it checks it, and raises `InputError`.
+
+    Args:
+        diagonal: A vector or one number, not negative.
+        factor: A dense or sparse matrix, with a row for each variable.
+        sign: 1 by default, and -1 after a negation.
+
+    Example:
+        >>> from sqdp_cli import DiagonalPlusLowRank, MultistageModel, Stage, train
+        >>> stage = Stage({"x": 2}, hessian=DiagonalPlusLowRank([1, 1], [[1], [1]]), cost=-3)
+        >>> print(f"{train(MultistageModel([stage])).lower_bound:.2f}")
+        -3.00
+    """
+
+    diagonal: ArrayLike
+    factor: MatrixLike
     sign: int = 1
 
     def __neg__(self) -> DiagonalPlusLowRank:
         return replace(self, sign=-self.sign)
+
+
+HessianLike: TypeAlias = MatrixLike | DiagonalPlusLowRank
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +186,7 @@ def as_hessian(name: str, value: Any, size: int, sign: float = 1.0) -> Hessian:
     if value is None:
         return Hessian(np.zeros(size))
     if isinstance(value, DiagonalPlusLowRank):
-        factor = value.factor if sparse.issparse(value.factor) else as_numbers(f"{name}'s factor", value.factor)
+        factor: Matrix = value.factor if sparse.issparse(value.factor) else as_numbers(f"{name}'s factor", value.factor)
         factor = as_matrix(f"{name}'s factor, transposed,", factor.T, size).T
         diagonal = sign * value.sign * as_vector(f"{name}'s diagonal", value.diagonal, size)
         if sign * value.sign > 0 and diagonal.min() >= 0:

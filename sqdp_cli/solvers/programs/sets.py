@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sqdp_cli.arrays import Array, Matrix, dense, stack
 from sqdp_cli.solvers.libraries.subproblem import Subproblem
@@ -17,10 +17,23 @@ from sqdp_cli.solvers.solver import Solver
 
 @dataclass(frozen=True)
 class Ball:
-    """The constraint |x - centre| <= radius, in the Euclidean norm."""
+    """The constraint |x - centre| <= radius in the Euclidean norm, for `minimize` and `ConvexProblem`.
+
+    The problem that takes it checks it, and raises `InputError`.
+
+    Args:
+        radius: A positive number, 1 by default.
+        centre: A vector, or one number for all entries. The default is 0.
+
+    Example:
+        >>> from sqdp_cli import Ball, minimize
+        >>> result = minimize(lambda x: (x @ x, 2 * x), [3, 4], mu=2, constraints=Ball(2, centre=[3, 4]))
+        >>> print(f"{result.fun:.2f}")
+        9.00
+    """
 
     radius: float = 1.0
-    centre: Any = 0.0
+    centre: ArrayLike = 0.0
 
 
 @dataclass(frozen=True, eq=False)
