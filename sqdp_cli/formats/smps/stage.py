@@ -1,6 +1,7 @@
 """One period of an SMPS problem as a stage."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,29 +30,16 @@ def states_of(core: Core, periods: Periods, random: list[Entry]) -> list[Array]:
 
 
 def templates_of(core: Core, periods: Periods, random: list[Entry], states: list[Array]) -> list["PeriodTemplate"]:
+    # A carried column keeps its bounds, which help to bound the future's cost, unless they are random.
+    fixed = replace(core, lower=core.lower.copy(), upper=core.upper.copy())
+    fixed.lower[[entry.column for entry in random if entry.kind == "lower"]] = -np.inf
+    fixed.upper[[entry.column for entry in random if entry.kind == "upper"]] = np.inf
+    if any(entry.kind == "objective rhs" for entry in random):
+        fixed = replace(fixed, constant=0.0)
     by_period: list[list[Entry]] = [[] for _ in periods.names]
     for entry in random:
         by_period[entry.period].append(entry)
-    # A carried column keeps its bounds, which help to bound the future's cost, unless they are random.
-    lower, upper = core.lower.copy(), core.upper.copy()
-    lower[[entry.column for entry in random if entry.kind == "lower"]] = -np.inf
-    upper[[entry.column for entry in random if entry.kind == "upper"]] = np.inf
-    has_random_constant = any(entry.kind == "objective rhs" for entry in random)
-    column_names, row_names = np.array(list(core.columns), dtype=object), np.array(list(core.rows), dtype=object)
-    return [
-        PeriodTemplate(
-            core,
-            rows=np.flatnonzero(periods.of_row == t),
-            own=np.flatnonzero(periods.of_column == t),
-            incoming=states[t - 1] if t else np.zeros(0, dtype=int),
-            outgoing=states[t],
-            random=by_period[t],
-            bounds=(lower, upper),
-            constant=0.0 if t or has_random_constant else core.constant,
-            labels=(column_names, row_names),
-        )
-        for t in range(len(periods.names))
-    ]
+    return [PeriodTemplate(fixed, periods, t, states, by_period[t]) for t in range(len(periods.names))]
 
 
 def right_sides(row_types: Array, signs: Array, values: Array, ranges: Array) -> Array:
@@ -61,37 +49,30 @@ def right_sides(row_types: Array, signs: Array, values: Array, ranges: Array) ->
 
 
 class PeriodTemplate:
-    """Its columns are the incoming state, the period's own columns, and copies of the states that it only hands on.
+    """Its columns are the incoming state, the period's columns, and copies of the states that it only hands on.
 
     Its rows are the equalities, those that make the copies, and the inequalities. A row with a range gives two.
     """
 
-    def __init__(
-        self,
-        core: Core,
-        *,
-        rows: Array,
-        own: Array,
-        incoming: Array,
-        outgoing: Array,
-        random: list[Entry],
-        bounds: tuple[Array, Array],
-        constant: float,
-        labels: tuple[Array, Array],
-    ) -> None:
-        column_names, row_names = labels
-        carried = np.intersect1d(incoming, outgoing)
-        variables, used = np.append(own, carried), np.append(incoming, own)
+    def __init__(self, core: Core, periods: Periods, period: int, states: list[Array], random: list[Entry]) -> None:
+        rows = np.flatnonzero(periods.of_row == period)
+        decisions = np.flatnonzero(periods.of_column == period)
+        incoming = states[period - 1] if period else np.zeros(0, dtype=int)
+        carried = np.intersect1d(incoming, states[period])
+        variables = np.append(decisions, carried)
+        used = np.append(incoming, decisions)
         self.random = {entry.label: entry for entry in random}
-        self.variable_names: list[str] = column_names[variables].tolist()
-        self.state_names: list[str] = column_names[outgoing].tolist()
+        self.variable_names: list[str] = core.column_names[variables].tolist()
+        self.state_names: list[str] = core.column_names[states[period]].tolist()
         self.shapes: dict[str, tuple[int, ...] | None] = {}
         self.incoming_size = len(incoming)
         self.column_position = {column: position for position, column in enumerate(used.tolist())}
 
-        types, has_range = core.row_types[rows], core.has_range[rows]
+        types = core.row_types[rows]
+        has_range = core.has_range[rows]
         equal = rows[(types == "E") & ~has_range]
-        capped, floored = rows[(types == "L") | has_range], rows[(types == "G") | has_range]
+        capped = rows[(types == "L") | has_range]
+        floored = rows[(types == "G") | has_range]
         self.core_rows = np.concatenate([equal, capped, floored])
         self.signs = np.repeat([1.0, -1.0], [len(equal) + len(capped), len(floored)])
         self.equalities = len(equal)
@@ -100,21 +81,21 @@ class PeriodTemplate:
         for position, row in enumerate(self.core_rows.tolist()):
             self.row_positions.setdefault(row, []).append(position)
         self.constraint_names = [
-            *row_names[equal],
-            *(f"{name} carried" for name in column_names[carried]),
-            *(f"{row_names[row]} upper" if core.has_range[row] else row_names[row] for row in capped),
-            *(f"{row_names[row]} lower" if core.has_range[row] else row_names[row] for row in floored),
+            *core.row_names[equal],
+            *(f"{name} carried" for name in core.column_names[carried]),
+            *(f"{core.row_names[row]} upper" if core.has_range[row] else core.row_names[row] for row in capped),
+            *(f"{core.row_names[row]} lower" if core.has_range[row] else core.row_names[row] for row in floored),
         ]
         self.constraint_signs = [1.0] * len(carried) + self.signs.tolist()
 
         self.vectors = {
             "rhs": core.right_sides[self.core_rows],
             "range": core.ranges[self.core_rows],
-            "cost": np.concatenate([np.zeros(len(incoming)), core.cost[own], np.zeros(len(carried))]),
-            "lower": bounds[0][variables],
-            "upper": bounds[1][variables],
+            "cost": np.concatenate([np.zeros(len(incoming)), core.cost[decisions], np.zeros(len(carried))]),
+            "lower": core.lower[variables],
+            "upper": core.upper[variables],
         }
-        self._constant = constant
+        self._constant = 0.0 if period else core.constant
         self._rows = sparse.csr_array(sparse.diags_array(self.signs) @ core.matrix[self.core_rows][:, used])
         self._rows.resize((len(self.core_rows), len(incoming) + len(variables)))
         axes = sparse.eye_array(self._rows.shape[1], format="csr")

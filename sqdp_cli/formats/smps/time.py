@@ -75,6 +75,6 @@ def _check_no_row_looks_ahead(core: Core, periods: Periods, lines: list[Line]) -
     if len(ahead):
         row, column = rows[ahead[0]], columns[ahead[0]]
         raise lines[periods.of_column[column]].error(
-            f"the column '{list(core.columns)[column]}' is in this period, but the row '{list(core.rows)[row]}' of "
+            f"the column '{core.column_names[column]}' is in this period, but the row '{core.row_names[row]}' of "
             f"the earlier period '{periods.names[periods.of_row[row]]}' uses it"
         )
