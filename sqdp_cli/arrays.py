@@ -52,6 +52,12 @@ def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
     return rows, columns, matrix[rows, columns]
 
 
+def from_entries(listed: list[tuple[int, int, float]], shape: tuple[int, int]) -> Matrix:
+    """The sparse matrix with these rows, columns and values. Values in one place are summed."""
+    table = np.reshape(listed, (-1, 3))
+    return sparse.csr_array((table[:, 2], table[:, :2].T.astype(np.int32)), shape=shape)
+
+
 def rescaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     """With each row and each column multiplied by its own number."""
     scaled = matrix * rows[:, None] * columns

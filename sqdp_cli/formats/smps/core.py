@@ -7,15 +7,15 @@ rows' types and the vectors' names, which the stoch file needs.
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
-from scipy import sparse
 
 from sqdp_cli import limits
-from sqdp_cli.arrays import NO_BOUND, Array, Matrix
+from sqdp_cli.arrays import NO_BOUND, Array, Matrix, from_entries
 from sqdp_cli.formats.smps.lines import Line, pairs, read_lines
 
-BOUND_SIDES = {
+BOUND_SIDES: dict[str, tuple[Literal["lower", "upper"], ...]] = {
     "LO": ("lower",),
     "UP": ("upper",),
     "FX": ("lower", "upper"),
@@ -86,6 +86,11 @@ class _Reader:
                     f"'{name}' has the lower bound {lower[column]:g} and the upper bound {upper[column]:g}. "
                     "A lower bound is 0 unless LO or MI sets it"
                 )
+        in_matrix = [
+            (self.rows[row], self.columns[column], value)
+            for (row, column), value in self.entries.items()
+            if value and row in self.rows
+        ]
         return Core(
             sense=self.sense or "min",
             objective=self.objective,
@@ -99,7 +104,7 @@ class _Reader:
             constant=-self.vectors["RHS"].get(self.objective, 0.0),
             lower=lower,
             upper=upper,
-            matrix=_matrix(self.entries, self.rows, self.columns),
+            matrix=from_entries(in_matrix, (len(self.rows), len(self.columns))),
             row_types=np.array(self.row_types, dtype=str),
             right_sides=np.array([self.vectors["RHS"].get(row, 0.0) for row in self.rows]),
             ranges=np.array([self.vectors["RANGES"].get(row, 0.0) for row in self.rows]),
@@ -211,9 +216,3 @@ class _Reader:
                 raise line.error(f"the {side} bound of '{name}' has been set already")
             self.bounds[side][name] = value if kind in VALUED_BOUNDS else _NO_BOUND[side]
         self.bound_lines[name] = line
-
-
-def _matrix(entries: dict[tuple[str, str], float], rows: dict[str, int], columns: dict[str, int]) -> Matrix:
-    listed = [(rows[row], columns[column], value) for (row, column), value in entries.items() if value and row in rows]
-    table = np.reshape(listed, (-1, 3))
-    return sparse.csr_array((table[:, 2], table[:, :2].T.astype(np.int32)), shape=(len(rows), len(columns)))

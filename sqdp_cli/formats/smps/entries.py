@@ -44,11 +44,8 @@ class EntryFinder:
         line.known("vector of bounds", vector, [core.vector_names.get("BOUNDS", vector)])
         column = core.columns[line.known("column", name, core.columns)]
         period = int(self._periods.of_column[column])
-        both = [
-            Entry("lower", f"lower {name}", period, float(core.lower[column]), column=column),
-            Entry("upper", f"upper {name}", period, float(core.upper[column]), column=column),
-        ]
-        return [entry for entry in both if entry.kind in sides]
+        in_core = {"lower": core.lower[column], "upper": core.upper[column]}
+        return [Entry(side, f"{side} {name}", period, float(in_core[side]), column=column) for side in sides]
 
     def _in_row(self, line: Line, first: str, name: str) -> Entry:
         core, periods = self._core, self._periods

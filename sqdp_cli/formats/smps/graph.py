@@ -42,7 +42,7 @@ def listed_model(
     for template, layer in zip(templates, layers, strict=True):
         in_core = template.in_core()
         for node in layer:
-            outcomes = [in_core | {entry.label: value for entry, value in own.items()} for own in node.outcomes]
+            outcomes = [in_core | {entry.label: value for entry, value in changes.items()} for changes in node.outcomes]
             stages[names[node]] = template.stage(outcomes, _shares(node.weights))
     successors = {name: arcs(node) for node, name in names.items()}
     return MultistageModel.graph(stages, arcs(root), successors, sense=sense, risk=risk, bound=bound)
@@ -110,7 +110,8 @@ def _lattice(root: _Node, stoch: Stoch, periods: int) -> list[list[_Node]]:
     before: dict[tuple[tuple[int, int], ...], _Node] = {(): root}
     for t in range(periods):
         new = [s for s, source in enumerate(sources) if source.period == t]
-        passing, lasting = draws([s for s in new if last[s] == t]), draws([s for s in new if last[s] > t])
+        passing = draws([s for s in new if last[s] == t])
+        lasting = draws([s for s in new if last[s] > t])
         layer: dict[tuple[tuple[int, int], ...], _Node] = {}
         for remembered, parent in before.items():
             kept = {s: pick for s, pick in remembered if last[s] >= t}
@@ -120,11 +121,9 @@ def _lattice(root: _Node, stoch: Stoch, periods: int) -> list[list[_Node]]:
                 known = kept | picked
                 key = tuple(known.items())
                 if key not in layer:
-                    layer[key] = _Node(
-                        "_".join(str(pick + 1) for pick in known.values()),
-                        [values(known | own, t) for own, _ in passing],
-                        [weight for _, weight in passing],
-                    )
+                    outcomes = [values(known | drawn, t) for drawn, _ in passing]
+                    suffix = "_".join(str(pick + 1) for pick in known.values())
+                    layer[key] = _Node(suffix, outcomes, [weight for _, weight in passing])
                 parent.successors[layer[key]] = probability
         layers.append(list(layer.values()))
         before = layer

@@ -82,9 +82,9 @@ class _Draws:
         self._last_picks = np.array(last_picks, dtype=int)
 
         self._is_normal = np.array([source.distribution == "NORMAL" for source in continuous], dtype=bool)
-        self._continuous_owners = np.array([s for s, own in enumerate(continuous) for _ in own.entries], dtype=int)
-        self._at_zero = np.array([own.realisations[0][entry] for own in continuous for entry in own.entries])
-        self._at_one = np.array([own.realisations[1][entry] for own in continuous for entry in own.entries])
+        self._continuous_owners = np.array([s for s, each in enumerate(continuous) for _ in each.entries], dtype=int)
+        self._at_zero = np.array([value for each in continuous for value in each.realisations[0].values()])
+        self._at_one = np.array([value for each in continuous for value in each.realisations[1].values()])
 
     def __call__(self, rng: np.random.Generator, count: int) -> Array:
         sources = len(self._last_picks)
@@ -116,43 +116,33 @@ class _Sampler:
         bound_rows = sparse.diags_array(self._bound_signs) @ axes[bounded]
         self.rows = sparse.vstack([data["A_eq"], data["A_ub"], bound_rows], format="csr")
         self.technology = dense(self.rows[:, : period.incoming_size])
-        self._right_side = np.concatenate([data["b_eq"], data["b_ub"], np.zeros(len(bounded))])
-        self._first_bound_row = len(period.signs)
+        self._period = period
 
-        def placed(kind: str) -> tuple[Array, Array]:
+        def placed(kind: str) -> Array:
             """The stage's rows that have a random entry of this kind, and the draws that go there."""
-            found = [
-                (position, d)
-                for d, entry in enumerate(entries)
-                if entry.kind == kind
-                for position in period.row_positions[entry.row]
-            ]
-            positions, draws = np.array(found, dtype=int).reshape(-1, 2).T
-            return positions, draws
+            chosen = [(d, entry) for d, entry in enumerate(entries) if entry.kind == kind]
+            found = [(position, d) for d, entry in chosen for position in period.row_positions[entry.row]]
+            return np.array(found, dtype=int).reshape(-1, 2).T
 
-        rhs_rows, self._rhs_draws = placed("rhs")
-        range_rows, self._range_draws = placed("range")
-        self._moving = moving = np.union1d(rhs_rows, range_rows)
-        self._rhs_places, self._range_places = moving.searchsorted(rhs_rows), moving.searchsorted(range_rows)
-        self._types, self._signs = period.row_types[moving], period.signs[moving]
-        self._rhs, self._ranges = period.vectors["rhs"][moving], period.vectors["range"][moving]
-
-        self._matrix_rows, self._matrix_draws = placed("matrix")
-        self._matrix_columns = [period.column_position[entries[d].column] for d in self._matrix_draws]
-        self._matrix_signs = period.signs[self._matrix_rows]
+        self._places = {kind: placed(kind) for kind in ("rhs", "range", "matrix")}
+        self._matrix_columns = [period.column_position[entries[d].column] for d in self._places["matrix"][1]]
 
     def __call__(self, rng: np.random.Generator, count: int) -> Array | tuple[Array, Array]:
+        period = self._period
         drawn = self._draws(rng, count)
-        rhs, ranges = np.tile(self._rhs, (count, 1)), self._ranges
-        rhs[:, self._rhs_places] = drawn[:, self._rhs_draws]
-        if len(self._range_draws):
-            ranges = np.tile(ranges, (count, 1))
-            ranges[:, self._range_places] = drawn[:, self._range_draws]
-        sides = np.tile(self._right_side, (count, 1))
-        sides[:, self._moving] = right_sides(self._types, self._signs, rhs, ranges)
-        sides[:, self._first_bound_row :] = self._bound_signs * drawn[:, self._bound_draws]
-        if not len(self._matrix_draws):
+
+        def vectors(kind: str) -> Array:
+            rows, draws = self._places[kind]
+            values = np.tile(period.vectors[kind], (count if len(rows) else 1, 1))
+            values[:, rows] = drawn[: len(values), draws]
+            return values
+
+        sides = np.empty((count, self.rows.shape[0]))
+        sides[:, : len(period.signs)] = right_sides(period.row_types, period.signs, vectors("rhs"), vectors("range"))
+        sides[:, len(period.signs) :] = self._bound_signs * drawn[:, self._bound_draws]
+        rows, draws = self._places["matrix"]
+        if not len(rows):
             return sides
         technologies = np.tile(self.technology, (count, 1, 1))
-        technologies[:, self._matrix_rows, self._matrix_columns] = self._matrix_signs * drawn[:, self._matrix_draws]
+        technologies[:, rows, self._matrix_columns] = period.signs[rows] * drawn[:, draws]
         return sides, technologies

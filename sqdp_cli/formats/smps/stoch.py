@@ -75,7 +75,7 @@ class _Reader:
         self._finder = EntryFinder(core, periods)
         self._periods = {name: number for number, name in enumerate(periods.names)}
         self._core = core
-        self._bounds: list[tuple[Line, Entry, float]] = []  # the values that random ones can take
+        self._bounds: list[tuple[Line, Entry, float, bool]] = []  # random ones, and whether each is normal
         self._owners: dict[Entry, Source] = {}
         self._section = self._distribution = self._mode = ""
         self._open: Source | Scenario | None = None  # which the next lines of values belong to
@@ -150,16 +150,13 @@ class _Reader:
 
     def _open_scenario(self, line: Line) -> None:
         line.expect((5,), "SC, the scenario's name, its parent, its probability and the period in which it branches")
-        name, parent = line.fields[1], line.fields[2]
+        name = line.fields[1]
         if name in self.scenarios:
             raise line.error(f"there is a scenario '{name}' already")
-        is_first = parent not in self.scenarios and parent.strip("'\"").upper() == "ROOT"
-        self._open = self.scenarios[name] = Scenario(
-            line,
-            None if is_first else line.known("earlier scenario", parent, self.scenarios),
-            self._period(line, line.fields[4]),
-            _probability(line, line.fields[3]),
-        )
+        is_first = line.fields[2] not in self.scenarios and line.fields[2].strip("'\"").upper() == "ROOT"
+        parent = None if is_first else line.known("earlier scenario", line.fields[2], self.scenarios)
+        period = self._period(line, line.fields[4])
+        self._open = self.scenarios[name] = Scenario(line, parent, period, _probability(line, line.fields[3]))
 
     def _add_values(self, line: Line) -> None:
         if self._open is None:
@@ -181,7 +178,7 @@ class _Reader:
             values[entry] = self._combined(line, entry, number)
             self.entries.setdefault(entry, line)
             if entry.kind in ("lower", "upper"):
-                self._note_bound(line, entry, values[entry])
+                self._bounds.append((line, entry, values[entry], self._distribution == "NORMAL"))
             if isinstance(owner, Source):
                 first = self._owners.setdefault(entry, owner)
                 if first is not owner:
@@ -196,21 +193,14 @@ class _Reader:
                     f"but this value is not known until '{names[owner.period]}'"
                 )
 
-    def _note_bound(self, line: Line, entry: Entry, value: float) -> None:
-        if self._distribution == "NORMAL":
-            value = math.inf if entry.kind == "lower" else -math.inf
-        self._bounds.append((line, entry, value))
-
     def check_bounds(self) -> None:
         """Where both bounds of a column are random, they may move together. The model checks those."""
         random = {(entry.kind, entry.column) for entry in self.entries}
-        for line, entry, value in self._bounds:
-            if entry.kind == "lower":
-                other, fixed = "upper", self._core.upper[entry.column]
-                crosses = value > fixed
-            else:
-                other, fixed = "lower", self._core.lower[entry.column]
-                crosses = value < fixed
+        for line, entry, value, is_normal in self._bounds:
+            is_lower = entry.kind == "lower"
+            other = "upper" if is_lower else "lower"
+            fixed = (self._core.upper if is_lower else self._core.lower)[entry.column]
+            crosses = math.isfinite(fixed) if is_normal else value > fixed if is_lower else value < fixed
             if crosses and (other, entry.column) not in random:
                 raise line.error(
                     f"'{entry.label}' can pass the column's {other} bound {fixed:g}, and leave it no value"

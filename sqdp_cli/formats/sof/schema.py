@@ -28,7 +28,9 @@ class _Entry(BaseModel):
         if isinstance(given, dict):
             known = _known_keys(cls)
             for key in given:
-                if key not in known and _is_near(str(key), known):
+                if key in known:
+                    continue
+                if names.find(key, known) or difflib.get_close_matches(str(key).lower(), known, cutoff=_NEAR):
                     raise ValueError(names.unknown("key", key, known))
         return given
 
@@ -36,10 +38,6 @@ class _Entry(BaseModel):
 @cache
 def _known_keys(kind: type[_Entry]) -> tuple[str, ...]:
     return tuple(field.alias or name for name, field in kind.model_fields.items())
-
-
-def _is_near(key: str, known: tuple[str, ...]) -> bool:
-    return names.find(key, known) is not None or bool(difflib.get_close_matches(key.lower(), known, cutoff=_NEAR))
 
 
 class _Described(_Entry):
@@ -109,6 +107,10 @@ class VectorQuadratic(_Entry):
     affine_terms: list[VectorAffineTerm]
     quadratic_terms: list[VectorQuadraticTerm]
     constants: list[Finite]
+
+    @property
+    def terms(self) -> list[VectorAffineTerm | VectorQuadraticTerm]:
+        return [*self.affine_terms, *self.quadratic_terms]
 
 
 ScalarFunction = Variable | ScalarAffine | ScalarQuadratic

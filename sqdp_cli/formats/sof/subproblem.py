@@ -1,13 +1,14 @@
 """A StochOptFormat subproblem, turned into a stage's arrays for each value of its random variables."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sqdp_cli import names
-from sqdp_cli.arrays import Array, Matrix, as_vector, compact
+from sqdp_cli.arrays import Array, Matrix, as_vector, compact, from_entries
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.formats.sof import schema
 from sqdp_cli.solvers.programs.hessian import as_hessian
@@ -16,17 +17,13 @@ _ORTHANTS = {"Reals": (-np.inf, np.inf), "Zeros": (0, 0), "Nonnegatives": (0, np
 
 
 class _Scalar(NamedTuple):
+    """The function is `sign` times the sum of the terms and the constant."""
+
     affine: list[schema.AffineTerm]
     quadratic: list[schema.QuadraticTerm]
     constant: float
-
-
-class _Row(NamedTuple):
-    """sign (f - limit) for a function f of the file, which must be zero or at most zero."""
-
-    scalar: _Scalar
-    name: str
-    sign: float
+    sign: float = 1.0
+    name: str = ""  # of its constraint
 
 
 class _Functions:
@@ -38,18 +35,17 @@ class _Functions:
         terms = []
         self.hessians: list[Matrix | None] = []
         for row, scalar in enumerate(scalars):
-            terms += [(row, one, one, scalar.constant)]
-            terms += [(row, index[term.variable], one, term.coefficient) for term in scalar.affine]
+            terms += [(row, one, one, scalar.sign * scalar.constant)]
+            terms += [(row, index[term.variable], one, scalar.sign * term.coefficient) for term in scalar.affine]
             entries = []
             for term in scalar.quadratic:
                 i, j = sorted((index[term.variable_1], index[term.variable_2]))
+                coefficient = scalar.sign * term.coefficient
                 if j >= size:
-                    terms.append((row, i, j, term.coefficient / (2 if i == j else 1)))
-                elif term.coefficient:
-                    entries += [(i, j, term.coefficient), (j, i, term.coefficient)][: 1 + (i != j)]
-            table = np.array(entries).reshape(-1, 3)
-            places = (table[:, 0].astype(int), table[:, 1].astype(int))
-            self.hessians.append(sparse.csr_array((table[:, 2], places), shape=(size, size)) if entries else None)
+                    terms.append((row, i, j, coefficient / (2 if i == j else 1)))
+                elif coefficient:
+                    entries += [(i, j, coefficient), (j, i, coefficient)][: 1 + (i != j)]
+            self.hessians.append(from_entries(entries, (size, size)) if entries else None)
         table = np.array(terms).reshape(-1, 4)
         self._row, self._column, self._other = table[:, :3].T.astype(int)
         self._coefficient, self._shape = table[:, 3], (len(scalars), size)
@@ -95,9 +91,9 @@ class Template:
         try:
             self._objective = self._read_objective(model.objective)
             equal, capped, curved = self._read_constraints(model.constraints)
-            self._equal = self._functions([row.scalar for row in equal])
-            self._capped = self._functions([row.scalar for row in capped])
-            self._curved = self._functions([row.scalar for row in curved])
+            self._equal = self._functions(equal)
+            self._capped = self._functions(capped)
+            self._curved = self._functions(curved)
         except KeyError as error:
             raise InputError(names.unknown("variable", error.args[0], declared)) from None
         self.constraint_names: list[str] = [row.name for row in equal + capped + curved]
@@ -114,7 +110,7 @@ class Template:
         (scalar,) = _scalars(objective.function)
         return self._functions([self._resolve_parameters(scalar, [-1.0 if self.sense == "max" else 1.0])])
 
-    def _read_constraints(self, constraints: list[schema.Constraint]) -> tuple[list[_Row], list[_Row], list[_Row]]:
+    def _read_constraints(self, constraints: list[schema.Constraint]) -> tuple[list[_Scalar], ...]:
         """The equalities, linear inequalities and quadratic ones. Limits on a single decision become its bounds."""
         equal, capped, curved = [], [], []
         for number, constraint in enumerate(constraints, 1):
@@ -130,7 +126,10 @@ class Template:
                     limits = {sign: limit for sign, limit in ((1.0, upper), (-1.0, lower)) if np.isfinite(limit)}
                     scalar = self._resolve_parameters(scalar, list(limits))
                     label = f"{name}[{entry}]" if is_vector else name
-                    sides = [_Row(_less(scalar, limit, sign), label, sign) for sign, limit in limits.items()]
+                    sides = [
+                        _Scalar(scalar.affine, scalar.quadratic, scalar.constant - limit, sign, label)
+                        for sign, limit in limits.items()
+                    ]
                     if self._is_curved(scalar):
                         if len(sides) == 2:
                             raise InputError("a quadratic function with a limit on both sides is not convex")
@@ -161,16 +160,11 @@ class Template:
         values = {name: self._parameters[name] for name in factors if name in self._parameters}
         if not values or not self._is_curved(scalar):
             return scalar
-        if len(signs) == 1 and self._is_convex(scalar, signs[0]):
-            return scalar
+        if len(signs) == 1:
+            with suppress(InputError):  # it is not convex
+                as_hessian("hessian", self._functions([scalar]).hessians[0], self._size, signs[0])
+                return scalar
         return _substituted(scalar, values)
-
-    def _is_convex(self, scalar: _Scalar, sign: float) -> bool:
-        try:
-            as_hessian("hessian", self._functions([scalar]).hessians[0], self._size, sign)
-        except InputError:
-            return False
-        return True
 
     def data(self, support: Mapping[str, Any]) -> dict[str, Any]:
         """The keys of a `Stage` for these values of the random variables."""
@@ -236,17 +230,6 @@ def _substituted(scalar: _Scalar, values: Mapping[str, float]) -> _Scalar:
     return _Scalar(affine, quadratic, scalar.constant)
 
 
-def _less(scalar: _Scalar, limit: float, sign: float) -> _Scalar:
-    """sign (f - limit)."""
-    if sign > 0:
-        return scalar._replace(constant=scalar.constant - limit)
-    return _Scalar(
-        [term.model_copy(update={"coefficient": -term.coefficient}) for term in scalar.affine],
-        [term.model_copy(update={"coefficient": -term.coefficient}) for term in scalar.quadratic],
-        limit - scalar.constant,
-    )
-
-
 def _scalars(function: schema.Function) -> list[_Scalar]:
     if isinstance(function, schema.Variable | schema.VectorOfVariables):
         variables = [function.name] if isinstance(function, schema.Variable) else function.variables
@@ -256,12 +239,7 @@ def _scalars(function: schema.Function) -> list[_Scalar]:
     if isinstance(function, schema.ScalarQuadratic):
         return [_Scalar(function.affine_terms, function.quadratic_terms, function.constant)]
     scalars = [_Scalar([], [], constant) for constant in function.constants]
-    terms: list[schema.VectorAffineTerm | schema.VectorQuadraticTerm] = (
-        [*function.terms]
-        if isinstance(function, schema.VectorAffine)
-        else [*function.affine_terms, *function.quadratic_terms]
-    )
-    for term in terms:
+    for term in function.terms:
         if not 1 <= term.output_index <= len(scalars):
             raise InputError(f"output_index {term.output_index} is not between 1 and {len(scalars)}")
         if isinstance(term.scalar_term, schema.AffineTerm):
