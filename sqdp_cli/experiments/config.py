@@ -4,7 +4,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
-from sqdp_cli import names
 from sqdp_cli.parameters import Count, Parameters, Positive, Seed
 from sqdp_cli.runs.rules.stop import Stop
 
@@ -93,8 +92,3 @@ class Config(Parameters):
     save_policy: bool = False
     table: TableOptions = TableOptions()
     figure: Annotated[FigureOptions, _from_text("kind")] | None = None
-
-
-def spelled(key: str, mapping: dict[str, Any]) -> str:
-    """The key as the mapping spells it, if it has it."""
-    return names.find(key, mapping) or key

@@ -7,7 +7,7 @@ from typing import Any
 
 from sqdp_cli import limits, names
 from sqdp_cli.errors import InputError, located
-from sqdp_cli.experiments.config import Config, spelled
+from sqdp_cli.experiments.config import Config
 from sqdp_cli.experiments.yaml_reader import parse_yaml
 from sqdp_cli.files import read_text
 from sqdp_cli.parameters import validate
@@ -23,9 +23,7 @@ def bundled_configs() -> dict[str, Path]:
 
 def find_config(given: str) -> Path:
     path, bundled = Path(given), bundled_configs()
-    if path.is_file():
-        return path
-    if path.name == given and not path.suffix:
+    if path.name == given and not path.suffix and not path.is_file():
         return bundled[names.resolve("config file or bundled config", given, bundled)]
     return path
 
@@ -50,7 +48,7 @@ def _overridden(document: dict[str, Any], override: str) -> dict[str, Any]:
     if len(keys) == 1 and keys[0] in ("method", "methods"):
         document = {key: value for key, value in document.items() if not names.find(key, ("method", "methods"))}
     if len(keys) == 2 and keys[0] == "problem":
-        cases = document.get(spelled("cases", document))
+        cases = document.get(names.find("cases", document) or "cases")
         listed = [case for case in (cases if isinstance(cases, list) else [cases]) if isinstance(case, dict)]
         if listed and all(names.find(keys[1], case) for case in listed):
             raise InputError(f"every case sets {keys[1]} itself, so this would have no effect; set `cases` instead")
@@ -70,5 +68,5 @@ def _with_value(node: Any, keys: list[str], value: Any, parent: str) -> Any:
         return [*node[: int(key)], entry, *node[int(key) + 1 :]]
     if not isinstance(node, dict):
         node = {_SHORTHANDS[parent]: node} if node is not None and parent in _SHORTHANDS else {}
-    own = spelled(key, node)
-    return node | {own: _with_value(node.get(own), keys[1:], value, key)}
+    spelled = names.find(key, node) or key
+    return node | {spelled: _with_value(node.get(spelled), keys[1:], value, key)}

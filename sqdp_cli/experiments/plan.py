@@ -75,9 +75,8 @@ class Run:
     @cached_property
     def file_stem(self) -> str:
         """Readable, and the same in whatever order the config lists things."""
-        return (
-            f"{names.slug(f'{self.label} {in_words(dict(sorted(self.case.items())))}') or 'run'}-{self.identity[:10]}"
-        )
+        words = f"{self.label} {in_words(dict(sorted(self.case.items())))}"
+        return f"{names.slug(words) or 'run'}-{self.identity[:10]}"
 
 
 @dataclass(frozen=True)
@@ -98,11 +97,8 @@ def in_words(parameters: dict[str, Any]) -> str:
 
 def shown(value: Any) -> str:
     if isinstance(value, float):
-        return (
-            f"{value:.12g}"
-            if abs(value) < 1e5 or float(f"{value:.0e}") != value
-            else f"{value:.0e}".replace("e+0", "e")
-        )
+        is_large_and_round = abs(value) >= 1e5 and float(f"{value:.0e}") == value
+        return f"{value:.0e}".replace("e+0", "e") if is_large_and_round else f"{value:.12g}"
     if isinstance(value, dict) and value:
         return "(" + ", ".join(f"{key} {shown(part)}" for key, part in value.items() if part is not None) + ")"
     return value if isinstance(value, str) else json.dumps(value)
@@ -114,9 +110,8 @@ def plan(name: str, config: Config, folder: Path, built: Problem | None = None) 
         raise InputError("give either `method` or `methods`")
     if config.method is not None and config.methods is not None:
         raise InputError("give either `method` or `methods`, not both")
-    entries = (
-        {"method": config.method} if config.method else {f"methods[{i}]": e for i, e in enumerate(config.methods or [])}
-    )
+    listed = {f"methods[{i}]": entry for i, entry in enumerate(config.methods or [])}
+    entries = {"method": config.method} if config.method else listed
     with located("problem.name"):
         kind = PROBLEMS[names.resolve("problem", config.problem.name, PROBLEMS)]
     with located("seed"):
@@ -162,11 +157,10 @@ def _grid(axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
 
 
 def _seeds(given: Any) -> list[Any]:
-    if isinstance(given, dict):
-        given = validate(SeedRange, given)
-    if isinstance(given, SeedRange):
-        _check_count(given.count)
-        return list(range(given.start, given.start + given.count))
+    if isinstance(given, dict | SeedRange):
+        seeds = validate(SeedRange, given)
+        _check_count(seeds.count)
+        return list(range(seeds.start, seeds.start + seeds.count))
     return given if isinstance(given, list) else [given]
 
 
@@ -236,13 +230,10 @@ def _methods(entries: dict[str, MethodEntry], shared_stop: Stop) -> list[tuple[s
 
 
 def _check_figure(config: Config, problem: Problem) -> None:
-    if (
-        config.figure
-        and config.figure.kind == "cuts"
-        and not (isinstance(problem, ConvexProblem) and len(problem.x0) == 1)
-    ):
+    kind = config.figure and config.figure.kind
+    if kind == "cuts" and not (isinstance(problem, ConvexProblem) and len(problem.x0) == 1):
         raise InputError("figure: `cuts` needs a deterministic problem in one variable")
-    if config.figure and config.figure.kind == "milestones" and not config.stop.milestones:
+    if kind == "milestones" and not config.stop.milestones:
         raise InputError("figure: `milestones` needs stop.milestones")
 
 

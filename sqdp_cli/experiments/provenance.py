@@ -50,9 +50,7 @@ def _commit() -> str | None:
     """None unless the package is run from its own checkout."""
 
     def git(*arguments: str) -> str:
-        return subprocess.run(
-            ["git", *arguments], cwd=_PACKAGE, capture_output=True, text=True, check=True
-        ).stdout.strip()
+        return subprocess.check_output(["git", *arguments], cwd=_PACKAGE, stderr=subprocess.DEVNULL, text=True).strip()
 
     with suppress(OSError, subprocess.CalledProcessError):
         git("ls-files", "--error-unmatch", "__init__.py")

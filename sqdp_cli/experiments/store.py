@@ -36,6 +36,10 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def _stamp(run: Run) -> dict[str, object]:
+    return {"format_version": FORMAT_VERSION, "code_hash": code_hash(), "run": run.identity}
+
+
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -46,19 +50,13 @@ class Store:
         return self.folder / "logs" / f"{run.file_stem}.partial.csv"
 
     def attachment(self, run: Run, suffix: str) -> Path:
-        if suffix == ".lp":
-            return self.folder / "failures" / f"{run.file_stem}.lp"
-        return self.folder / "solutions" / f"{run.file_stem}{suffix}"
+        return self.folder / ("failures" if suffix == ".lp" else "solutions") / f"{run.file_stem}{suffix}"
 
     def load(self, run: Run) -> Result | None:
         """The run's finished result, if the same code made it from the same resolved config and files."""
         with suppress(OSError, ValueError, KeyError, TypeError):
             saved = json.loads(self._record(run).read_bytes())
-            if (saved["format_version"], saved["code_hash"], saved["run"]) == (
-                FORMAT_VERSION,
-                code_hash(),
-                run.identity,
-            ):
+            if _stamp(run).items() <= dict(saved).items():
                 result = Result(**saved["result"])
                 result.history = [Record(*record) for record in result.history]
                 return result
@@ -88,8 +86,7 @@ class Store:
         if log.exists():
             log.replace(log.with_name(f"{run.file_stem}.csv"))
         if result.is_finished:
-            saved = {"format_version": FORMAT_VERSION, "code_hash": code_hash(), "run": run.identity}
-            write_atomically(self._record(run), json.dumps(saved | {"result": vars(result) | {"solution": None}}))
+            write_atomically(self._record(run), json.dumps(_stamp(run) | {"result": vars(result) | {"solution": None}}))
 
     def tidy(self, runs: list[Run]) -> None:
         """Show the files of these runs only. Those of others wait beside their records, in case they come back."""

@@ -88,7 +88,7 @@ def _check_node(node: yaml.Node, seen: set[int]) -> None:
                 _refuse(key, "a key must be a name")
             if key.value[:1].isdigit() and value.value == "":
                 _refuse(key, f"a comma splits a number before '{key.value}': {_COMMA}")
-            if key.tag not in (_TAG + "str", _TAG + "merge"):
+            if key.tag != _TAG + "merge":
                 key.tag = _TAG + "str"
             if key.value in keys:
                 _refuse(key, f"duplicate key '{key.value}'")

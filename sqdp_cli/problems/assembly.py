@@ -67,10 +67,8 @@ class _UniformSum:
         weights = weights[weights > 0]
         self._corners, self._signs = np.zeros(1), np.ones(1)
         for weight in weights:
-            self._corners, self._signs = (
-                np.append(self._corners, self._corners + weight),
-                np.append(-self._signs, self._signs),
-            )
+            self._corners = np.append(self._corners, self._corners + weight)
+            self._signs = np.append(-self._signs, self._signs)
         self._power = len(weights) + 1
         self._volume = math.factorial(self._power) * weights.prod()
 

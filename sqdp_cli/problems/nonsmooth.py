@@ -66,11 +66,8 @@ class ChainedCB3(Recipe):
             squares = left * left
             with np.errstate(over="ignore", invalid="ignore"):
                 growth = 2 * np.exp(right - left)
-                sums = [
-                    np.vecdot(squares, squares) + np.vecdot(right, right),
-                    (short * short) @ uses,
-                    growth.sum(axis=1),
-                ]
+                quartic_sum = np.vecdot(squares, squares) + np.vecdot(right, right)
+                sums = [quartic_sum, (short * short) @ uses, growth.sum(axis=1)]
                 largest, slopes = np.argmax(sums, axis=0), -2 * uses * short
                 for row in (largest != 1).nonzero()[0]:
                     quartic = largest[row] == 0
@@ -159,9 +156,8 @@ class MxHilb(Recipe):
             signed = sums[np.arange(len(points)), largest]
             return np.abs(signed), np.sign(signed)[:, None] * hilbert[largest]
 
-        return VectorisedProblem(
-            printed if self.variant == "printed" else classic, n, self.x0, self.mu, self.mu, optimum=0.0
-        )
+        function = printed if self.variant == "printed" else classic
+        return VectorisedProblem(function, n, self.x0, self.mu, self.mu, optimum=0.0)
 
 
 def random_spd(rng: np.random.Generator, n: int) -> Array:
@@ -184,10 +180,8 @@ class RandMaxQuad(Recipe):
 
     def data(self) -> tuple[Array, Array]:
         rng = np.random.default_rng(self.seed)
-        matrices, vectors = zip(
-            *[(random_spd(rng, self.n), rng.standard_normal(self.n)) for _ in range(self.N)], strict=True
-        )
-        return np.array(matrices), np.array(vectors)
+        draws = [(random_spd(rng, self.n), rng.standard_normal(self.n)) for _ in range(self.N)]
+        return np.array([matrix for matrix, _ in draws]), np.array([vector for _, vector in draws])
 
     def build(self, folder: Path) -> ConvexProblem:
         check_size(self.n, self.N * self.n**2)

@@ -7,19 +7,7 @@ from sqdp_cli.problems.nonsmooth import BadGuy, ChainedCB3, MaxQuad, MxHilb, Ran
 from sqdp_cli.problems.river import River
 from sqdp_cli.problems.stochastic import LinearControl, SimplexQP
 
-_RECIPES: list[type[Recipe]] = [
-    BadGuy,
-    ChainedCB3,
-    MaxQuad,
-    MxHilb,
-    RandMaxQuad,
-    TiltedNorm,
-    ThreeParabolas,
-    SimplexQP,
-    LinearControl,
-    River,
-    Assembly,
-    FileProblem,
-    PythonProblem,
-]
-PROBLEMS = {recipe.name: recipe for recipe in _RECIPES}
+_DETERMINISTIC: list[type[Recipe]] = [BadGuy, ChainedCB3, MaxQuad, MxHilb, RandMaxQuad, TiltedNorm, ThreeParabolas]
+_STOCHASTIC: list[type[Recipe]] = [SimplexQP, LinearControl, River, Assembly]
+_EXTERNAL: list[type[Recipe]] = [FileProblem, PythonProblem]
+PROBLEMS = {recipe.name: recipe for recipe in _DETERMINISTIC + _STOCHASTIC + _EXTERNAL}

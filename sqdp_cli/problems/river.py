@@ -13,7 +13,8 @@ from sqdp_cli.problems.base import Recipe, check_size
 _VARIABLES = ("storage", "turbined", "spill", "coal", "gas", "oil", "shortage", "sent", "received")
 _CAPACITY, _TARGET = 100.0, 60.0
 _PRICES = {"coal": 10.0, "gas": 25.0, "oil": 60.0, "shortage": 500.0, "spill": 0.1, "sent": 0.5, "received": 0.5}
-_BENDS = {"storage": 0.05, "coal": 0.2, "gas": 0.5, "oil": 1.0}
+_CAPACITIES = {"coal": 10, "gas": 10, "oil": 10, "sent": 5, "received": 5}
+_CURVATURES = {"storage": 0.05, "coal": 0.2, "gas": 0.5, "oil": 1.0}
 
 
 class River(Recipe):
@@ -37,15 +38,7 @@ class River(Recipe):
         rows = {name: sparse.vstack([water.get(name, none), power.get(name, none)]) for name in water | power}
         cost = {name: price * rng.uniform(0.8, 1.2, n) for name, price in _PRICES.items()}
         flow = 20.0 + 2.0 * np.arange(n)  # the mean that passes each dam
-        upper = {
-            "storage": _CAPACITY,
-            "turbined": 1.5 * flow,
-            "coal": 10,
-            "gas": 10,
-            "oil": 10,
-            "sent": 5,
-            "received": 5,
-        }
+        upper = {"storage": _CAPACITY, "turbined": 1.5 * flow} | _CAPACITIES
         demand = flow + rng.uniform(10, 20, n)
 
         def stage(t: int) -> Stage:
@@ -55,9 +48,9 @@ class River(Recipe):
             return Stage(
                 dict.fromkeys(_VARIABLES, n),
                 state="storage",
-                cost=cost | {"storage": -_BENDS["storage"] * _TARGET} if self.quadratic else cost,
-                hessian=_BENDS if self.quadratic else None,
-                constant=n * _BENDS["storage"] * _TARGET**2 / 2 if self.quadratic else 0.0,
+                cost=cost | {"storage": -_CURVATURES["storage"] * _TARGET} if self.quadratic else cost,
+                hessian=_CURVATURES if self.quadratic else None,
+                constant=n * _CURVATURES["storage"] * _TARGET**2 / 2 if self.quadratic else 0.0,
                 lower=0,
                 upper=upper,
                 A_eq=rows,

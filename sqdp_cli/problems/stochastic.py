@@ -1,7 +1,7 @@
 """The built-in multistage problems."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -62,19 +62,10 @@ class LinearControl(Recipe):
         check_size(n, 30 * n**2 + 12 * self.T * self.M * (n + 100))
         dynamics, weight, disturbances, start = self.data()
         running, final = block_diag(weight, 0 * weight, np.eye(n)), block_diag(weight, weight, np.eye(n))
-        common: dict[str, Any] = {
-            "state": "x",
-            "lower": {"u": -self.limit},
-            "upper": {"u": self.limit},
-            "A_eq": np.hstack([-dynamics, np.eye(n), -np.eye(n)]),
-        }
+        rows = np.hstack([-dynamics, np.eye(n), -np.eye(n)])
+        control = Stage({"x": n, "u": n}, state="x", lower={"u": -self.limit}, upper={"u": self.limit}, A_eq=rows)
         stages = [
-            Stage(
-                {"x": n, "u": n},
-                hessian=running if t < self.T else final,
-                outcomes=[{"b_eq": w} for w in noise],
-                **common,
-            )
+            replace(control, hessian=running if t < self.T else final, outcomes=[{"b_eq": w} for w in noise])
             for t, noise in enumerate(disturbances, 1)
         ]
         return MultistageModel(stages, start)

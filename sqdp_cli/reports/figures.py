@@ -75,11 +75,8 @@ def _excess(axes: Axes, case: Case, styles: Styles) -> None:
 
 def _milestones(axes: Axes, case: Case, styles: Styles) -> None:
     for label, ((run, result), *_) in case.items():
-        axes.loglog(
-            [at for at, _, _ in result.milestones],
-            [time for _, _, time in result.milestones],
-            **styles[label],
-        )
+        errors, _, times = np.reshape(result.milestones, (-1, 3)).T
+        axes.loglog(errors, times, **styles[label])
         if run.stop.milestones:
             axes.set_xlim(2 * max(run.stop.milestones), min(run.stop.milestones) / 2)
     axes.set(xlabel="relative error" if run.stop.is_relative else "error", ylabel="time to reach it (s)")
@@ -130,9 +127,8 @@ def _two_cuts(axes: Axes, run: Run) -> None:
     grid = np.linspace(left, right, 401)
     axes.plot(grid, [problem.fun(np.array([x]))[0] for x in grid], color="#0072B2", linewidth=2.5, label="f")
     for k, ((x, value, slope), shade) in enumerate(zip(visits, ("#E69F00", "#009E73"), strict=False)):
-        axes.plot(
-            grid, value + slope * (grid - x) + mu / 2 * (grid - x) ** 2, color=shade, label=f"cut at x{k} = {x:.4g}"
-        )
+        cut = value + slope * (grid - x) + mu / 2 * (grid - x) ** 2
+        axes.plot(grid, cut, color=shade, label=f"cut at x{k} = {x:.4g}")
         axes.plot(x, value, "o", color=shade, clip_on=False)
     axes.set(xlabel="x", ylabel="value")
     axes.set_title(f"mu = {shown(mu)}", fontsize=10)

@@ -12,16 +12,12 @@ from sqdp_cli.runs.result import Result
 
 
 def write_tables(experiment: Experiment, results: list[Result], folder: Path, parallelism: str) -> Table:
-    table, first = build_table(experiment, results), experiment.runs[0]
-    resolved = experiment.config.model_dump(exclude={"method", "methods"}) | {
-        "problem": {key: value for key, value in first.resolved()["problem"].items() if key not in first.case},
-        "methods": list(
-            {
-                run.label: {"label": run.label, **run.resolved()["method"], "stop": run.stop.model_dump()}
-                for run in experiment.runs
-            }.values()
-        ),
-    }
+    table = build_table(experiment, results)
+    first = experiment.runs[0]
+    problem = {key: value for key, value in first.resolved()["problem"].items() if key not in first.case}
+    by_label = {run.label: run for run in experiment.runs}.values()
+    methods = [{"label": run.label, **run.resolved()["method"], "stop": run.stop.model_dump()} for run in by_label]
+    resolved = experiment.config.model_dump(exclude={"method", "methods"}) | {"problem": problem, "methods": methods}
     provenance = environment() | {"threads": first.threads, "parallelism": parallelism, "config": resolved}
     contents = {
         "runs.csv": runs_csv(experiment, results),

@@ -39,6 +39,7 @@ _SHADES = [0.0, -0.45, 0.35]  # the share of white that is mixed in, or of black
 _MARKERS_A_LINE = 4
 _CHARACTERS_AN_INCH = 11
 _SETTINGS: dict[Any, Any] = {"axes.grid": True, "grid.alpha": 0.25, "axes.formatter.useoffset": False}
+_LEGEND: dict[Any, Any] = {"legend.frameon": False, "legend.handlelength": 4}
 
 Styles = dict[str, dict[str, Any]]  # the arguments of `plot`, by label
 
@@ -86,11 +87,10 @@ def panels(path: Path, count: int, title: str) -> Iterator[list[Axes]]:
     """Axes to draw on. The figure gets one legend, and is saved when the block ends."""
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+    with matplotlib.rc_context(_SETTINGS | _LEGEND), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of empty axes and missing glyphs
-        figure = Figure(
-            figsize=(max(4.3 * columns, 7.5), 1.2 + (3.6 if rows == 1 else 2.9) * rows), layout="constrained"
-        )
+        height = 1.2 + (3.6 if rows == 1 else 2.9) * rows
+        figure = Figure(figsize=(max(4.3 * columns, 7.5), height), layout="constrained")
         axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
         yield axes
         entries = {label: line for each in axes for line, label in zip(*each.get_legend_handles_labels(), strict=True)}
@@ -99,14 +99,7 @@ def panels(path: Path, count: int, title: str) -> Iterator[list[Axes]]:
             fitting = max(1, characters // (8 + max(map(len, entries))))
             further_rows = math.ceil(len(entries) / fitting) - 1
             figure.set_figheight(figure.get_figheight() + 0.22 * further_rows)  # or a long legend squashes the axes
-            figure.legend(
-                entries.values(),
-                entries,
-                loc="outside lower center",
-                ncols=min(len(entries), fitting),
-                frameon=False,
-                handlelength=4,
-            )
+            figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), fitting))
         figure.suptitle(literal(textwrap.fill(title, characters)))
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=100, metadata={"Software": None})

@@ -58,8 +58,8 @@ def _costs(*names: str) -> Callable[[Result], tuple[float | None, ...]]:
     return values
 
 
-def _rough(value: float) -> str:
-    return f"{value:.3g}"
+def _cost_field(name: str, header: str, digits: int, header_if_maximised: str | None = None) -> Column:
+    return Column(header, _costs(name), (f"{{:.{digits}g}}".format,), header_if_maximised=header_if_maximised)
 
 
 _COLUMNS = {
@@ -72,22 +72,18 @@ _COLUMNS = {
     "upper_bound": Column("UB", _costs("upper_bound"), (cost,)),
     "bounds": Column("LB/UB", _costs("lower_bound", "upper_bound"), (cost, cost), "{}/{}"),
     "true_cost": Column("True cost", _costs("true_cost"), (cost,), header_if_maximised="True value"),
-    "excess_cost": Column("True excess cost", _costs("excess_cost"), (_rough,), header_if_maximised="True shortfall"),
+    "excess_cost": _cost_field("excess_cost", "True excess cost", 3, "True shortfall"),
     "estimated_cost": Column(
         "Estimated Expected Total Cost",
         _costs("estimated_cost", "estimated_cost_half_width"),
-        ("{:.7g}".format, _rough),
+        ("{:.7g}".format, "{:.3g}".format),
         "{} ± {}",
         header_if_maximised="Estimated Expected Total Value",
     ),
-    "mean_cost": Column(
-        "Sample mean cost", _costs("mean_cost"), ("{:.6g}".format,), header_if_maximised="Sample mean value"
-    ),
-    "tail_cost": Column(
-        "Cost in worst 5%", _costs("tail_cost"), ("{:.6g}".format,), header_if_maximised="Value in worst 5%"
-    ),
-    "gap": Column("Gap", lambda result: (shown_gap(result),), (_rough,)),
-    "gap_limit": Column("Gap limit", _costs("gap_limit"), (_rough,)),
+    "mean_cost": _cost_field("mean_cost", "Sample mean cost", 6, "Sample mean value"),
+    "tail_cost": _cost_field("tail_cost", "Cost in worst 5%", 6, "Value in worst 5%"),
+    "gap": Column("Gap", lambda result: (shown_gap(result),), ("{:.3g}".format,)),
+    "gap_limit": _cost_field("gap_limit", "Gap limit", 3),
 }
 
 
@@ -95,13 +91,8 @@ def _milestone(error: float, relative: bool = False) -> Column:
     def reached(result: Result) -> tuple[float | None, ...]:
         return next(((iteration, time) for at, iteration, time in result.milestones if at == error), (None, None))
 
-    return Column(
-        f"{'Relative error' if relative else 'Error'} {error:g}: iterations / s",
-        reached,
-        (count, seconds),
-        "{} / {}",
-        marked=False,
-    )
+    header = f"{'Relative error' if relative else 'Error'} {error:g}: iterations / s"
+    return Column(header, reached, (count, seconds), "{} / {}", marked=False)
 
 
 def case_of(experiment: Experiment, run: Run) -> dict[str, Any]:
@@ -249,10 +240,8 @@ def runs_csv(experiment: Experiment, results: list[Result]) -> str:
     headers += [f"{what}_to_{error:g}" for error in milestones for what in ("iterations", "seconds")]
     rows = []
     for run, result in zip(experiment.runs, results, strict=True):
-        case = [
-            run.case.get(key, getattr(run.recipe, key, None) if key in run.recipe.model_dump() else None)
-            for key in keys
-        ]
+        parameters_of_case = dict(run.recipe) | run.case
+        case = [parameters_of_case.get(key) for key in keys]
         figures = [getattr(result, name) for name in _RESULT_COLUMNS]
         reached = [value for error in milestones for value in _milestone(error).values(result)]
         parameters = json.dumps(run.method.model_dump(exclude_none=True))

@@ -60,8 +60,8 @@ def _parts(texts: list[Column], figures: list[Column]) -> list[list[Column]]:
     """As many figures at a time as fit beside the text columns. A group stays together if it can."""
     parts: list[list[Column]] = [[]]
     for group in _groups(figures):
-        affine_cuts = [group] if _width(texts + group) <= WIDTH else [[column] for column in group]
-        for piece in affine_cuts:
+        pieces = [group] if _width(texts + group) <= WIDTH else [[column] for column in group]
+        for piece in pieces:
             if parts[-1] and _width(texts + parts[-1] + piece) > WIDTH:
                 parts.append([])
             parts[-1] += piece

@@ -166,13 +166,8 @@ def counted(number: int, noun: str) -> str:
 def csv_text(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def as_text(cell: Any) -> Any:
         """A spreadsheet would run a cell such as =1+1. A leading apostrophe marks it as text."""
-        if (
-            isinstance(cell, str)
-            and cell.lstrip().startswith(("=", "+", "-", "@"))
-            and not re.match(r"-[\d.e+-]+($|/| \()", cell)
-        ):
-            return "'" + cell
-        return cell
+        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" + cell if is_formula and not re.match(r"-[\d.e+-]+($|/| \()", cell) else cell
 
     file = io.StringIO()
     csv.writer(file, lineterminator="\n").writerows([map(as_text, headers), *(map(as_text, row) for row in rows)])
@@ -195,11 +190,8 @@ def latex(text: str) -> str:
 def _latex_letter(char: str) -> str:
     """LaTeX's default fonts have most accented Latin letters, and Greek in formulas."""
     name = unicodedata.name(unicodedata.normalize("NFKC", char)[0], "")
-    if (
-        char.isascii()
-        or char in "ßæÆøØœŒ°±€\N{MULTIPLICATION SIGN}"
-        or (ord(char) < 256 and re.match("LATIN.* WITH ", name))
-    ):
+    is_accented = ord(char) < 256 and re.match("LATIN.* WITH ", name)
+    if char.isascii() or is_accented or char in "ßæÆøØœŒ°±€\N{MULTIPLICATION SIGN}":
         return char
     if name.startswith("GREEK SMALL LETTER") and (letter := name.split()[-1].lower()) in _GREEK.split():
         return "$\\" + letter.replace("lamda", "lambda") + "$"

@@ -74,11 +74,9 @@ def draw_fans(path: Path, title: str, series: dict[str, Array]) -> None:
             counts = np.isfinite(whole).sum(axis=0)
             values = whole[:, : 1 + np.flatnonzero(counts >= _FEWEST_SHOWN * counts.max())[-1]]
             stages = np.arange(1, values.shape[1] + 1)
-            levels = np.nanpercentile(values, [5, 25, 50, 75, 95], axis=0)
-            each.fill_between(stages, levels[0], levels[4], color="#0072B2", alpha=0.15, linewidth=0, label="5% to 95%")
-            each.fill_between(
-                stages, levels[1], levels[3], color="#0072B2", alpha=0.35, linewidth=0, label="25% to 75%"
-            )
-            each.plot(stages, levels[2], "o-", color="#0072B2", markersize=3, label="median")
+            for low, high, alpha in ((5, 95, 0.15), (25, 75, 0.35)):
+                band = np.nanpercentile(values, [low, high], axis=0)
+                each.fill_between(stages, *band, color="#0072B2", alpha=alpha, linewidth=0, label=f"{low}% to {high}%")
+            each.plot(stages, np.nanmedian(values, axis=0), "o-", color="#0072B2", markersize=3, label="median")
             each.set(xlabel="stage", ylabel=literal(label))
             each.xaxis.set_major_locator(MaxNLocator(integer=True))

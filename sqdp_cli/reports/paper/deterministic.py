@@ -79,9 +79,8 @@ def paper_table(config: str, results: Results) -> Section:
         verdicts.append(verdict(f"Table {number}: the rivals' iteration counts", not len(apart), evidence))
     if config == "maxquad":
         falls = qcsc.sort_values("mu")[["iterations", "seconds"]].diff().dropna().lt(0).all(axis=None)
-        verdicts.append(
-            verdict("Table 3: QCSC's work falls as mu grows", falls, f"{span(qcsc.iterations, 'd')} iterations")
-        )
+        evidence = f"{span(qcsc.iterations, 'd')} iterations"
+        verdicts.append(verdict("Table 3: QCSC's work falls as mu grows", falls, evidence))
     return Section(blocks, verdicts)
 
 
@@ -140,17 +139,15 @@ def fair_comparison(results: Results) -> Section:
         measure: solved.pivot_table(measure, "case", "method", "min").reindex(index=cases, columns=list(_NAMES))
         for measure in measures
     }
-    with panels(
-        results.folder / "performance_profile.png", 2, f"Performance profiles on the {len(cases)} cases of Tables 1-5"
-    ) as axes:
+    title = f"Performance profiles on the {len(cases)} cases of Tables 1-5"
+    with panels(results.folder / "performance_profile.png", 2, title) as axes:
         for each, (measure, name) in zip(axes, measures.items(), strict=True):
             ratios = best[measure].div(best[measure].min(axis=1), axis=0)
             for method, label in _NAMES.items():
                 steps = np.sort(ratios[method].dropna())
                 shares = np.append(np.arange(len(steps) + 1), len(steps)) / len(cases)
-                each.step(
-                    [1, *steps, 2 * ratios.max(axis=None)], shares, where="post", color=colour(method, {}), label=label
-                )
+                factors = [1, *steps, 2 * ratios.max(axis=None)]
+                each.step(factors, shares, where="post", color=colour(method, {}), label=label)
             each.set(
                 xscale="log", xlabel=f"factor over the least {name}", ylabel="share of cases solved", ylim=(0, 1.03)
             )
@@ -160,12 +157,11 @@ def fair_comparison(results: Results) -> Section:
         return "none converged" if np.isnan(calls) else f"{calls:.0f} / {1e3 * seconds:.1f}"
 
     def setting(case: str, method: str, keys: list[str]) -> str:
-        own = solved[(solved.case == case) & (solved.method == method)]
-        return (
-            ", ".join(f"{json.loads(own.parameters[own.oracle_calls.idxmin()])[key]:g}" for key in keys)
-            if len(own)
-            else ""
-        )
+        tried = solved[(solved.case == case) & (solved.method == method)]
+        if tried.empty:
+            return ""
+        parameters = json.loads(tried.parameters[tried.oracle_calls.idxmin()])
+        return ", ".join(f"{parameters[key]:g}" for key in keys)
 
     rows = [
         [

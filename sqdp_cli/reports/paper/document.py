@@ -42,17 +42,17 @@ _INTRODUCTION = (
 def write_report(folder: Path) -> str:
     """Returns a summary for the terminal."""
     results = Results(folder)
-    verdicts, body = [], []
+    verdicts: list[Verdict] = []
+    body = []
     for title, make in _SECTIONS.items():
         try:
             section = make(results)
         except MissingResultsError as missing:
-            section = Section(
-                [f"No results: {missing}."], [Verdict(title, missing.verdict, str(missing).replace("`", ""))]
-            )
+            verdict = Verdict(title, missing.verdict, str(missing).replace("`", ""))
+            section = Section([f"No results: {missing}."], [verdict])
+        except InputError:
+            raise
         except (KeyError, AttributeError, IndexError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
             raise InputError(
                 f"{folder}: the runs for '{title}' are not those of the bundled configs ({error})"
             ) from None

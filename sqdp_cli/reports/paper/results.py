@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,18 +16,15 @@ from sqdp_cli.reports.text import Cell, Table
 
 Frame: TypeAlias = Any  # a pandas DataFrame
 
-REPRODUCED, DIFFERS, NOT_COMPARABLE = "reproduced", "differs", "not comparable"
-NOT_RUN = "not run"
+NOT_COMPARABLE = "not comparable"
 
 
 class MissingResultsError(Exception):
     """A config that a section needs has not been run to its end, or not as the paper ran it."""
 
-    verdict = NOT_COMPARABLE
-
-
-class NotRunError(MissingResultsError):
-    verdict = NOT_RUN
+    def __init__(self, message: str, verdict: str = NOT_COMPARABLE) -> None:
+        super().__init__(message)
+        self.verdict = verdict
 
 
 class Verdict(NamedTuple):
@@ -38,13 +34,12 @@ class Verdict(NamedTuple):
 
 
 def verdict(claim: str, holds: Any, evidence: str) -> Verdict:
-    return Verdict(claim, REPRODUCED if holds else DIFFERS, evidence)
+    return Verdict(claim, "reproduced" if holds else "differs", evidence)
 
 
-@dataclass
-class Section:
+class Section(NamedTuple):
     blocks: list[str]
-    verdicts: list[Verdict] = field(default_factory=list)
+    verdicts: Sequence[Verdict] = ()
 
 
 class Results:
@@ -60,7 +55,7 @@ class Results:
             version, keys = provenance["format_version"], list(runs.columns[: runs.columns.get_loc("method")])
             unfinished = runs.status.isin(["failed", "interrupted"]).sum()
         except FileNotFoundError:
-            raise NotRunError(f"`{config}` has not been run") from None
+            raise MissingResultsError(f"`{config}` has not been run", "not run") from None
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{place}: runs.csv or provenance.json is damaged ({error})") from None
         if version != FORMAT_VERSION:

@@ -125,16 +125,9 @@ def table_8(results: Results) -> Section:
         ]
         for run in runs.itertuples()
     ]
-    headers = [
-        "Method",
-        "Iterations",
-        "in the paper",
-        "CPU / SQDP's",
-        "in the paper",
-        "Estimated cost",
-        "in the paper",
-        "True cost",
-    ]
+    headers = ["Method"]
+    for figure in ("Iterations", "CPU / SQDP's", "Estimated cost"):
+        headers += [figure, "in the paper"]
     iterations, seconds, excess = (
         seeds_by_label(results, column).median() for column in ("iterations", "seconds", "excess")
     )
@@ -166,7 +159,7 @@ def table_8(results: Results) -> Section:
     ]
     blocks = [
         "Ours in the paper's layout: [assembly/table.md](assembly/table.md). Both estimates use the same samples.",
-        table(headers, rows),
+        table([*headers, "True cost"], rows),
         results.own_table("assembly_seeds"),
         "![Excess cost against iterations](assembly_seeds/figure.png)",
     ]
@@ -186,18 +179,15 @@ def matrix_curvature(results: Results) -> Section:
     reached, total = (
         runs.pivot(index="case", columns="label", values=name) for name in ("seconds_to_0.001", "seconds")
     )
-    rows = []
-    for case in runs.case.unique():
+
+    def multiple(case: str, label: str) -> str:
         ours = reached["SQDP matrix"][case]
-        cells = [
-            "not reached"
-            if np.isnan(ours)
-            else f"over {ratio(total[label][case] / ours)}"
-            if np.isnan(reached[label][case])
-            else ratio(reached[label][case] / ours)
-            for label in ("SDDP", "SQDP scalar")
-        ]
-        rows.append([case, *cells])
+        if np.isnan(ours):
+            return "not reached"
+        theirs = reached[label][case]
+        return f"over {ratio(total[label][case] / ours)}" if np.isnan(theirs) else ratio(theirs / ours)
+
+    rows = [[case, multiple(case, "SDDP"), multiple(case, "SQDP scalar")] for case in runs.case.unique()]
     large = results.runs("curvature_large").set_index("method")
     sqdp, sddp = large.loc["sqdp"], large.loc["sddp"]
     blocks = [
