@@ -10,40 +10,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sqdp_cli.api.deterministic import minimize, qcsc
-    from sqdp_cli.api.policy import Policy, Value
-    from sqdp_cli.api.stochastic import Training, train
-    from sqdp_cli.errors import InputError, RunError
-    from sqdp_cli.formats.reading import read_model
-    from sqdp_cli.models.convex import ConvexProblem
-    from sqdp_cli.models.graphs.multistage import MultistageModel
-    from sqdp_cli.models.graphs.risk import Risk
-    from sqdp_cli.models.stages.stage import Stage
-    from sqdp_cli.models.two_stage import TwoStageModel
-    from sqdp_cli.policies.evaluation.simulation import Simulation
-    from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank
-    from sqdp_cli.solvers.programs.sets import Ball
+    from sqdp_cli.api.deterministic import minimize as minimize, qcsc as qcsc
+    from sqdp_cli.api.policy import Policy as Policy, Value as Value
+    from sqdp_cli.api.stochastic import Training as Training, train as train
+    from sqdp_cli.errors import InputError as InputError, RunError as RunError
+    from sqdp_cli.formats.reading import read_model as read_model
+    from sqdp_cli.models.convex import ConvexProblem as ConvexProblem
+    from sqdp_cli.models.graphs.multistage import MultistageModel as MultistageModel
+    from sqdp_cli.models.graphs.risk import Risk as Risk
+    from sqdp_cli.models.stages.stage import Stage as Stage
+    from sqdp_cli.models.two_stage import TwoStageModel as TwoStageModel
+    from sqdp_cli.policies.evaluation.simulation import Simulation as Simulation
+    from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank as DiagonalPlusLowRank
+    from sqdp_cli.solvers.programs.sets import Ball as Ball
 
 __version__ = "0.1.0"
-__all__ = [
-    "Ball",
-    "ConvexProblem",
-    "DiagonalPlusLowRank",
-    "InputError",
-    "MultistageModel",
-    "Policy",
-    "Risk",
-    "RunError",
-    "Simulation",
-    "Stage",
-    "Training",
-    "TwoStageModel",
-    "Value",
-    "minimize",
-    "qcsc",
-    "read_model",
-    "train",
-]
 
 # Imported on first use, so that `sqdp --help` does not wait for NumPy.
 _HOMES = {
@@ -61,6 +42,7 @@ _HOMES = {
     "solvers.programs.hessian": ("DiagonalPlusLowRank",),
     "solvers.programs.sets": ("Ball",),
 }
+__all__ = sorted(name for members in _HOMES.values() for name in members)
 
 
 def __getattr__(name: str) -> Any:

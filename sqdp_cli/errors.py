@@ -33,6 +33,10 @@ class RunError(RuntimeError):
         True
     """
 
+    def __reduce__(self) -> tuple[type["RunError"], tuple[str]]:
+        """A private subclass may hold a whole stage, so another process gets the public error."""
+        return RunError, (str(self),)
+
 
 class TimeLimitError(Exception):
     """The run's deadline passed inside a solve. The driver turns this into the status `time_limit`."""
@@ -49,7 +53,10 @@ def located(place: object) -> Iterator[None]:
 
 def warn(message: str) -> None:
     """A Python warning that points at the user's own line."""
-    package, level, frame = str(Path(__file__).parent), 2, sys._getframe(1)
+    package = str(Path(__file__).parent)
+    frame = sys._getframe(1)
+    level = 2
     while frame.f_code.co_filename.startswith(package) and frame.f_back is not None:
-        level, frame = level + 1, frame.f_back
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)

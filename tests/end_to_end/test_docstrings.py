@@ -2,13 +2,14 @@
 
 import doctest
 import inspect
+import pickle
 import re
 from typing import get_args, get_type_hints
 
 import pytest
 
 import sqdp_cli
-from sqdp_cli import InputError, MultistageModel, Stage, train
+from sqdp_cli import InputError, MultistageModel, RunError, Stage, train
 from sqdp_cli.api.stochastic import TrainOptions
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.solvers.solver import SOLVERS
@@ -67,3 +68,11 @@ def test_the_listed_options_of_train_are_the_real_ones(method):
     assert set(listed) == accepted.union(*(other.model_fields for other in others))
     assert set(get_args(listed["solver"])) == set(SOLVERS)
     assert all("default" in entries(train)[option] for option in listed)
+
+
+def test_a_failed_decision_reaches_another_process_as_a_run_error():
+    policy = train(MultistageModel([Stage(["x"], upper=5, A_eq=[[1]], b_eq=1)])).policy
+    with pytest.raises(RunError, match="infeasible") as failure:
+        policy.decide(1, outcome={"b_eq": 9})
+    received = pickle.loads(pickle.dumps(failure.value))
+    assert type(received) is RunError and str(received) == str(failure.value)

@@ -7,8 +7,7 @@ import re
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from smps_files import CORE, INDEP, NEWS_CORE, NEWS_STOCH, NEWS_TIME, SCENARIOS, TIME, WITH_BLOCKS, write
 from sqdp_cli import InputError, Risk, TwoStageModel, limits, read_model, train

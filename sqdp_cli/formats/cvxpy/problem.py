@@ -3,6 +3,7 @@
 import pickle
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
+from itertools import count
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -41,7 +42,6 @@ class StageSource:
         _check_leaves(leaves)
         _check_atoms([problem.objective, *problem.constraints, *sides])
         _check_convex(problem.objective, problem.constraints, "")
-        is_named = [leaf.name() != f"var{leaf.id}" for leaf in leaves]
         # On a copy, setting Parameters cannot reach the user's, nor can the user's later changes reach the stage.
         # A deepcopy would renumber them but not the forms that a solve has cached, and CVXPY then crashes.
         copied = pickle.dumps((problem.objective, problem.constraints, links, leaves))
@@ -62,8 +62,8 @@ class StageSource:
         implied = [each.tree_copy(stand_ins) for leaf in unknowns for each in _implied_by(leaf)]
 
         handed_on = {name: pair[1] for name, pair in links.items() if pair[1] is not None}
-        own = [(leaf, named) for leaf, named in zip(leaves, is_named, strict=True) if leaf.id in plain.keys() - given]
-        called = _variable_names(own, handed_on)
+        decisions = [leaf for leaf in unknowns if leaf.id not in given]
+        called = _variable_names(decisions, handed_on)
         self.variables = {name: plain[number] for number, name in called.items()}
         self.outgoing: dict[str, str] = {}
         for name, side in handed_on.items():
@@ -154,8 +154,8 @@ def _check_leaves(leaves: list[Any]) -> None:
         if isinstance(leaf, cp.CallbackParam):
             raise InputError(f"'{leaf.name()}' is a CallbackParam, which outcomes cannot set; use a plain Parameter")
     for kind, plural in ((cp.Variable, "variables"), (cp.Parameter, "Parameters")):
-        for name, count in Counter(leaf.name() for leaf in leaves if isinstance(leaf, kind)).items():
-            if count > 1:
+        for name, uses in Counter(leaf.name() for leaf in leaves if isinstance(leaf, kind)).items():
+            if uses > 1:
                 raise InputError(f"two {plural} have the same name, '{name}'")
 
 
@@ -230,18 +230,16 @@ def _implied_by(leaf: Any) -> list[Any]:
     return constraints
 
 
-def _variable_names(own: list[tuple[Any, bool]], handed_on: Mapping[str, Any]) -> dict[int, str]:
+def _variable_names(decisions: list[Any], handed_on: Mapping[str, Any]) -> dict[int, str]:
     """By id. CVXPY's name for an unnamed variable differs between processes, so it gets its state's or a number."""
-    taken = {leaf.name() for leaf, is_named in own if is_named}
-    called, unnamed = {}, 0
-    for leaf, is_named in own:
-        if is_named:
+    taken = {leaf.name() for leaf in decisions if leaf.name() != f"var{leaf.id}"}
+    called = {}
+    numbered = (f"unnamed_{number}" for number in count(1))
+    for leaf in decisions:
+        if leaf.name() != f"var{leaf.id}":
             called[leaf.id] = leaf.name()
             continue
-        name = next((name for name, side in handed_on.items() if side is leaf), None)
-        if name is None:
-            unnamed += 1
-            name = f"unnamed_{unnamed}"
+        name = next((name for name, side in handed_on.items() if side is leaf), None) or next(numbered)
         called[leaf.id] = new_name(name, taken)
         taken.add(called[leaf.id])
     return called

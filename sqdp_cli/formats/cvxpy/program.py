@@ -109,43 +109,46 @@ class Roles:
 
     def __init__(self, source: StageSource, program: Program, is_dpp: bool) -> None:
         self._outline = _outline(program)
-        form, rows = program.form, sparse.csr_array(program.rows, copy=True)
+        form = program.form
+        rows = sparse.csr_array(program.rows, copy=True)
         rows.eliminate_zeros()
         columns = {each.id: form.var_id_to_col[each.id] + np.arange(each.size) for each in form.variables}
         # A variable that the problem does not use has no columns.
         self.incoming = {name: columns.pop(each.id, None) for name, each in source.incoming.items()}
         self.variables = {name: columns.pop(each.id, None) for name, each in source.variables.items()}
         is_given = np.zeros(rows.shape[1], dtype=bool)
-        is_given[_joined([own for own in self.incoming.values() if own is not None])] = True
+        is_given[_joined([each for each in self.incoming.values() if each is not None])] = True
 
         sources = {each.constraint.id: each for each in source.sources}
         uses = Counter(variable.id for constraint in form.constraints for variable in constraint.variables())
-        self.names, self.signs = [""] * rows.shape[0], [1.0] * rows.shape[0]
+        self.names = [""] * rows.shape[0]
+        self.signs = [1.0] * rows.shape[0]
         equal, capped, bounds, defining, defined = [], [], [], [], []
         start = 0
         for constraint in form.constraints:
             if not isinstance(constraint, Zero | NonNeg):
                 break
-            own, written = start + np.arange(constraint.size), sources.get(constraint.id)
+            block = start + np.arange(constraint.size)
+            written = sources.get(constraint.id)
             start += constraint.size
             if written is not None and len(written.names) == constraint.size:
-                self.names[own[0] : start] = written.names
-                self.signs[own[0] : start] = [written.sign] * constraint.size
+                self.names[block[0] : start] = written.names
+                self.signs[block[0] : start] = [written.sign] * constraint.size
             if isinstance(constraint, NonNeg):
-                is_bound = np.zeros(len(own), dtype=bool)
+                is_bound = np.zeros(len(block), dtype=bool)
                 if _may_be_bounds(constraint, written, is_dpp):
-                    is_bound = np.diff(rows.indptr)[own] == 1
-                    is_bound[is_bound] = ~is_given[rows.indices[rows.indptr[own[is_bound]]]]
-                bounds.append(own[is_bound])
-                capped.append(own[~is_bound])
+                    is_bound = np.diff(rows.indptr)[block] == 1
+                    is_bound[is_bound] = ~is_given[rows.indices[rows.indptr[block[is_bound]]]]
+                bounds.append(block[is_bound])
+                capped.append(block[~is_bound])
                 continue
             private = [each.id for each in constraint.variables() if each.id in columns and uses[each.id] == 1]
-            found = next((number for number in private if _defines(rows[own], columns[number])), None)
+            found = next((number for number in private if _defines(rows[block], columns[number])), None)
             if written is None and found is not None:
-                defining.append(own)
+                defining.append(block)
                 defined.append(columns.pop(found))
             else:
-                equal.append(own)
+                equal.append(block)
         self.equal, self.bounds = _joined(equal), _joined(bounds)
         self.capped = _joined([*capped, np.arange(start, rows.shape[0])])
         self.auxiliary = _joined(list(columns.values()))
@@ -190,7 +193,8 @@ def _cones(dimensions: Any) -> tuple[Cone, ...]:
 def _hidden_products(program: Program) -> list[bool]:
     """For each cone, whether it is second-order and terms cancel in the sum or difference of its first two rows."""
     rows = sparse.hstack([program.rows, program.limits[:, None]], format="csr")
-    start, found = len(program.limits) - sum(cone.size for cone in program.cones), []
+    start = len(program.limits) - sum(cone.size for cone in program.cones)
+    found = []
     for cone in program.cones:
         pair = rows[start : start + 2].toarray()
         is_candidate = isinstance(cone, SecondOrderCone) and cone.size > 2

@@ -57,15 +57,18 @@ class CvxpyTemplate:
         self._compiler = Compiler(source)
         self._roles = roles = Roles(source, self._compiler.program(outcome), self._compiler.is_dpp)
         self._states = states
-        self.sense, self.state_names = source.sense, list(source.outgoing)
-        self.incoming, own = layout_of(source.incoming), layout_of(source.variables)
-        self._own_columns = dict(roles.variables)
-        self._is_idle = not own.size and not len(roles.auxiliary)  # a stage needs a variable, so it gets a fixed one
+        self.sense = source.sense
+        self.state_names = list(source.outgoing)
+        self.incoming = layout_of(source.incoming)
+        layout = layout_of(source.variables)
+        self._columns = dict(roles.variables)
+        self._is_idle = not layout.size and not len(roles.auxiliary)  # a stage needs a variable, so it gets one
         if len(roles.auxiliary) or self._is_idle:
-            hidden = new_name("auxiliary", own.sizes)
-            own = Layout(own.sizes | {hidden: max(len(roles.auxiliary), 1)}, own.shapes | {hidden: None})
-            self._own_columns[hidden] = None if self._is_idle else roles.auxiliary
-        self.variables, self.shapes = own, own.shapes
+            hidden = new_name("auxiliary", layout.sizes)
+            layout = Layout(layout.sizes | {hidden: max(len(roles.auxiliary), 1)}, layout.shapes | {hidden: None})
+            self._columns[hidden] = None if self._is_idle else roles.auxiliary
+        self.variables = layout
+        self.shapes = layout.shapes
         kept = [*roles.equal, *roles.capped]
         self.constraint_names = [roles.names[row] for row in kept]
         self.constraint_signs = [roles.signs[row] for row in kept]
@@ -78,7 +81,8 @@ class CvxpyTemplate:
                 raise InputError(
                     f"it takes in the state '{name}', but the stage before it or initial_state gives {arriving}"
                 )
-            shape, given = self.incoming.shapes[name] or (), incoming.shapes.get(name) or (incoming.sizes[name],)
+            shape = self.incoming.shapes[name] or ()
+            given = incoming.shapes.get(name) or (incoming.sizes[name],)
             if size != incoming.sizes[name] or (min(len(shape), len(given)) > 1 and shape != given):
                 raise InputError(f"it takes in the state '{name}' with shape {shape}, but is given shape {given}")
         for name in incoming.sizes:
@@ -88,11 +92,13 @@ class CvxpyTemplate:
                     f"to ignore that state, add '{name}': (None, None)"
                 )
         placed = copy.copy(self)
-        placed.incoming, placed._known = incoming, {}
+        placed.incoming = incoming
+        placed._known = {}
         return placed
 
     def data(self, values: Mapping[str, Any], /) -> dict[str, Any]:
-        program, roles = self._compiler.program(values), self._roles
+        program = self._compiler.program(values)
+        roles = self._roles
         roles.check(program)
         matrices = self._matrices(program)
         shift = np.zeros(len(program.cost))
@@ -137,10 +143,11 @@ class CvxpyTemplate:
         return known
 
     def _converted(self, program: Program) -> _Matrices:
-        roles, size = self._roles, len(program.cost)
+        roles = self._roles
+        size = len(program.cost)
         selection = sparse.hstack(
             [_placing(roles.incoming.get(name), size, count) for name, count in self.incoming.sizes.items()]
-            + [_placing(self._own_columns[name], size, count) for name, count in self.variables.sizes.items()],
+            + [_placing(self._columns[name], size, count) for name, count in self.variables.sizes.items()],
             format="csr",
         )
         rows = sparse.csr_array(program.rows @ selection)

@@ -44,7 +44,7 @@ class Layout:
         return Layout({name: int(size) for name, size in sizes.items()})
 
     def labels(self) -> list[str]:
-        """A name for each entry."""
+        """Name each entry."""
         return [label for name in self.sizes for label in self._labels(name)]
 
     def shown_labels(self) -> list[str]:
@@ -107,7 +107,8 @@ class Layout:
             return compact(sparse.vstack([sparse.csr_array(row[None]) for row in rows_by_name]))
         if not isinstance(value, Mapping):
             return as_matrix(key, value, self.size)
-        blocks, rows = {}, None
+        blocks = {}
+        rows = None
         for name, part in sorted(value.items(), key=lambda item: _is_zero(item[1])):
             self._block(key, name)
             if rows is not None and _is_zero(part):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from sqdp_cli.arrays import Array
 from sqdp_cli.models.stages.stage_data import Outcome, StageData
 from sqdp_cli.models.units import in_units
@@ -12,11 +14,13 @@ class ScaledStage:
     """A value in the user's units is the scaled one times its unit."""
 
     def __init__(self, data: StageData, unscaled: Parametric, units: Array, cost_unit: float) -> None:
-        self.data, self.units, self.cost_unit = data, units, cost_unit
+        self.data = data
+        self.units = units
+        self.cost_unit = cost_unit
         self.program, self.constraint_units = in_units(unscaled, units, cost_unit)
-        self.incoming_units, self.variable_units = units[: data.incoming.size], units[data.incoming.size :]
+        self.incoming_units, self.variable_units = np.split(units, [data.incoming.size])
         self.state_units = self.variable_units[data.state]
 
     def with_only(self, outcome: Outcome) -> ScaledStage:
-        """For an outcome that the stage need not list."""
+        """Make the same stage for one outcome, which it need not list."""
         return ScaledStage(self.data, self.data.parametric([outcome]), self.units, self.cost_unit)

@@ -22,9 +22,6 @@ if TYPE_CHECKING:
 RowsLike: TypeAlias = MatrixLike | Mapping[str, MatrixLike] | Sequence[Mapping[str, ArrayLike]]
 QuadraticLike: TypeAlias = HessianLike | Mapping[str, HessianLike]
 
-KEYS_WITH_BLOCKS = ("cost", "hessian", "lower", "upper", "A_eq", "A_ub")
-RANDOM_KEYS = (*KEYS_WITH_BLOCKS, "b_eq", "b_ub", "constant", "quadratic_constraints")
-
 
 @dataclass(frozen=True, eq=False)
 class Stage:

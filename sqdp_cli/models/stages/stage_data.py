@@ -13,19 +13,14 @@ from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.stages.layout import Layout
-from sqdp_cli.models.stages.stage import (
-    KEYS_WITH_BLOCKS,
-    RANDOM_KEYS,
-    Stage,
-    TemplateStage,
-    state_layout,
-    state_variables,
-    variable_layout,
-)
+from sqdp_cli.models.stages.stage import Stage, TemplateStage, state_layout, state_variables, variable_layout
 from sqdp_cli.solvers.programs.cones import Cone
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
 from sqdp_cli.solvers.programs.program import Batch, Program
+
+KEYS_WITH_BLOCKS = ("cost", "hessian", "lower", "upper", "A_eq", "A_ub")
+RANDOM_KEYS = (*KEYS_WITH_BLOCKS, "b_eq", "b_ub", "constant", "quadratic_constraints")
 
 
 class Quadratic(NamedTuple):
@@ -55,9 +50,12 @@ class StageData:
     """A stage after its checks, as a minimisation."""
 
     def __init__(self, stage: Stage, label: str, incoming: Layout, sign: float, shared: dict[Any, Any]) -> None:
-        self.incoming, self.sign, self._stage = incoming, sign, stage
+        self.incoming = incoming
+        self.sign = sign
+        self._stage = stage
         with located(label):
-            self.outgoing, self.variables = state_layout(stage), variable_layout(stage)
+            self.outgoing = state_layout(stage)
+            self.variables = variable_layout(stage)
             self.state = self.variables.select(state_variables(stage))[1]
             self.columns = self.variables.after(incoming)
             self.discount = float(as_vector("discount", stage.discount, 1)[0])
@@ -71,7 +69,7 @@ class StageData:
                 self.listed.append(self.outcome(outcome, shared))
         # An outcome that cannot happen must not fail a run. A stand-in keeps the others' numbers.
         likeliest = self.listed[self.probabilities.argmax()]
-        self.outcomes = [own if p > 0 else likeliest for own, p in zip(self.listed, self.probabilities, strict=True)]
+        self.outcomes = [each if p > 0 else likeliest for each, p in zip(self.listed, self.probabilities, strict=True)]
 
     @cached_property
     def families(self) -> list[list[int]]:
@@ -88,38 +86,35 @@ class StageData:
 
     def parametric(self, outcomes: list[Outcome]) -> Parametric:
         """Over v = (incoming state, variables), in the user's units."""
-        k, families = self.incoming.size, _families(outcomes)
-        programs, tables = [], []
-        for family in families:
-            members, first = [outcomes[j] for j in family], outcomes[family[0]]
-            bends = tuple(q.hessian for q in first.quadratics)
-            programs.append(Program(first.hessian, first.rows, k + self.state, bends, cones=first.cones))
-            lower, upper = _table([each.lower for each in members]), _table([each.upper for each in members])
-            tables.append(
-                Batch(
-                    _table([each.cost for each in members]),
-                    np.hstack([np.full((len(lower), k), -np.inf), lower]),
-                    np.hstack([np.full((len(upper), k), np.inf), upper]),
-                    _table([each.row_lower for each in members]),
-                    _table([each.row_upper for each in members]),
-                    _table(
-                        [np.reshape([q.linear for q in each.quadratics], (-1, self.columns.size)) for each in members]
-                    ),
-                    _table([np.array([q.upper for q in each.quadratics]) for each in members]),
-                )
-            )
-        return Parametric(k, programs, tables, families, np.array([outcome.constant for outcome in outcomes]))
+        families = _families(outcomes)
+        programs = [self._program(outcomes[family[0]]) for family in families]
+        tables = [self._vectors([outcomes[j] for j in family]) for family in families]
+        constants = np.array([outcome.constant for outcome in outcomes])
+        return Parametric(self.incoming.size, programs, tables, families, constants)
+
+    def _program(self, outcome: Outcome) -> Program:
+        hessians = tuple(quadratic.hessian for quadratic in outcome.quadratics)
+        return Program(outcome.hessian, outcome.rows, self.incoming.size + self.state, hessians, cones=outcome.cones)
+
+    def _vectors(self, family: list[Outcome]) -> Batch:
+        no_bound = np.full(self.incoming.size, np.inf)
+        return Batch(
+            _table([each.cost for each in family]),
+            _table([np.concatenate([-no_bound, each.lower]) for each in family]),
+            _table([np.concatenate([no_bound, each.upper]) for each in family]),
+            _table([each.row_lower for each in family]),
+            _table([each.row_upper for each in family]),
+            _table([np.reshape([q.linear for q in each.quadratics], (-1, self.columns.size)) for each in family]),
+            _table([np.array([q.upper for q in each.quadratics]) for each in family]),
+        )
 
     def constraints(self, outcome: Outcome) -> tuple[list[str], Array]:
         """A name for each row and quadratic constraint, and -1 for those that the user wrote the other way round."""
         if isinstance(self._stage, TemplateStage):
             return self._stage.template.constraint_names, np.array(self._stage.template.constraint_signs)
         equalities = int(np.isfinite(outcome.row_lower).sum())
-        counts = {
-            "A_eq": equalities,
-            "A_ub": len(outcome.row_lower) - equalities,
-            "quadratic_constraints": len(outcome.quadratics),
-        }
+        inequalities = len(outcome.row_lower) - equalities
+        counts = {"A_eq": equalities, "A_ub": inequalities, "quadratic_constraints": len(outcome.quadratics)}
         listed = [f"{key}[{i + 1}]" for key, count in counts.items() for i in range(count)]
         return listed, np.ones(len(listed))
 
@@ -129,7 +124,8 @@ class StageData:
             raise InputError("only sddp, sqdp and extensive-form take a stage with cones")
 
         def data(outcome: Outcome) -> dict[str, Any]:
-            rows, equal = dense(outcome.rows), np.isfinite(outcome.row_lower)
+            rows = dense(outcome.rows)
+            equal = np.isfinite(outcome.row_lower)
             return {
                 "cost": self.sign * outcome.cost,
                 "hessian": self.sign * outcome.hessian.dense(),
@@ -143,12 +139,11 @@ class StageData:
                 "quadratic_constraints": [(q.hessian.dense(), q.linear.copy(), q.upper) for q in outcome.quadratics],
             }
 
-        outcomes, weights = list(map(data, self.listed)), self.probabilities.copy()
         return Stage(
             self.variables.sizes,
             state=self._stage.state,
-            outcomes=outcomes,
-            probabilities=weights,
+            outcomes=list(map(data, self.listed)),
+            probabilities=self.probabilities,
             discount=reached_with * self.discount,
         )
 
@@ -156,7 +151,8 @@ class StageData:
         """Check an outcome's data. `shared` remembers matrices, so that each is converted and stored once."""
         if not isinstance(given, Mapping):
             raise InputError(f"an outcome must be a mapping such as {{'b_eq': ...}}, not a {type(given).__name__}")
-        data, layout = self._whole(given), self.columns
+        data = self._whole(given)
+        layout = self.columns
 
         def once(convert: Callable[[], Any], kind: str, *sources: Any) -> Any:
             key = (kind, tuple(layout.sizes.items()), *map(id, sources))

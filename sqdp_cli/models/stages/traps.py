@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from sqdp_cli.errors import InputError, warn
-from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import Stage, TemplateStage
 from sqdp_cli.models.stages.stage_data import StageData
 
@@ -32,23 +31,21 @@ def _charged_states(stage: Stage, data: StageData) -> Iterator[tuple[str, str]]:
         values = [outcome.get(key, getattr(stage, key)) for outcome in stage.outcomes or [{}]]
         value = next((value for value in values if isinstance(value, Real) and value != 0), None)
         if value is not None:
-            own = ", ".join(f"'{name}': {value}" for name in list(data.variables.sizes)[:3])
-            own += ", ..." if len(data.variables.sizes) > 3 else ""
+            blocks = ", ".join(f"'{name}': {value}" for name in list(data.variables.sizes)[:3])
+            blocks += ", ..." if len(data.variables.sizes) > 3 else ""
             yield (
                 f"{key} on the state",
                 f": {key}={value} is taken for the incoming state ({', '.join(incoming[:3])}) too. For the stage's own "
-                f"variables alone, write {key}={{{own}}}; to keep the incoming state in, add '{incoming[0]}': {value} "
-                "to that.",
+                f"variables alone, write {key}={{{blocks}}}; to keep the incoming state in, add "
+                f"'{incoming[0]}': {value} to that.",
             )
 
 
 def _dropped_blocks(stage: Stage, data: StageData) -> Iterator[tuple[str, str]]:
     for key, nothing in _NOTHING.items():
-        replacing = [
-            (j, own[key]) for j, own in enumerate(stage.outcomes or [], 1) if isinstance(own.get(key), Mapping)
-        ]
-        used = _blocks_in_use(key, getattr(stage, key), data, data.sign) if replacing else []
-        for j, blocks in replacing:
+        by_name = {j: each[key] for j, each in enumerate(stage.outcomes or [], 1) if isinstance(each.get(key), Mapping)}
+        used = _blocks_in_use(key, getattr(stage, key), data) if by_name else []
+        for j, blocks in by_name.items():
             if dropped := [name for name in used if name not in blocks]:
                 changed = next(iter(blocks), "name")
                 yield (
@@ -60,15 +57,15 @@ def _dropped_blocks(stage: Stage, data: StageData) -> Iterator[tuple[str, str]]:
                 break
 
 
-def _blocks_in_use(key: str, value: Any, data: StageData, sign: float) -> list[str]:
-    layout: Layout = data.variables if key in ("lower", "upper") else data.columns
+def _blocks_in_use(key: str, value: Any, data: StageData) -> list[str]:
+    layout = data.variables if key in ("lower", "upper") else data.columns
     try:
         if key in ("lower", "upper"):
             is_used = np.isfinite(layout.vector(key, value, missing=np.inf))
         elif key == "cost":
             is_used = layout.vector(key, value) != 0
         elif key == "hessian":
-            is_used = layout.hessian(key, value, sign).full_diagonal() != 0
+            is_used = layout.hessian(key, value, data.sign).full_diagonal() != 0
         else:
             is_used = abs(layout.matrix(key, value)).sum(axis=0) != 0
     except InputError:
