@@ -11,6 +11,10 @@ from sqdp_cli.cli import app
 ROOT = Path(__file__).parents[1]
 SQDP = [sys.executable, "-m", "sqdp_cli"]
 
+# The tests start many processes. None should compile the package anew, or keep BLAS threads spinning.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 def read_runs(folder):
     with (Path(folder) / "runs.csv").open(encoding="utf-8") as file:

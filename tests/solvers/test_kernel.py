@@ -6,9 +6,9 @@ import sys
 
 import numpy as np
 import pytest
-from test_solvers import optimum, random_subproblem
 
 from conftest import ROOT
+from random_subproblems import optimum, random_subproblem
 from sqdp_cli import train
 from sqdp_cli.problems.registry import PROBLEMS
 from sqdp_cli.solvers.checking.check import ACCURATE, certify
@@ -32,14 +32,14 @@ def repeated(program, batch, solver, affine_cuts=None):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(2))
 def test_the_kernel_alone_agrees_with_cvxpy_as_cuts_arrive(kind, seed):
-    program, all_pieces, batch = random_subproblem(seed, kind, instances=40)
+    program, all_cuts, batch = random_subproblem(seed, kind, instances=40)
     if seed:
         batch = batch._replace(cost=np.random.default_rng(0).normal(size=(40, 8)))
     affine_cuts, solver = AffineCuts(3), Solver()
     problem = repeated(program, batch, solver, affine_cuts)
     for start in range(0, 60, 20):
         for i in range(start, start + 20):
-            affine_cuts.add(all_pieces.slopes[i], all_pieces.intercepts[i])
+            affine_cuts.add(all_cuts.slopes[i], all_cuts.intercepts[i])
         found = problem.solve(NO_STATE)
         for j in (start // 2, 39):
             truth = optimum(program, affine_cuts, batch.take([j]))

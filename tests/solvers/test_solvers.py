@@ -1,11 +1,11 @@
 import time
 
-import cvxpy as cp
 import highspy
 import numpy as np
 import pytest
 from scipy import sparse
 
+from random_subproblems import optimum, random_subproblem
 from sqdp_cli.errors import InputError, TimeLimitError
 from sqdp_cli.solvers.checking.check import ACCURATE, USABLE, certify
 from sqdp_cli.solvers.libraries.adapters import ADAPTERS
@@ -17,32 +17,6 @@ from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, AffineCuts,
 from sqdp_cli.solvers.solver import SOLVERS, Solver
 
 LIBRARIES = [name for name in SOLVERS if name != "auto"]
-
-
-def random_subproblem(seed, kind, instances=3, cuts=60):
-    rng, n = np.random.default_rng(seed), 8
-    root = rng.normal(size=(n, n))
-    hessian = {
-        "linear": Hessian(np.zeros(n)),
-        "singular": Hessian(np.arange(n) % 2.0),
-        "low rank": Hessian(np.ones(n), root[:, :2]),
-        "dense": Hessian(np.zeros(n), core=root @ root.T),
-    }[kind]
-    rows, affine_cuts = rng.normal(size=(4, n)), AffineCuts(3)
-    for point in rng.normal(size=(cuts, 3)):
-        affine_cuts.add(point, -0.5 * point @ point)
-    activity = rng.uniform(-1, 1, (instances, n)) @ rows.T
-    limits = (activity - [0, 0, np.inf, 1], activity + np.array([0, 0, 0.5, 1]))
-    batch = Batch(rng.normal(size=(1, n)), -np.ones((1, n)), np.ones((1, n)), *limits)
-    return Program(hessian, rows, np.array([1, 2, 5])), affine_cuts, batch
-
-
-def optimum(program, affine_cuts, one):
-    z = cp.Variable(program.size, bounds=[one.lower[0], one.upper[0]])
-    cost = cp.quad_form(z, program.hessian.dense(), assume_PSD=True) / 2 + one.cost[0] @ z
-    future = cp.max(affine_cuts.slopes @ z[program.cut_columns] + affine_cuts.intercepts)
-    rows = [program.rows @ z <= one.row_upper[0], program.rows @ z >= np.maximum(one.row_lower[0], -1e3)]
-    return cp.Problem(cp.Minimize(cost + future), rows).solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

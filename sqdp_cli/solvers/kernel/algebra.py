@@ -1,214 +1,219 @@
 """The linear algebra of a basis: products, directions, pivots and a fresh inverse.
 
-Each index has one quantity that is set and one that follows. A held index has its primal set, and a loose one its dual.
+Each index has an independent quantity and a dependent one. The independent one is the primal if the index is active,
+and the dual if it is not.
 """
 
 import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import ONE, PIVOTS, SIZE, Basis, Matrix
+from sqdp_cli.solvers.kernel.data import ONE, PIVOTS, SIZE, Matrix, Workspace
 from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, fill
 
 
 @inlined
-def is_held(matrix: Matrix, basis: Basis, i: int) -> bool:
-    return bool((basis.places[i] >= 0) == (i >= matrix.first_row))
+def is_active(matrix: Matrix, work: Workspace, i: int) -> bool:
+    return bool((work.places[i] >= 0) == (i >= matrix.first_row))
 
 
 @inlined
-def cause(matrix: Matrix, i: int) -> int:
-    """Where the quantity of index i is that the matrix takes: a variable's value, or a row's multiplier."""
+def input_of(matrix: Matrix, i: int) -> int:
+    """Locate the quantity of index i that the matrix takes: a variable's value, or a row's multiplier."""
     return i + matrix.indices if i >= matrix.first_row else i
 
 
 @inlined
-def effect(matrix: Matrix, i: int) -> int:
-    """Where the quantity is that the matrix gives: a variable's reduced cost, or a row's activity."""
+def output_of(matrix: Matrix, i: int) -> int:
+    """Locate the quantity that the matrix gives: a variable's reduced cost, or a row's activity."""
     return i if i >= matrix.first_row else i + matrix.indices
 
 
 @inlined
-def clear_effects(matrix: Matrix, quantities: Array) -> None:
+def clear_outputs(matrix: Matrix, quantities: Array) -> None:
     fill(after(quantities, matrix.first_row), matrix.indices, 0.0)
 
 
 @compiled
-def multiply(matrix: Matrix, basis: Basis, quantities: Array, indices: Array, count: int) -> None:
-    """Work out the effects, which have been cleared, from the causes, which are zero outside these indices."""
+def multiply(matrix: Matrix, work: Workspace, quantities: Array, indices: Array, count: int) -> None:
+    """Work out the outputs, which have been cleared, from the inputs, which are zero outside these indices."""
     for place in range(count):
         i = indices[place]
-        amount = quantities[cause(matrix, i)]
+        amount = quantities[input_of(matrix, i)]
         if amount != 0:
-            for entry in range(matrix.own_starts[i], matrix.starts[i + 1]):
+            for entry in range(matrix.free_starts[i], matrix.starts[i + 1]):
                 quantities[matrix.targets[entry]] += amount * matrix.entries[entry]
-    n, duals = matrix.first_row - 1, after(quantities, matrix.indices)
+    duals = after(quantities, matrix.indices)
     for rank in range(matrix.rank):
-        factor = after(matrix.factor, rank * n)
-        add_multiple(duals, n, dot(factor, n, quantities), factor)
+        factor = after(matrix.factor, rank * matrix.height)
+        add_multiple(duals, matrix.height, dot(factor, matrix.height, quantities), factor)
 
-    k, linked, pull = matrix.states, basis.gathered, after(basis.gathered, matrix.states + 1)
+    k = matrix.cut_size
+    point, gradient = work.by_cut_column, after(work.by_cut_column, k + 1)
     has_moved = False
     for j in range(k + 1):
-        linked[j] = quantities[matrix.linked[j]]
-        has_moved |= linked[j] != 0
-        pull[j] = matrix.bends[j] * linked[j] if j < k else 0.0
+        point[j] = quantities[matrix.cut_columns[j]]
+        has_moved |= point[j] != 0
+        gradient[j] = matrix.curvature_diagonal[j] * point[j] if j < k else 0.0
     for j in range(k if matrix.is_coupled else 0):
-        if linked[j] != 0:
-            add_multiple(pull, k, linked[j], after(matrix.curvature, j * k))
+        if point[j] != 0:
+            add_multiple(gradient, k, point[j], after(matrix.curvature, j * k))
     for i in range(matrix.first_slot, matrix.indices):
-        if basis.slots[i - matrix.first_slot] >= 0:
-            row = after(basis.slot_rows, (i - matrix.first_slot) * (k + 1))
+        if work.slots[i - matrix.first_slot] >= 0:
+            row = after(work.slot_rows, (i - matrix.first_slot) * (k + 1))
             if has_moved:
-                quantities[i] = dot(linked, k + 1, row)
+                quantities[i] = dot(point, k + 1, row)
             if duals[i] != 0:
-                add_multiple(pull, k + 1, -duals[i], row)
+                add_multiple(gradient, k + 1, -duals[i], row)
     for j in range(k + 1):
-        duals[matrix.linked[j]] += pull[j]
+        duals[matrix.cut_columns[j]] += gradient[j]
 
 
 @compiled
-def cancel(matrix: Matrix, basis: Basis, quantities: Array, excess: Array) -> None:
-    """Change the members' causes so that their effects fall by `excess`."""
-    size, change = basis.counters[SIZE], after(basis.columns, basis.capacity)
+def correct(matrix: Matrix, work: Workspace, quantities: Array, residuals: Array) -> None:
+    """Change the members' inputs so that their outputs fall by `residuals`."""
+    size = work.counters[SIZE]
+    change = after(work.by_member, work.capacity)
     fill(change, size, 0.0)
     for place in range(size):
-        if excess[place] != 0:
-            multiple = excess[place] if basis.members[place] >= matrix.first_row else -excess[place]
-            add_multiple(change, size, multiple, after(basis.inverse, place * basis.capacity))
+        if residuals[place] != 0:
+            multiple = residuals[place] if work.members[place] >= matrix.first_row else -residuals[place]
+            add_multiple(change, size, multiple, after(work.inverse, place * work.capacity))
     for place in range(size):
-        quantities[cause(matrix, basis.members[place])] += change[place]
+        quantities[input_of(matrix, work.members[place])] += change[place]
 
 
 @compiled
-def follow(matrix: Matrix, basis: Basis, step: Array, moved: Array, count: int) -> None:
-    """Complete a step in which only these indices, none of them a member, have had their causes changed."""
-    size = basis.counters[SIZE]
-    multiply(matrix, basis, step, moved, count)
+def complete_step(matrix: Matrix, work: Workspace, step: Array, moved: Array, count: int) -> None:
+    """Complete a step in which only these indices, none of them a member, have had their inputs changed."""
+    size = work.counters[SIZE]
+    multiply(matrix, work, step, moved, count)
     for place in range(size):
-        basis.columns[place] = step[effect(matrix, basis.members[place])]
-    cancel(matrix, basis, step, basis.columns)
-    clear_effects(matrix, step)
+        work.by_member[place] = step[output_of(matrix, work.members[place])]
+    correct(matrix, work, step, work.by_member)
+    clear_outputs(matrix, step)
     for place in range(count):
-        basis.members[size + place] = moved[place]
-    multiply(matrix, basis, step, basis.members, size + count)
+        work.members[size + place] = moved[place]
+    multiply(matrix, work, step, work.members, size + count)
     for place in range(size):
-        step[effect(matrix, basis.members[place])] = 0.0
+        step[output_of(matrix, work.members[place])] = 0.0
 
 
 @compiled
-def find_direction(matrix: Matrix, basis: Basis, i: int, step: Array) -> None:
-    """How all quantities change when the set one of index i grows by 1, and the other set ones stay."""
-    size, place = basis.counters[SIZE], basis.places[i]
+def find_direction(matrix: Matrix, work: Workspace, i: int, step: Array) -> None:
+    """Work out how all quantities change when the independent one of index i grows by 1, and the others stay."""
+    size = work.counters[SIZE]
+    place = work.places[i]
     fill(step, 2 * matrix.indices, 0.0)
     if place < 0:
-        basis.members[size] = i
-        step[cause(matrix, i)] = 1.0
-        follow(matrix, basis, step, after(basis.members, size), ONE)
+        work.members[size] = i
+        step[input_of(matrix, i)] = 1.0
+        complete_step(matrix, work, step, after(work.members, size), ONE)
         return
-    row, sign = after(basis.inverse, place * basis.capacity), -1.0 if i >= matrix.first_row else 1.0
+    sign = -1.0 if i >= matrix.first_row else 1.0
     for other in range(size):
-        step[cause(matrix, basis.members[other])] = sign * row[other]
-    multiply(matrix, basis, step, basis.members, size)
+        step[input_of(matrix, work.members[other])] = sign * work.inverse[place * work.capacity + other]
+    multiply(matrix, work, step, work.members, size)
     for other in range(size):
-        step[effect(matrix, basis.members[other])] = 1.0 if other == place else 0.0
+        step[output_of(matrix, work.members[other])] = 1.0 if other == place else 0.0
 
 
 @inlined
-def _response(matrix: Matrix, basis: Basis, i: int, step: Array) -> float:
-    """The change of the following quantity of index i, signed so that responses form a symmetric matrix."""
-    return float(step[matrix.indices + i] if is_held(matrix, basis, i) else -step[i])
+def _response(matrix: Matrix, work: Workspace, i: int, step: Array) -> float:
+    """Return the change of the dependent quantity of index i, signed so that responses form a symmetric matrix."""
+    return float(step[matrix.indices + i] if is_active(matrix, work, i) else -step[i])
 
 
 @compiled
-def pivot(matrix: Matrix, basis: Basis, i: int, along_i: Array, j: int, along_j: Array) -> bool:
-    """Swap the set and the following quantity of index i, and of j too if it differs. False if that is singular."""
-    first, mixed, second = _response(matrix, basis, i, along_i), 0.0, 1.0
-    if j != i:
-        mixed, second = _response(matrix, basis, j, along_i), _response(matrix, basis, j, along_j)
+def pivot(matrix: Matrix, work: Workspace, i: int, along_i: Array, j: int, along_j: Array) -> bool:
+    """Make index i active or inactive, and j too if it differs. Return False if that is singular."""
+    first = _response(matrix, work, i, along_i)
+    mixed = _response(matrix, work, j, along_i) if j != i else 0.0
+    second = _response(matrix, work, j, along_j) if j != i else 1.0
     determinant = first * second - mixed * mixed
-    if not 0 < abs(determinant) < np.inf or basis.counters[SIZE] + 2 > basis.capacity:
+    if not 0 < abs(determinant) < np.inf or work.counters[SIZE] + 2 > work.capacity:
         return False
-    i_leaves, j_leaves = basis.places[i] >= 0, basis.places[j] >= 0
+    i_leaves, j_leaves = work.places[i] >= 0, work.places[j] >= 0
     if not i_leaves:
-        _admit(basis, i)
+        _admit(work, i)
     if not j_leaves and j != i:
-        _admit(basis, j)
+        _admit(work, j)
 
-    # The inverse gains U G^-1 U', where U holds the two directions' causes and G their responses.
-    size, scale = basis.counters[SIZE], 1 / determinant
-    left, right = after(basis.columns, 2 * basis.capacity), after(basis.columns, 3 * basis.capacity)
+    # The inverse gains U G^-1 U', where U holds the two directions' inputs and G their responses.
+    size = work.counters[SIZE]
+    left, right = after(work.by_member, 2 * work.capacity), after(work.by_member, 3 * work.capacity)
     for place in range(size):
-        at = cause(matrix, basis.members[place])
+        at = input_of(matrix, work.members[place])
         left[place] = along_i[at]
         right[place] = along_j[at] if j != i else 0.0
     for place in range(size):
-        of_left = (second * left[place] - mixed * right[place]) * scale
-        of_right = (first * right[place] - mixed * left[place]) * scale
+        of_left = (second * left[place] - mixed * right[place]) * (1 / determinant)
+        of_right = (first * right[place] - mixed * left[place]) * (1 / determinant)
         if of_left != 0 or of_right != 0:
-            row = after(basis.inverse, place * basis.capacity)
+            row = after(work.inverse, place * work.capacity)
             for column in range(size):
                 row[column] += of_left * left[column] + of_right * right[column]
 
     if i_leaves:
-        _dismiss(basis, i)
+        _dismiss(work, i)
     if j_leaves and j != i:
-        _dismiss(basis, j)
-    basis.counters[PIVOTS] += 1
+        _dismiss(work, j)
+    work.counters[PIVOTS] += 1
     return True
 
 
 @compiled
-def _admit(basis: Basis, i: int) -> None:
-    place = basis.counters[SIZE]
-    basis.members[place] = i
-    basis.places[i] = place
-    basis.counters[SIZE] = place + 1
+def _admit(work: Workspace, i: int) -> None:
+    place = work.counters[SIZE]
+    work.members[place] = i
+    work.places[i] = place
+    work.counters[SIZE] = place + 1
     for other in range(place + 1):
-        basis.inverse[place * basis.capacity + other] = 0.0
-        basis.inverse[other * basis.capacity + place] = 0.0
+        work.inverse[place * work.capacity + other] = 0.0
+        work.inverse[other * work.capacity + place] = 0.0
 
 
 @compiled
-def _dismiss(basis: Basis, i: int) -> None:
+def _dismiss(work: Workspace, i: int) -> None:
     """The last member takes its place."""
-    place, last = basis.places[i], basis.counters[SIZE] - 1
-    moved = after(basis.inverse, last * basis.capacity)
+    place, last = work.places[i], work.counters[SIZE] - 1
+    moved = after(work.inverse, last * work.capacity)
     moved[place] = moved[last]
     for other in range(last):
-        basis.inverse[place * basis.capacity + other] = moved[other]
-        basis.inverse[other * basis.capacity + place] = moved[other]
-    basis.members[place] = basis.members[last]
-    basis.places[basis.members[last]] = place
-    basis.places[i] = -1
-    basis.counters[SIZE] = last
+        work.inverse[place * work.capacity + other] = moved[other]
+        work.inverse[other * work.capacity + place] = moved[other]
+    work.members[place] = work.members[last]
+    work.places[work.members[last]] = place
+    work.places[i] = -1
+    work.counters[SIZE] = last
 
 
 @compiled
-def invert(matrix: Matrix, basis: Basis) -> bool:
-    """Make the inverse afresh, by Gauss-Jordan elimination with row exchanges. False if the block is singular."""
-    size, block, length = basis.counters[SIZE], basis.inverse, basis.capacity
+def invert(matrix: Matrix, work: Workspace) -> bool:
+    """Make the inverse afresh, by Gauss-Jordan elimination with row exchanges. Return False if it is singular."""
+    size = work.counters[SIZE]
+    block, length = work.inverse, work.capacity
     for place in range(size):
-        fill(basis.step, 2 * matrix.indices, 0.0)
-        basis.step[cause(matrix, basis.members[place])] = 1.0
-        multiply(matrix, basis, basis.step, after(basis.members, place), ONE)
+        fill(work.step, 2 * matrix.indices, 0.0)
+        work.step[input_of(matrix, work.members[place])] = 1.0
+        multiply(matrix, work, work.step, after(work.members, place), ONE)
         for other in range(size):
-            entry = basis.step[effect(matrix, basis.members[other])]
-            block[place * length + other] = -entry if basis.members[other] >= matrix.first_row else entry
+            entry = work.step[output_of(matrix, work.members[other])]
+            block[place * length + other] = -entry if work.members[other] >= matrix.first_row else entry
 
     for place in range(size):
         largest = place
         for other in range(place + 1, size):
             if abs(block[other * length + place]) > abs(block[largest * length + place]):
                 largest = other
-        basis.chosen[place] = largest
+        work.chosen[place] = largest
         _exchange(after(block, place * length), after(block, largest * length), size, ONE)
         if not abs(block[place * length + place]) > 0:
             return False
         _eliminate(block, length, size, place)
     for place in range(size - 1, -1, -1):
-        _exchange(after(block, place), after(block, basis.chosen[place]), size, length)
-    basis.counters[PIVOTS] = 0
+        _exchange(after(block, place), after(block, work.chosen[place]), size, length)
+    work.counters[PIVOTS] = 0
     return True
 
 

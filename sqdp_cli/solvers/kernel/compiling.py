@@ -7,13 +7,12 @@ import stat
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,32 +20,47 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ARITHMETIC = {"reassoc", "contract", "nsz"}
 # Nothing is allocated, so Numba's reference counting is off: it would cost more than a small solve.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+LOCKS = ExitStack()  # whoever first calls the entry points closes it afterwards
 
 
 def compiled(function: Function) -> Function:
-    """For a function that only other compiled functions call."""
-    return _jit(function, fastmath=_ARITHMETIC, no_cpython_wrapper=True)
+    """Only other compiled functions can call this one."""
+    return _jit(function, no_cpython_wrapper=True)
 
 
 def inlined(function: Function) -> Function:
-    return _jit(function, fastmath=_ARITHMETIC, no_cpython_wrapper=True, forceinline=True)
+    return _jit(function, no_cpython_wrapper=True, forceinline=True)
 
 
 def entry_point(function: Function) -> Function:
-    """Its machine code, which holds that of all that it calls, is kept on disk."""
+    """Python calls this function. Its machine code, which holds that of all that it calls, is kept on disk."""
     folder = _cache_folder()
     usual = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
-        dispatcher = _jit(function, fastmath=_ARITHMETIC, cache=folder is not None)
+        dispatcher: Any = _jit(function, cache=folder is not None)
     finally:
         numba.config.CACHE_DIR = usual
-    # Before it reads a cache, Numba imports all that it can compile. That takes longer than the rest of a small solve,
-    # and this code needs none of it.
-    stored = getattr(dispatcher, "_cache", None)
-    if stored is not None and hasattr(stored, "_load_overload"):
-        stored.load_overload = partial(_read_unless_damaged, stored._load_overload)
-    return dispatcher
+    # Numba's public reader first imports all that it can compile, which takes longer than the rest of a small solve.
+    if stored := getattr(dispatcher, "_cache", None):
+        read = getattr(stored, "_load_overload", stored.load_overload)
+        stored.load_overload = partial(_read_or_lock, function.__name__, read)
+    return cast(Function, dispatcher)
+
+
+def _read_or_lock(name: str, read: Callable[..., Any], *key: Any) -> Any:
+    """Return the cached code. With None, this process compiles it, and others that want it wait for that."""
+    if code := _read_unless_damaged(read, *key):
+        return code
+    from filelock import FileLock
+
+    if folder := _cache_folder():
+        with suppress(OSError, NotImplementedError):  # not every file system has locks
+            LOCKS.enter_context(FileLock(folder / f"{name}.lock", thread_local=False))
+    code = _read_unless_damaged(read, *key)
+    if code is None and name == "solve_all":
+        print("Compiling the stage solver; this happens once, and takes under half a minute.", file=sys.stderr)
+    return code
 
 
 def _read_unless_damaged(read: Callable[..., Any], *key: Any) -> Any:
@@ -56,31 +70,15 @@ def _read_unless_damaged(read: Callable[..., Any], *key: Any) -> Any:
 
 
 def _jit(function: Function, **options: Any) -> Function:
-    dispatcher: Function = numba.njit(**_OPTIONS, **options)(function)
-    return dispatcher
-
-
-def announce_compiling(function: Any) -> None:
-    """Numba tells of compiling only when the cache has missed."""
-
-    class Announcer(event.Listener):  # type: ignore[misc]
-        def on_start(self, started: Any) -> None:
-            if started.data["dispatcher"] is function:
-                print("Compiling the stage solver; this happens once, and takes under half a minute.", file=sys.stderr)
-
-        def on_end(self, ended: Any) -> None:
-            pass
-
-    event.register("numba:compile", Announcer())
+    return cast(Function, numba.njit(**_OPTIONS, fastmath=_ARITHMETIC, **options)(function))
 
 
 @cache
 def _cache_folder() -> Path | None:
-    """Never in the package, which may be read-only. Numba watches one file only, so the name covers all the source."""
+    """It is never in the package, which may be read-only. Numba watches one file, so its name covers all the source."""
     here = Path(__file__).parent
-    source = b"".join(
-        file.read_bytes() for file in [*sorted(here.glob("*.py")), *sorted(here.with_name("checking").glob("*.py"))]
-    )
+    files = sorted([*here.glob("*.py"), *here.with_name("checking").glob("*.py")])
+    source = b"".join(file.read_bytes() for file in files)
     name = hashlib.sha256(source + numba.__version__.encode()).hexdigest()[:16]
     for choose in (_users_cache, _private_temporary):
         with suppress(OSError, RuntimeError):

@@ -1,153 +1,152 @@
-"""One routine for both phases: drive a quantity to its target while those of the other kind stay within their limits.
+"""One routine for both phases: move a quantity to its limit while those of the other kind stay within theirs.
 
-`goal` says which kind is driven. It is 0 for a primal quantity, which is the dual phase, and N for a dual one.
+Removing a primal violation is the dual phase, and removing a dual one is the primal phase.
 """
 
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.kernel.algebra import find_direction, follow, is_held, pivot
+from sqdp_cli.solvers.kernel.algebra import complete_step, find_direction, is_active, pivot
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import BETWEEN, LOWER, UPPER, ZERO, Basis, Matrix
-from sqdp_cli.solvers.kernel.vectors import add_multiple, after, fill, larger, total_size
+from sqdp_cli.solvers.kernel.data import BETWEEN, LOWER, UPPER, ZERO, Matrix, Workspace
+from sqdp_cli.solvers.kernel.vectors import add_multiple, after, fill, larger, norm_1
 
-DONE, ENDLESS, SINGULAR = 0, 1, 2
+DONE, UNBLOCKED, SINGULAR = 0, 1, 2
 _NOISE = 1e-12  # of a direction's size: a rate this small is rounding, and no pivot
 
 
 @inlined
-def set_side(matrix: Matrix, basis: Basis, i: int, side: int) -> None:
-    basis.sides[i] = side
-    limit_dual(matrix, basis, i, side)
+def set_side(matrix: Matrix, work: Workspace, i: int, side: int) -> None:
+    work.sides[i] = side
+    limit_dual(matrix, work, i, side)
 
 
 @inlined
-def limit_dual(matrix: Matrix, basis: Basis, i: int, side: int) -> None:
-    """The side decides which signs the dual may have. A loose index is between its limits."""
-    is_fixed = (side != BETWEEN) & (basis.low[i] == basis.high[i])
-    basis.low[matrix.indices + i] = -np.inf if is_fixed | (side == UPPER) else 0.0
-    basis.high[matrix.indices + i] = np.inf if is_fixed | (side == LOWER) else 0.0
+def limit_dual(matrix: Matrix, work: Workspace, i: int, side: int) -> None:
+    """The side decides which signs the dual may have. An inactive index is between its limits."""
+    is_fixed = (side != BETWEEN) & (work.lower[i] == work.upper[i])
+    work.lower[matrix.indices + i] = -np.inf if is_fixed | (side == UPPER) else 0.0
+    work.upper[matrix.indices + i] = np.inf if is_fixed | (side == LOWER) else 0.0
 
 
 @compiled
 def noise_level(matrix: Matrix, step: Array, kind: int) -> float:
-    """Of the rates of one kind. Through H, the other kind's rounding reaches them too."""
+    """Return the rounding in the rates of one kind. Through H, the other kind's rounding reaches them too."""
     primal = dual = 0.0
     if kind == 0 or matrix.flattest > 0:
-        primal = total_size(step, matrix.first_row - 1)  # the height is in units of cost
-        primal += total_size(after(step, matrix.first_row), matrix.indices - matrix.first_row)
+        primal = norm_1(step, matrix.height)  # the height is in units of cost
+        primal += norm_1(after(step, matrix.first_row), matrix.indices - matrix.first_row)
     if kind != 0 or matrix.flattest > 0:
-        dual = total_size(after(step, matrix.indices + matrix.given), matrix.indices - matrix.given)
+        dual = norm_1(after(step, matrix.indices + matrix.given), matrix.indices - matrix.given)
     return _NOISE * (max(primal, dual / matrix.steepest) if kind == 0 else max(dual, primal * matrix.flattest))
 
 
 @compiled
 def ratio_test(
-    basis: Basis, kind: int, count: int, sign: float, longest: float, noise: float, slack: float
+    work: Workspace, kind: int, count: int, sign: float, longest: float, noise: float, slack: float
 ) -> tuple[int, float]:
-    """The index that blocks the step, or -1, and the step's length.
+    """Return the index that blocks the step, or -1, and the step's length.
 
     This is Harris's test: of all that block before a limit is passed by `slack`, the one with the largest rate counts.
     A quantity that is past its limit already may go no further.
     """
-    rates, now, low, high = (
-        after(basis.step, kind),
-        after(basis.now, kind),
-        after(basis.low, kind),
-        after(basis.high, kind),
-    )
-    lengths, least = basis.other, -longest
+    values, lower, upper = after(work.values, kind), after(work.lower, kind), after(work.upper, kind)
+    rates, lengths = after(work.step, kind), work.other_step
+    least = -longest
     for i in range(count):
-        rate, above, below = sign * rates[i], high[i] - now[i], now[i] - low[i]
-        room = larger(above if rate > 0 else below, 0.0) + (0.0 if abs(rate) > noise else np.inf)
+        rate = sign * rates[i]
+        above, below = upper[i] - values[i], values[i] - lower[i]
+        distance = larger(above if rate > 0 else below, 0.0) + (0.0 if abs(rate) > noise else np.inf)
         slowness = 1 / (abs(rate) if abs(rate) > noise else 1.0)
-        lengths[i] = room * slowness
-        least = larger(least, -(room + slack) * slowness)
-    reach = -least
+        lengths[i] = distance * slowness
+        least = larger(least, -(distance + slack) * slowness)
     blocker, length, fastest = -1, longest, 0.0
-    for i in range(count if reach < longest else 0):
-        if lengths[i] <= reach and abs(rates[i]) > fastest:
+    for i in range(count if -least < longest else 0):
+        if lengths[i] <= -least and abs(rates[i]) > fastest:
             blocker, length, fastest = i, lengths[i], abs(rates[i])
     return blocker, length
 
 
 @compiled
-def drive(matrix: Matrix, basis: Basis, i: int, goal: int, target: float, slack: float) -> int:
-    """Move the set quantity of index i until its `goal` quantity is at the target, and pivot whatever blocks."""
-    now, step, other, count = basis.now, basis.step, basis.other, matrix.indices
-    watched, driven = count - goal, goal + i
-    sign = 1.0 if target > now[driven] else -1.0
-    find_direction(matrix, basis, i, step)
-    if goal == 0:
-        set_side(matrix, basis, i, LOWER if sign > 0 else UPPER)
+def remove_violation(matrix: Matrix, work: Workspace, i: int, kind: int, target: float, slack: float) -> int:
+    """Move the independent quantity of index i until that of this kind is at the target, and pivot whatever blocks."""
+    values, step, other = work.values, work.step, work.other_step
+    count = matrix.indices
+    other_kind = count - kind
+    violated = kind + i
+    sign = 1.0 if target > values[violated] else -1.0
+    find_direction(matrix, work, i, step)
+    if kind == 0:
+        set_side(matrix, work, i, LOWER if sign > 0 else UPPER)
     for _ in range(2 * count):
-        is_set = is_held(matrix, basis, i) == (goal == 0)
-        distance = max(sign * (target - now[driven]), 0.0)
-        longest = distance / step[driven] if step[driven] > 0 else np.inf
-        noise = noise_level(matrix, step, watched)
-        blocker, length = ratio_test(basis, watched, count, sign, longest, noise, slack)
-        if goal == 0 and matrix.flattest == 0:
-            blocker, length = _flip_past(matrix, basis, blocker, length, sign, distance, noise, slack)
-        if blocker < 0 and not is_set and not step[driven] > noise_level(matrix, step, goal):
-            return ENDLESS
-        add_multiple(after(now, watched), count, sign * length, after(step, watched))
-        if is_set or step[driven] != 0:  # with no curvature along it, a step moves one kind only
-            add_multiple(after(now, goal), count, sign * length, after(step, goal))
+        is_independent = is_active(matrix, work, i) == (kind == 0)
+        distance = max(sign * (target - values[violated]), 0.0)
+        longest = distance / step[violated] if step[violated] > 0 else np.inf
+        noise = noise_level(matrix, step, other_kind)
+        blocker, length = ratio_test(work, other_kind, count, sign, longest, noise, slack)
+        if kind == 0 and matrix.flattest == 0:
+            blocker, length = _flip_past(matrix, work, blocker, length, sign, distance, noise, slack)
+        if blocker < 0 and not is_independent and not step[violated] > noise_level(matrix, step, kind):
+            return UNBLOCKED
+        add_multiple(after(values, other_kind), count, sign * length, after(step, other_kind))
+        if is_independent or step[violated] != 0:  # with no curvature along it, a step moves one kind only
+            add_multiple(after(values, kind), count, sign * length, after(step, kind))
 
-        blocked = watched + blocker
+        blocked = other_kind + blocker
         if blocker < 0:
-            now[driven] = target
-            if goal != 0:
-                set_side(matrix, basis, i, BETWEEN)
-            return DONE if is_set or pivot(matrix, basis, i, step, i, step) else SINGULAR
-        set_side(matrix, basis, blocker, BETWEEN if goal == 0 else UPPER if sign * step[blocked] > 0 else LOWER)
+            values[violated] = target
+            if kind != 0:
+                set_side(matrix, work, i, BETWEEN)
+            return DONE if is_independent or pivot(matrix, work, i, step, i, step) else SINGULAR
+        set_side(matrix, work, blocker, BETWEEN if kind == 0 else UPPER if sign * step[blocked] > 0 else LOWER)
         if blocker == i:
-            return DONE if not is_set or pivot(matrix, basis, i, step, i, step) else SINGULAR
+            return DONE if not is_independent or pivot(matrix, work, i, step, i, step) else SINGULAR
 
         # A pair is never singular, and once i has been pivoted, neither is a blocker alone.
-        find_direction(matrix, basis, blocker, other)
-        if not pivot(matrix, basis, blocker, other, blocker if is_set else i, step):
+        find_direction(matrix, work, blocker, other)
+        if not pivot(matrix, work, blocker, other, blocker if is_independent else i, step):
             return SINGULAR
-        if goal != 0:
-            set_side(matrix, basis, i, BETWEEN)
-        if other[blocked] == 0 and not is_set:  # the blocker has no curvature, so nothing else can block
-            add_multiple(after(now, goal), count, (target - now[driven]) / other[driven], after(other, goal))
-            now[driven] = target
+        if kind != 0:
+            set_side(matrix, work, i, BETWEEN)
+        if other[blocked] == 0 and not is_independent:  # the blocker has no curvature, so nothing else can block
+            add_multiple(after(values, kind), count, (target - values[violated]) / other[violated], after(other, kind))
+            values[violated] = target
             return DONE
-        _turn(step, other, 2 * count, driven, blocked)
+        _turn(step, other, 2 * count, violated, blocked)
     return SINGULAR
 
 
 @inlined
 def _flip_past(
-    matrix: Matrix, basis: Basis, blocker: int, length: float, sign: float, distance: float, noise: float, slack: float
+    matrix: Matrix, work: Workspace, blocker: int, length: float, sign: float, gap: float, noise: float, slack: float
 ) -> tuple[int, float]:
-    """In an LP, a blocker that cannot close the distance within its bounds moves to its other bound, with no pivot."""
-    count, flips = matrix.indices, ZERO
-    while 0 <= blocker < matrix.first_row and basis.sides[blocker] != BETWEEN and flips < count:
-        distance -= abs(basis.step[count + blocker]) * (basis.high[blocker] - basis.low[blocker])
-        if not distance > 0:
+    """In an LP, a blocker that cannot close the gap within its bounds moves to its other bound, with no pivot."""
+    count = matrix.indices
+    flips = ZERO
+    while 0 <= blocker < matrix.first_row and work.sides[blocker] != BETWEEN and flips < count:
+        gap -= abs(work.step[count + blocker]) * (work.upper[blocker] - work.lower[blocker])
+        if not gap > 0:
             break
-        set_side(matrix, basis, blocker, -basis.sides[blocker])
-        basis.chosen[flips] = blocker
+        set_side(matrix, work, blocker, -work.sides[blocker])
+        work.chosen[flips] = blocker
         flips += 1
-        blocker, length = ratio_test(basis, count, count, sign, np.inf, noise, slack)
+        blocker, length = ratio_test(work, count, count, sign, np.inf, noise, slack)
     if flips:
-        fill(basis.other, 2 * count, 0.0)
+        fill(work.other_step, 2 * count, 0.0)
         for place in range(flips):
-            j = basis.chosen[place]
-            basis.other[j] = basis.sides[j] * (basis.high[j] - basis.low[j])
-        follow(matrix, basis, basis.other, basis.chosen, flips)
-        add_multiple(basis.now, count, 1.0, basis.other)
+            j = work.chosen[place]
+            work.other_step[j] = work.sides[j] * (work.upper[j] - work.lower[j])
+        complete_step(matrix, work, work.other_step, work.chosen, flips)
+        add_multiple(work.values, count, 1.0, work.other_step)
     return blocker, length
 
 
 @inlined
-def _turn(step: Array, other: Array, count: int, driven: int, blocked: int) -> None:
-    """Mix the two directions into the one that moves the driven quantity by 1 and leaves the blocked one alone."""
-    scale = 1 / (step[driven] * other[blocked] - other[driven] * step[blocked])
+def _turn(step: Array, other: Array, count: int, violated: int, blocked: int) -> None:
+    """Mix the two directions into the one that moves the violated quantity by 1 and leaves the blocked one alone."""
+    scale = 1 / (step[violated] * other[blocked] - other[violated] * step[blocked])
     of_step, of_other = other[blocked] * scale, -step[blocked] * scale
     for i in range(count):
         step[i] = of_step * step[i] + of_other * other[i]
-    step[driven] = 1.0
+    step[violated] = 1.0
     step[blocked] = 0.0

@@ -3,51 +3,49 @@
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.kernel.algebra import is_held
+from sqdp_cli.solvers.kernel.algebra import is_active
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import Basis, Matrix, Pool
+from sqdp_cli.solvers.kernel.data import Matrix, Pool, Workspace
 from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, highest
 
 
 @compiled
-def top_height(matrix: Matrix, pool: Pool, point: Array, with_intercepts: float) -> float:
-    """Work out each cut's height at a point; with 0 for `with_intercepts`, its rise along a direction."""
+def top_height(matrix: Matrix, pool: Pool, point: Array, is_point: float) -> float:
+    """Work out each cut's height at a point; with 0 for `is_point`, its rise along a direction."""
     heights = pool.heights
     for cut in range(pool.cuts):
-        heights[cut] = with_intercepts * pool.intercepts[cut]
-    for j in range(0, matrix.states - 3, 4):  # four at a time, for a quarter of the stores
-        a, b, c, d = (
-            point[matrix.linked[j]],
-            point[matrix.linked[j + 1]],
-            point[matrix.linked[j + 2]],
-            point[matrix.linked[j + 3]],
-        )
-        slopes, length = after(pool.slopes, j * pool.capacity), pool.capacity
+        heights[cut] = is_point * pool.intercepts[cut]
+    columns, length = matrix.cut_columns, pool.capacity
+    for j in range(0, matrix.cut_size - 3, 4):  # four at a time, for a quarter of the stores
+        a, b, c, d = point[columns[j]], point[columns[j + 1]], point[columns[j + 2]], point[columns[j + 3]]
+        slopes = after(pool.slopes, j * length)
         for cut in range(pool.cuts):
             heights[cut] += (
                 a * slopes[cut] + b * slopes[length + cut] + c * slopes[2 * length + cut] + d * slopes[3 * length + cut]
             )
-    for j in range(matrix.states - matrix.states % 4, matrix.states):
-        add_multiple(heights, pool.cuts, point[matrix.linked[j]], after(pool.slopes, j * pool.capacity))
+    for j in range(matrix.cut_size - matrix.cut_size % 4, matrix.cut_size):
+        add_multiple(heights, pool.cuts, point[matrix.cut_columns[j]], after(pool.slopes, j * pool.capacity))
     return highest(heights, pool.cuts) if abs(heights[0]) < np.inf else np.nan
 
 
 @compiled
-def load_highest(matrix: Matrix, basis: Basis, pool: Pool, along: Array, is_point: float, tolerance: float) -> bool:
+def load_highest(matrix: Matrix, work: Workspace, pool: Pool, along: Array, is_point: float, tolerance: float) -> bool:
     """Load the cut that rises most above the height variable, at a point or along a direction, if it rises enough."""
     if pool.cuts == 0:
         return False
     top = top_height(matrix, pool, along, is_point)
-    excess = top - along[matrix.first_row - 1]
+    excess = top - along[matrix.height]
     if not excess > tolerance:
         return False
-    k, cut, steepness = matrix.states, pool.cuts - 1, 1.0
+    cut = pool.cuts - 1
     while cut > 0 and pool.heights[cut] != top:
         cut -= 1
-    slot = _free_slot(matrix, basis, cut)
+    slot = _free_slot(matrix, work, cut)
     if slot < 0:
         return False
-    slopes = after(basis.gathered, k + 1)
+    k = matrix.cut_size
+    slopes = after(work.by_cut_column, k + 1)
+    steepness = 1.0
     for j in range(k):
         slopes[j] = pool.slopes[j * pool.capacity + cut]
         steepness = max(steepness, abs(slopes[j]))
@@ -55,34 +53,35 @@ def load_highest(matrix: Matrix, basis: Basis, pool: Pool, along: Array, is_poin
         return False
 
     # The row is (height - slope'x) / steepness >= intercept / steepness.
-    i, row = matrix.first_slot + slot, after(basis.slot_rows, slot * (k + 1))
+    i = matrix.first_slot + slot
+    row = after(work.slot_rows, slot * (k + 1))
     for j in range(k + 1):
         row[j] = (-slopes[j] if j < k else 1.0) / steepness
-        basis.gathered[j] = basis.now[matrix.linked[j]]
-    basis.slots[slot] = cut
-    basis.now[i] = dot(row, k + 1, basis.gathered)
-    basis.now[matrix.indices + i] = 0.0
-    basis.low[i] = pool.intercepts[cut] / steepness
+        work.by_cut_column[j] = work.values[matrix.cut_columns[j]]
+    work.slots[slot] = cut
+    work.values[i] = dot(row, k + 1, work.by_cut_column)
+    work.values[matrix.indices + i] = 0.0
+    work.lower[i] = pool.intercepts[cut] / steepness
     return True
 
 
 @inlined
-def _free_slot(matrix: Matrix, basis: Basis, cut: int) -> int:
-    """An empty slot, or else that of the slackest cut with no weight. -1 if the cut is loaded already."""
+def _free_slot(matrix: Matrix, work: Workspace, cut: int) -> int:
+    """Return an empty slot, or else that of the slackest inactive cut, or -1 if the cut is loaded already."""
     best, most_slack = -1, -np.inf
     for i in range(matrix.first_slot, matrix.indices):
-        if basis.slots[i - matrix.first_slot] == cut:
+        if work.slots[i - matrix.first_slot] == cut:
             return -1
-        slack = basis.now[i] - basis.low[i]
-        if slack > most_slack and not is_held(matrix, basis, i):
+        slack = work.values[i] - work.lower[i]
+        if slack > most_slack and not is_active(matrix, work, i):
             best, most_slack = i - matrix.first_slot, slack
     return best
 
 
 @compiled
-def unload_loose(matrix: Matrix, basis: Basis) -> None:
+def unload_inactive(matrix: Matrix, work: Workspace) -> None:
     for i in range(matrix.first_slot, matrix.indices):
-        if not is_held(matrix, basis, i):
-            basis.slots[i - matrix.first_slot] = -1
-            basis.now[i] = 0.0
-            basis.low[i] = -np.inf
+        if not is_active(matrix, work, i):
+            work.slots[i - matrix.first_slot] = -1
+            work.values[i] = 0.0
+            work.lower[i] = -np.inf
