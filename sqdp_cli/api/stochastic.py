@@ -16,7 +16,6 @@ from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.two_stage import TwoStageModel
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.node_problem import StageError
-from sqdp_cli.runs.judging.judge import judge
 from sqdp_cli.runs.result import Record, Status
 
 
@@ -191,7 +190,7 @@ def train(
     driver.reports_gap = True
     driver.observer = lambda record, step: history.append(record)
     result = driver.run()
-    judge(driver)
+    driver.judge()
     if isinstance(driver.error, StageError):
         with tempfile.NamedTemporaryFile(prefix="subproblem-", suffix=".lp", delete=False) as file:
             file.write(driver.error.description.encode())

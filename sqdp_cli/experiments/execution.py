@@ -19,7 +19,6 @@ from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.node_problem import StageError
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.runs.driver import Driver, Observer
-from sqdp_cli.runs.judging.judge import judge
 from sqdp_cli.runs.result import Record, Result
 from sqdp_cli.solvers.solver import Solver
 
@@ -40,7 +39,7 @@ def execute(run: Run, log_path: Path, progress: Progress, checkpoints: Checkpoin
         _repeat(run, result, started)
     except InputError as error:
         return Result("failed", reason=str(error))
-    judge(driver)
+    driver.judge()
     if isinstance(driver.error, OSError) and explain(driver.error) is None:
         raise OSError(driver.error.errno, driver.error.strerror, str(log_path))
     if isinstance(driver.error, StageError):

@@ -18,7 +18,7 @@ from sqdp_cli.files import content_hash
 from sqdp_cli.methods.base import Method
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.models.convex import ConvexProblem
-from sqdp_cli.models.problem import Kind, Problem
+from sqdp_cli.models.problem import KindName, Problem
 from sqdp_cli.parameters import validate
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.registry import PROBLEMS
@@ -37,7 +37,7 @@ class Run:
     seed: int
     repeats: Repeats
     folder: Path
-    kind: Kind
+    kind: KindName
     files: dict[Path, str | None]  # the user's, with their hashes when the run was planned
     save_policy: bool = False
     start_policy: Path | None = None

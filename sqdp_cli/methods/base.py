@@ -13,7 +13,7 @@ from sqdp_cli.errors import InputError
 from sqdp_cli.models.convex import ConvexProblem, Oracle
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
-from sqdp_cli.models.problem import Kind, Problem, kind_of
+from sqdp_cli.models.problem import KindName, Problem, kind_of
 from sqdp_cli.parameters import Parameters
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.solvers.solver import Solver
@@ -65,6 +65,8 @@ class Context:
     seed: int = 0
     tolerance: float = 1e-6  # the accuracy that the run aims at
     allowed: Callable[[float], float] = lambda value: 1e-6  # the gap that ends the run, at a value of this size
+    sign: float = 1.0  # -1 if the user maximises
+    cost_unit: float = 1.0
     folder: Path = Path()
     policy: CostToGo | None = None  # to go on from
 
@@ -92,7 +94,7 @@ class Method(Parameters):
     uses_kernel: ClassVar[bool] = False  # then the kernel is loaded before the clock starts
     trains_policy: ClassVar[bool] = False  # then it can also go on from one
 
-    def kind(self, problem: Problem) -> Kind:
+    def kind(self, problem: Problem) -> KindName:
         """What this method takes the problem for. That decides how its answer is judged, and default tolerances."""
         return kind_of(problem)
 

@@ -16,7 +16,7 @@ from sqdp_cli.formats.python.user_code import Factory
 from sqdp_cli.methods.base import Context, Method, RuleName, Rules, Step, Work
 from sqdp_cli.models.convex import ConvexProblem, Oracle
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
-from sqdp_cli.models.problem import Problem, cost_unit_of, kind_of, sign_of
+from sqdp_cli.models.problem import Problem, kind_of
 from sqdp_cli.models.stages.stage import Stage
 
 _KEYS = ("lower_bound", "upper_bound", "x")
@@ -84,7 +84,6 @@ class PythonMethod(Factory, Method):
         reports = self.function(context.folder, problem)(Task(problem, context, oracle), **self.arguments)
         if not isinstance(reports, Iterator):
             raise RunError(f"{self.factory} must be a generator that yields once an iteration")
-        unit = cost_unit_of(problem)
         for report in reports:
             step = _step(report)
             if oracle is not None and oracle.best_value < math.inf:
@@ -92,10 +91,10 @@ class PythonMethod(Factory, Method):
             if (
                 step.lower is not None
                 and step.upper is not None
-                and step.lower > step.upper + 1e-9 * (unit + abs(step.upper))
+                and step.lower > step.upper + 1e-9 * (context.cost_unit + abs(step.upper))
             ):
                 raise RunError(f"the lower bound {step.lower:.10g} exceeds the upper bound {step.upper:.10g}")
-            if sign_of(problem) < 0:
+            if context.sign < 0:
                 step.lower, step.upper = (None if bound is None else -bound for bound in (step.upper, step.lower))
             yield step
 

@@ -10,7 +10,7 @@ from sqdp_cli.methods.custom import PythonMethod
 from sqdp_cli.methods.decomposition.stochastic_decomposition import StochasticDecomposition
 from sqdp_cli.methods.multistage.dynamic_programming import SDDP, SQDP
 from sqdp_cli.methods.multistage.extensive_form import ExtensiveForm
-from sqdp_cli.models.problem import Kind, Problem, kind_of
+from sqdp_cli.models.problem import KindName, Problem, kind_of
 
 _METHODS: list[type[Method]] = [
     QCSC,
@@ -28,7 +28,11 @@ _METHODS: list[type[Method]] = [
 METHODS = {method.name: method for method in _METHODS}
 
 
-_DEFAULTS: dict[Kind, type[Method]] = {"deterministic": QCSC, "multistage": SQDP, "two-stage": StochasticDecomposition}
+_DEFAULTS: dict[KindName, type[Method]] = {
+    "deterministic": QCSC,
+    "multistage": SQDP,
+    "two-stage": StochasticDecomposition,
+}
 
 
 def default_method(problem: Problem) -> str:

@@ -37,6 +37,12 @@ class CostToGo:
     feasibility_cuts: list[list[FeasibilityCut]]
     iterations: int = 0
 
+    def model(self, node: int) -> CutModel:
+        """The cut model of a node that something follows."""
+        model = self.models[node]
+        assert model is not None
+        return model
+
     def is_bare(self, node: int) -> bool:
         """Whether the node has a future, but no cut on it yet. Its value then bounds nothing."""
         model = self.models[node]

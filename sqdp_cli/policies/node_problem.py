@@ -5,7 +5,6 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
-from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.models.stages.stage_data import Outcome
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.ties import Ties
@@ -24,33 +23,39 @@ class StageError(RunError):
     def __init__(
         self, problem: "NodeProblem", outcome: int, state: Array, verdict: str, advice: str | None = None
     ) -> None:
-        stage, given = problem.stage, state * problem.stage.incoming_units
-        entries = [
-            f"{name} = {value:.10g}" for name, value in zip(stage.data.incoming.labels()[:12], given, strict=False)
-        ]
+        self.state = state
+        self.outcome = outcome
+        self.verdict = verdict
+        self._problem = problem
+        self._given_state = state * problem.stage.incoming_units
+        labels = problem.stage.data.incoming.labels()[:12]
+        entries = [f"{name} = {value:.10g}" for name, value in zip(labels, self._given_state, strict=False)]
         shown = ", ".join(entries) + (", ..." if len(state) > 12 else "")
         which = f"outcome {outcome + 1}" if problem.given is None else "the given outcome"
         advice = _ADVICE.get(verdict, "") if advice is None else advice
         super().__init__(f"{problem.label}, {which} is {verdict} for the incoming state ({shown}). {advice}".strip())
-        self.outcome, self.verdict, self._problem, self._state = outcome, verdict, problem, given
 
     @property
     def description(self) -> str:
         """The subproblem in the LP file format."""
         legend = [f"\\ z{j} is {name!r}\n" for j, name in enumerate(self._problem.stage.data.variables.labels(), 1)]
-        text = self._problem.in_users_units(self.outcome).describe(self._state, 0)
-        return "".join([f"\\ Incoming state: {self._state.tolist()}\n", *legend, text])
+        text = self._problem.in_users_units(self.outcome).describe(self._given_state, 0)
+        return "".join([f"\\ Incoming state: {self._given_state.tolist()}\n", *legend, text])
 
 
 class NodeProblem:
     """In scaled units. With `given` it has that one outcome, in place of those that the stage lists."""
 
-    def __init__(self, future: CostToGo, node: int, solver: Solver, given: Outcome | None = None) -> None:
-        own = future.graph.nodes[node]
-        self.label, self.given, self.model = own.label, given, future.models[node]
-        self.stage: ScaledStage = own.stage if given is None else own.stage.with_only(given)
-        self.feasibility_cuts = list(future.feasibility_cuts[node])
-        self.outcomes, self.state = len(self.stage.program.constants), own.data.state
+    def __init__(self, cost_to_go: CostToGo, node: int, solver: Solver, given: Outcome | None = None) -> None:
+        stage = cost_to_go.graph.nodes[node].stage
+        self.label = cost_to_go.graph.nodes[node].label
+        self.given = given
+        self.stage = stage if given is None else stage.with_only(given)
+        self.model = cost_to_go.models[node]
+        self.feasibility_cuts = list(cost_to_go.feasibility_cuts[node])
+        self.outcomes = len(self.stage.program.constants)
+        self.incoming_size = self.stage.program.given
+        self.state = stage.data.state  # the columns of the outgoing state
         self.repeated = self._repeated(self.stage.program, self.model, np.ones(len(self.state)), solver)
         self.ties = Ties(self.repeated.data, self.model)
 
@@ -75,11 +80,14 @@ class NodeProblem:
         try:
             return self.repeated.solve(states, outcomes, costs, box)
         except UnsolvedError as error:
-            if outcomes is None:
-                row, outcome = divmod(error.instance, self.outcomes)
-            else:
-                row, outcome = error.instance, int(np.atleast_1d(outcomes)[error.instance])
-            raise StageError(self, outcome, states[row], error.verdict) from None
+            state, outcome = self.instance(states, outcomes, error.instance)
+            raise StageError(self, outcome, state, error.verdict) from None
+
+    def instance(self, states: Array, outcomes: Array | int | None, row: int) -> tuple[Array, int]:
+        """The state and the outcome of one row of the decisions."""
+        if outcomes is None:
+            return states[row // self.outcomes], row % self.outcomes
+        return states[row], int(np.atleast_1d(outcomes)[row])
 
     def in_users_units(self, outcome: int) -> RepeatedProblem:
         stage = self.stage
@@ -89,18 +97,28 @@ class NodeProblem:
 
 
 class NodeProblems:
-    """Those of all nodes. Each is set up when it is first needed, and again when its rows or its curvature change."""
+    """Each node's problem is set up when it is first needed, and again when its rows or its curvature change."""
 
-    def __init__(self, future: CostToGo, solver: Solver) -> None:
-        self.future, self.graph, self.solver = future, future.graph, solver
-        self._live: list[NodeProblem | None] = [None] * len(future.models)
+    def __init__(self, cost_to_go: CostToGo, solver: Solver) -> None:
+        self.cost_to_go = cost_to_go
+        self.graph = cost_to_go.graph
+        self.solver = solver
+        self._live: list[NodeProblem | None] = [None] * len(cost_to_go.models)
 
     def __getitem__(self, node: int) -> NodeProblem:
-        problem, future = self._live[node], self.future
+        problem = self._live[node]
         if (
             problem is None
-            or problem.model is not future.models[node]
-            or len(problem.feasibility_cuts) != len(future.feasibility_cuts[node])
+            or problem.model is not self.cost_to_go.models[node]
+            or len(problem.feasibility_cuts) != len(self.cost_to_go.feasibility_cuts[node])
         ):
-            problem = self._live[node] = NodeProblem(future, node, self.solver)
+            problem = self._live[node] = NodeProblem(self.cost_to_go, node, self.solver)
         return problem
+
+    def revision(self, node: int) -> object:
+        """A value that changes whenever the node's problem does."""
+        model = self.cost_to_go.models[node]
+        if model is None:
+            return None
+        cuts = model.affine_cuts
+        return cuts, cuts.epoch, len(cuts.intercepts), len(self.cost_to_go.feasibility_cuts[node])

@@ -55,12 +55,12 @@ class _File(_Entry):
     stages: list[_Stage]
 
 
-def dumps(future: CostToGo) -> str:
+def dumps(cost_to_go: CostToGo) -> str:
     def listed(matrix: Matrix | None) -> Any:
         return None if matrix is None else dense(matrix).tolist()
 
-    graph, stages, models = future.graph, [], []
-    for node, scaled, cuts in zip(graph.nodes, future.models, future.feasibility_cuts, strict=True):
+    graph, stages, models = cost_to_go.graph, [], []
+    for node, scaled, cuts in zip(graph.nodes, cost_to_go.models, cost_to_go.feasibility_cuts, strict=True):
         if scaled is None:
             continue
         model = scaled.rescaled(1 / node.stage.state_units, graph.cost_unit)
@@ -82,7 +82,7 @@ def dumps(future: CostToGo) -> str:
         "format": _FORMAT,
         "version": _VERSION,
         "model": graph.fingerprint,
-        "iterations": future.iterations,
+        "iterations": cost_to_go.iterations,
     }
     file = _File(**head, risk=_risk_of(graph), checksum="", stages=stages)
     file.checksum = _checksum(file, models)
@@ -111,15 +111,15 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False) -> CostToGo:
         trained = graph.with_risk(None if file.risk is None else Risk(**file.risk.model_dump()))
         if not adopts_risk:
             check_same_risk(trained, graph)
-        future = CostToGo(
+        cost_to_go = CostToGo(
             trained if adopts_risk else graph, [None] * len(graph.nodes), [[] for _ in graph.nodes], file.iterations
         )
         for n, saved, model in zip(nodes, file.stages, models, strict=True):
             units = graph.nodes[n].stage.state_units
-            future.models[n] = model.rescaled(units, 1 / graph.cost_unit)
+            cost_to_go.models[n] = model.rescaled(units, 1 / graph.cost_unit)
             rows = zip(saved.feasibility_slopes, saved.feasibility_limits, strict=True)
-            future.feasibility_cuts[n] = [FeasibilityCut(np.array(slope) * units, limit) for slope, limit in rows]
-        return future
+            cost_to_go.feasibility_cuts[n] = [FeasibilityCut(np.array(slope) * units, limit) for slope, limit in rows]
+        return cost_to_go
 
 
 def check_same_risk(trained: Graph, model: Graph) -> None:

@@ -4,20 +4,20 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.errors import TimeLimitError
+from sqdp_cli.errors import RunError, TimeLimitError
 from sqdp_cli.methods.base import Context, Method, Step, Work
-from sqdp_cli.models.problem import Problem, cost_unit_of, sign_of
+from sqdp_cli.models.problem import Problem
 from sqdp_cli.runs.judging.gap_meter import GapMeter
-from sqdp_cli.runs.reference import reference_optimum
+from sqdp_cli.runs.judging.kinds import Kind, kind_for
 from sqdp_cli.runs.result import Record, Result, Status
-from sqdp_cli.runs.rules.base import Rule, error_of
+from sqdp_cli.runs.rules.base import Rule
 from sqdp_cli.runs.rules.registry import RULES
 from sqdp_cli.runs.rules.stop import Stop
 from sqdp_cli.solvers.kernel import host
@@ -28,6 +28,8 @@ Answer = TypeVar("Answer")
 _HISTORY_GROWTH = 1.03
 _PATH_COST = 2.0  # of a path in a check, in mean iterations
 _MOST_KEPT_BACK = 0.2  # of a time limit
+_GRACE = 0.1  # of a time limit, for judging after it
+_LEAST_GRACE = 0.5  # seconds
 _FEWEST_TO_NOTE = 20  # solves, for a note that most of them fell back
 
 
@@ -54,22 +56,29 @@ class Driver:
     error: BaseException | None = None
     _record: Record | None = None  # of the last iteration
 
+    @cached_property
+    def kind(self) -> Kind:
+        return kind_for(self.method, self.problem)
+
     def run(self) -> Result:
         """Whatever ends the run becomes its status. An exception is kept in `error`."""
-        result, context = self.result, self.context
-        result.sign, result.confidence = sign_of(self.problem), self.stop.confidence
+        result = self.result
+        solver = self.context.solver
+        result.sign = self.kind.sign
+        result.confidence = self.stop.confidence
         try:
             # A solver's wild answer may overflow on its way to the check that rejects it.
             with blas().limit(limits=1), np.errstate(all="ignore"):
-                result.status, result.reason = self._loop()
+                result.end(*self._loop())
         except TimeLimitError:
-            result.status, result.reason = "time_limit", f"the time limit of {self.stop.time_limit:g} s was reached"
+            result.end("time_limit", f"the time limit of {self.stop.time_limit:g} s was reached")
         except KeyboardInterrupt:
-            result.status, result.reason = "interrupted", "interrupted"
+            result.end("interrupted", "interrupted")
         except (Exception, SystemExit) as error:
             self.error = error
-            result.status, result.reason = "failed", f"iteration {result.iterations + 1}: {error}"
-        result.solves, result.fallbacks = context.solver.solves, context.solver.fallbacks
+            result.end("failed", f"iteration {result.iterations + 1}: {error}")
+        result.solves = solver.solves
+        result.fallbacks = solver.fallbacks
         result.oracle_calls = self.work.oracle.calls if self.work.oracle else None
         if self._record is not None and result.status != "failed":
             if self._record is not result.history[-1]:
@@ -78,52 +87,82 @@ class Driver:
             result.note = self.last.note
             if self.last.upper is not None and self.rule is not None:
                 result.policy_bound = self.rule.policy_bound
-        if 2 * context.solver.missed > result.solves >= _FEWEST_TO_NOTE:
-            chosen = "the first solver" if context.solver.is_auto else context.solver.name
+        if 2 * solver.missed > result.solves >= _FEWEST_TO_NOTE:
+            chosen = "the first solver" if solver.is_auto else solver.name
             result.add_note(f"most answers of {chosen} failed the check, and other solvers took over, which costs time")
         return result
 
-    def _loop(self) -> tuple[Status, str]:
-        stop, context, result, kind = self.stop, self.context, self.result, self.method.kind(self.problem)
-        optimum = reference_optimum(self.problem, self.method, stop)
-        result.optimum = None if optimum is None else result.sign * optimum
+    def judge(self) -> None:
+        """Work out the named solution and its quality, off the run's clock."""
+        result = self.result
+        if result.status == "failed" or not result.iterations or self.rule is None:
+            return
+        try:
+            with blas().limit(limits=1), np.errstate(all="ignore"):
+                self.kind.judge(self)
+                self.rule.review(result, self.last)
+        except KeyboardInterrupt:
+            result.end("interrupted", "interrupted while the answer was being judged")
+        except RunError as error:
+            self.error = error
+            result.end("failed", f"in judging the answer: {error}")
+
+    @property
+    def grace(self) -> float:
+        """The seconds that judging may take past the time limit."""
+        return max(_GRACE * (self.stop.time_limit or 0.0), _LEAST_GRACE)
+
+    def _choose_rule(self) -> Rule:
+        stop = self.stop
+        optimum = self.kind.optimum(self.method, stop)
+        self.result.optimum = None if optimum is None else self.kind.sign * optimum
         limit = stop.max_iterations or (self.method.usual_iterations if stop.time_limit is None else None)
-        cost_unit = cost_unit_of(self.problem)
         chosen = RULES[self.method.rule(self.problem, stop.rule, knows_optimum=optimum is not None)]
-        self.rule = rule = chosen(stop.model_copy(update={"max_iterations": limit}), kind, optimum, cost_unit)
-        tolerance = max(rule.allowed(cost_unit if optimum is None else optimum), 1e-12 * cost_unit)
-        milestones = sorted(stop.milestones) if optimum is not None else []
-        unit = abs(optimum or 0.0) if stop.is_relative else 1.0
+        return chosen(stop.model_copy(update={"max_iterations": limit}), self.kind, optimum)
+
+    def _start(self, rule: Rule) -> None:
+        solver = self.context.solver
         if self.method.uses_kernel:
             host.load()
-            context.solver.has_kernel = True
-        context.solver.deadline = deadline = time.perf_counter() + (stop.time_limit or math.inf)
-
-        context = replace(context, tolerance=tolerance, allowed=rule.allowed)
+            solver.has_kernel = True
+        solver.deadline = time.perf_counter() + (self.stop.time_limit or math.inf)
+        unit = self.kind.cost_unit
+        tolerance = max(rule.allowed(unit if rule.optimum is None else rule.optimum), 1e-12 * unit)
+        context = replace(self.context, tolerance=tolerance, allowed=rule.allowed, sign=self.kind.sign, cost_unit=unit)
         self.work = self._timed(lambda: self.method.start(self.problem, context))
-        if self.work.policy is not None:
-            checker, rng = (
-                Solver(deadline=deadline, threads=context.solver.threads),
-                context.rng("checking", self.work.policy.iterations),
-            )
-            self.meter = GapMeter(self.work.policy, self.work.wanted_paths, stop.confidence, rng, checker)
+        if (policy := self.work.policy) is not None:
+            checker = Solver(deadline=solver.deadline, threads=solver.threads)
+            rng = context.rng("checking", policy.iterations)
+            self.meter = GapMeter(policy, self.work.wanted_paths, self.stop.confidence, rng, checker)
         rule.start(self.meter)
+
+    def _loop(self) -> tuple[Status, str]:
+        result = self.result
+        rule = self.rule = self._choose_rule()
+        self._start(rule)
+        stop = rule.stop
+        optimum = rule.optimum
+        milestones = sorted(stop.milestones)
+        unit = abs(optimum or 0.0) if stop.is_relative else 1.0
         next_step = partial(next, self.work.steps, None)
         while True:
             step: Step | None = self._timed(next_step)
             if step is None:
                 return "iteration_limit", "the method ended before the stopping rule was met"
             grounds = rule.verdict(result.iterations + 1, step)
-            result.iterations, self.last = result.iterations + 1, step
-            while milestones and optimum is not None and error_of(step, kind, optimum) <= milestones[-1] * unit:
+            result.iterations += 1
+            self.last = step
+            while milestones and optimum is not None and self.kind.error(step, optimum) <= milestones[-1] * unit:
                 result.milestones.append((milestones.pop(), result.iterations, result.seconds))
             self._log(step)
 
             if grounds and result.iterations >= rule.min_iterations:
                 return "converged", grounds
-            if result.iterations == limit:
-                return "iteration_limit", f"the limit of {limit} iterations was reached"
-            if stop.time_limit and time.perf_counter() >= deadline - self._kept_back(stop.time_limit):
+            if result.iterations == stop.max_iterations:
+                return "iteration_limit", f"the limit of {result.iterations} iterations was reached"
+            if stop.time_limit and time.perf_counter() >= self.context.solver.deadline - self._kept_back(
+                stop.time_limit
+            ):
                 raise TimeLimitError
 
     @property
@@ -159,7 +198,8 @@ class Driver:
         return None if step.upper is None else -step.upper, None if step.lower is None else -step.lower
 
     def _log(self, step: Step) -> None:
-        result, oracle = self.result, self.work.oracle
+        result = self.result
+        oracle = self.work.oracle
         estimate = None if step.estimate is None else result.sign * step.estimate
         calls = oracle.calls if oracle else None
         gap = step.gap

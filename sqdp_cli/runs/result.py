@@ -55,6 +55,10 @@ class Result:
     solution: dict[str, Any] | None = None
     attachments: dict[str, str] = field(default_factory=dict)  # file suffix to content
 
+    def end(self, status: Status, reason: str) -> None:
+        self.status = status
+        self.reason = reason
+
     def add_note(self, note: str) -> None:
         self.note = f"{self.note}; {note}" if self.note else note
 

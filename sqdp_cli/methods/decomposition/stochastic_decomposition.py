@@ -15,7 +15,7 @@ from sqdp_cli.methods.decomposition.bundle import Bundle
 from sqdp_cli.methods.decomposition.excess import ExcessMeter
 from sqdp_cli.methods.decomposition.samples import Samples
 from sqdp_cli.models.convex import ConvexProblem
-from sqdp_cli.models.problem import Kind, Problem
+from sqdp_cli.models.problem import KindName, Problem
 from sqdp_cli.models.recourse import RecourseProgram
 from sqdp_cli.models.two_stage import recourse_program
 from sqdp_cli.parameters import Fraction, NonNegative, Positive
@@ -48,7 +48,7 @@ class StochasticDecomposition(Method):
             raise ValueError("quadratic cuts need `kappa`, the strong convexity modulus of the expected recourse cost")
         return self
 
-    def kind(self, problem: Problem) -> Kind:
+    def kind(self, problem: Problem) -> KindName:
         return "two-stage"
 
     def rules(self, problem: Problem) -> Rules:

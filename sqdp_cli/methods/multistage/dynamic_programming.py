@@ -1,7 +1,8 @@
 """SDDP and SQDP: section 5 of the paper. They differ only in the cuts' curvature."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 from sqdp_cli import limits
@@ -26,20 +27,22 @@ class SDDP(MultistageMethod):
     trains_policy = True
     uses_kernel = True
 
-    def iterate(self, trainer: Trainer, context: Context) -> Iterator[Step]:
-        policy, unit = trainer.future, trainer.graph.cost_unit
-        rng, lower = context.rng("training", policy.iterations), -math.inf
+    def iterate(self, trainer: Trainer, wanted: deque[Sequence[int]], context: Context) -> Iterator[Step]:
+        policy = trainer.cost_to_go
+        unit = trainer.graph.cost_unit
+        rng = context.rng("training", policy.iterations)
+        lower = -math.inf
         while True:
-            trial_states, path_cost = trainer.forward(rng)
-            rise = sum(trainer.add_cuts(node, state) for node, state in reversed(trial_states))
+            trials, path_cost = trainer.forward(rng, given=wanted.popleft() if wanted else ())
+            rise = trainer.backward(trials)
             lower = max(lower, trainer.bound())
             policy.iterations += 1
             yield Step(unit * lower, residual=_if_finite(unit * rise), estimate=_if_finite(unit * path_cost))
 
     def start(self, problem: MultistageModel, context: Context) -> Work:
         policy = context.policy or first_policy(graph_of(problem), self.curvature_kind(), context.solver)
-        trainer = Trainer(policy, context.solver)
-        return Work(self.iterate(trainer, context), policy=policy, wanted_paths=trainer.wanted)
+        wanted: deque[Sequence[int]] = deque()
+        return Work(self.iterate(Trainer(policy, context.solver), wanted, context), policy=policy, wanted_paths=wanted)
 
     def curvature_kind(self) -> str | float:
         return 0.0

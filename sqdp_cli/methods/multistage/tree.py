@@ -9,7 +9,8 @@ from scipy import sparse
 from sqdp_cli import limits
 from sqdp_cli.arrays import Array, Matrix, entries
 from sqdp_cli.errors import InputError
-from sqdp_cli.models.graphs.graph import ROOT, Fork, Graph, count_in_words
+from sqdp_cli.models.graphs.graph import ROOT, Graph, count_in_words
+from sqdp_cli.models.graphs.layers import Fork
 from sqdp_cli.solvers.programs.cones import Cone
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import Batch, Program

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -18,7 +18,8 @@ from sqdp_cli import names
 from sqdp_cli.arrays import Array, Matrix
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
-from sqdp_cli.models.graphs.risk import Risk, is_neutral, worst_probabilities
+from sqdp_cli.models.graphs.layers import Fork, Layers
+from sqdp_cli.models.graphs.risk import Risk, is_neutral
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.models.stages.stage_data import StageData
 from sqdp_cli.models.units import fit_units
@@ -33,32 +34,6 @@ class Node:
     label: str  # in messages
     data: StageData
     stage: ScaledStage
-
-
-@dataclass(frozen=True, eq=False)
-class Fork:
-    """What may follow a node. A branch is a successor with one of its outcomes."""
-
-    successors: tuple[int, ...]
-    nodes: Array  # of each branch
-    outcomes: Array
-    probabilities: Array  # given that anything follows
-    discounts: Array  # the probability that anything follows, times the successor's own discount
-    risk: Risk | None
-
-    @cached_property
-    def expectation(self) -> Array:
-        return np.asarray(self.discounts * self.probabilities)
-
-    @cached_property
-    def thresholds(self) -> Array:
-        return np.cumsum(self.probabilities)[:-1]
-
-    def weights(self, values: Array) -> Array:
-        """The value of all that follows is the sum of the branches' values times these. `values` may have rows."""
-        if self.risk is None:
-            return self.expectation
-        return np.asarray(self.discounts * worst_probabilities(self.risk, self.probabilities, self.discounts * values))
 
 
 class Graph:
@@ -78,6 +53,7 @@ class Graph:
             for number, (name, data) in enumerate(stages.items(), 1)
         ]
         self.initial_state = initial_state / self.nodes[next(iter(arcs[ROOT]))].stage.incoming_units
+        self.widest_state = max(len(initial_state), *(len(data.state) for data in scaled))
         self.forks = self._forks()
         self.depths = self._depths()
         self.order, self.is_cyclic = self._in_order()
@@ -159,20 +135,40 @@ class Graph:
     def with_risk(self, risk: Risk | None) -> Graph:
         """The root keeps the expectation."""
         graph = copy.copy(self)
-        graph.risk, graph.forks = risk, self._forks()
-        if risk is not None:
-            with located("risk: nodes"):
-                chosen = (
-                    range(len(self.nodes))
-                    if risk.nodes is None
-                    else [n for key in risk.nodes for n in self.all_of(key)]
-                )
-            for n in chosen:
-                if (fork := graph.forks[n]) is not None and not is_neutral(risk):
-                    graph.forks[n] = Fork(
-                        fork.successors, fork.nodes, fork.outcomes, fork.probabilities, fork.discounts, risk
-                    )
+        for name in ("layers", "siblings"):
+            vars(graph).pop(name, None)
+        graph.risk = risk
+        graph.forks = self._forks()
+        if risk is None:
+            return graph
+        with located("risk: nodes"):
+            chosen = (
+                range(len(self.nodes)) if risk.nodes is None else [n for key in risk.nodes for n in self.all_of(key)]
+            )
+        for n in chosen:
+            if (fork := graph.forks[n]) is not None and not is_neutral(risk):
+                graph.forks[n] = replace(fork, risk=risk)
         return graph
+
+    def fork(self, node: int) -> Fork:
+        """The fork of a node that something follows."""
+        fork = self.forks[node]
+        assert fork is not None
+        return fork
+
+    @cached_property
+    def siblings(self) -> dict[int, list[tuple[int, Fork]]]:
+        """For each node that has a fork, the nodes with the same successors and their forks."""
+        groups: dict[tuple[int, ...], list[tuple[int, Fork]]] = {}
+        for n in self.order:
+            if (fork := self.forks[n]) is not None:
+                groups.setdefault(fork.successors, []).append((n, fork))
+        return {n: group for group in groups.values() for n, _ in group}
+
+    @cached_property
+    def layers(self) -> Layers:
+        groups = [[n for n, _ in group] for first, group in self.siblings.items() if first == group[0][0]]
+        return Layers([[ROOT], *groups], self.forks)
 
     @property
     def is_risk_averse(self) -> bool:
@@ -213,12 +209,13 @@ class Graph:
             longest[n] = max((1 + longest[successor] for successor in self.arcs[n]), default=0)
         return longest[ROOT]
 
-    def survival(self, node: int) -> float:
-        """The probability that a sampled path goes on. Only in a graph with a cycle does it end at random."""
-        fork = self.forks[node]
-        if fork is None:
-            return 0.0
-        return min(float(fork.expectation.sum()), 1.0) if self.is_cyclic and node != ROOT else 1.0
+    @cached_property
+    def survival(self) -> list[float]:
+        """For each node, the probability that a forward pass goes on. Only on a cycle does it end at random."""
+        chances = [1.0] * len(self.forks)
+        for n in self.siblings if self.is_cyclic else ():
+            chances[n] = min(float(self.fork(n).expectation.sum()), 1.0)
+        return chances
 
     def all_of(self, key: Any) -> list[int]:
         """The nodes that a user means by a node's name, a stage's number, or a Markov chain's (stage, state)."""

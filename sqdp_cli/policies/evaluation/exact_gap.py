@@ -8,8 +8,9 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.models.graphs.graph import ROOT
 from sqdp_cli.policies.node_problem import NodeProblems
-from sqdp_cli.policies.training.trainer import Path
+from sqdp_cli.policies.stepping import step
 
+Path = list[int]  # the branch taken at each fork, from the root on
 _WORTH_A_VISIT = 1e-2  # of the largest residual
 
 
@@ -82,21 +83,20 @@ def exact_cost(problems: NodeProblems, most_paths: int) -> Valuation:
 
 
 def _fan_out(problems: NodeProblems, node: int, copies: dict[int, _Copies]) -> _Fan:
-    fork, (states, modelled, _) = problems.graph.forks[node], copies[node].whole()
-    assert fork is not None
-    costs, totals, children, first_branch = [], [], [], 0
-    for successor in fork.successors:
-        problem = problems[successor]
-        decisions = problem.decide(states)
-        row, outcome = np.divmod(np.arange(len(decisions.cost)), problem.outcomes)
-        origins = np.stack([np.full(len(row), node), row, first_branch + outcome], axis=1)
-        place = copies[successor].add(decisions.variables[:, problem.state], decisions.future.copy(), origins)
-        children.append((successor, place))
-        costs.append(decisions.cost.reshape(len(states), -1))
-        totals.append((decisions.cost + decisions.future).reshape(len(states), -1))
-        first_branch += problem.outcomes
-    values = np.hstack(totals)
-    return _Fan(np.hstack(costs), np.vecdot(fork.weights(values), values) - modelled, children)
+    layers = problems.graph.layers
+    layer = layers[layers.layer_of[node]]
+    states, modelled, _ = copies[node].whole()
+    rows = np.full(len(states), layers.row_of[node])
+    found = step(problems, layer, rows, states)
+    children = []
+    for successor, columns in zip(layer.successors, layer.columns, strict=True):
+        row, branch = (each.ravel() for each in np.mgrid[: len(states), columns])
+        origins = np.stack([np.full(len(row), node), row, branch], axis=1)
+        children.append(
+            (successor, copies[successor].add(found.states[row, branch], found.futures[row, branch], origins))
+        )
+    values = found.costs + found.futures
+    return _Fan(found.costs, np.vecdot(layer.weights(rows, values), values) - modelled, children)
 
 
 def _best_paths(copies: dict[int, _Copies], gains: dict[int, Array], most: int) -> list[Path]:

@@ -11,8 +11,9 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.models.graphs.graph import ROOT
+from sqdp_cli.policies.evaluation.exact_gap import Path
 from sqdp_cli.policies.node_problem import NodeProblems
-from sqdp_cli.policies.training.trainer import Path
+from sqdp_cli.policies.stepping import step
 
 Trail = Any  # a path as nested pairs (the trail before, the last branch), or None at the root
 _BY_WEIGHT, _BY_WEIGHTED_NOVELTY, _BY_NOVELTY = 0.6, 0.2, 0.2  # the shares in which paths are chosen
@@ -94,17 +95,18 @@ def _advance(
     found: dict[int, list[_Candidates]],
 ) -> None:
     """Add these paths' residuals to the sample, and their branches to the candidates."""
-    fork, count = problems.graph.forks[node], len(paths.weights)
-    assert fork is not None
-    solved = [problems[successor].decide(paths.states) for successor in fork.successors]
-    costs = np.hstack([decisions.cost.reshape(count, -1) for decisions in solved])
+    layers = problems.graph.layers
+    layer = layers[layers.layer_of[node]]
+    count = len(paths.weights)
+    rows = np.full(count, layers.row_of[node])
+    costs, futures, states, _ = step(problems, layer, rows, paths.states)
     sample.visits += count
     if np.isinf(costs).any():
         sample.cost = np.inf
         sample.gains += [(np.inf, paths.trails[i]) for i in np.flatnonzero(np.isinf(costs).any(axis=1))]
         return
-    values = costs + np.hstack([decisions.future.reshape(count, -1) for decisions in solved])
-    onward = paths.weights[:, None] * fork.weights(values)
+    values = costs + futures
+    onward = paths.weights[:, None] * layer.weights(rows, values)
     gains = np.vecdot(onward, values) - paths.weights * paths.modelled
     sample.cost += float(gains.sum())
     sample.size += float(np.vdot(onward, np.abs(costs)))
@@ -112,18 +114,13 @@ def _advance(
         sample.gains += zip(gains.tolist(), paths.trails, strict=True)
         sample.largest = sample.largest if sample.is_whole else max(sample.largest, float(gains.max()))
 
-    first_branch = 0
-    for successor, decisions in zip(fork.successors, solved, strict=True):
-        problem = problems[successor]
-        weights = onward[:, first_branch : first_branch + problem.outcomes].ravel()
-        if problem.model is not None and len(kept := np.flatnonzero(weights > 0)):
-            row, outcome = np.divmod(kept, problem.outcomes)
-            states = decisions.variables[:, problem.state][kept]
-            own = _Candidates(
-                states, decisions.future[kept], weights[kept], outcome, first_place + row, first_branch + outcome
-            )
-            found.setdefault(successor, []).append(own)
-        first_branch += problem.outcomes
+    for successor, columns in zip(layer.successors, layer.columns, strict=True):
+        row, outcome = (onward[:, columns] > 0).nonzero()
+        if problems[successor].model is not None and len(row):
+            kept = (row, columns.start + outcome)
+            outgoing = states[kept][:, : len(problems[successor].state)]
+            candidates = _Candidates(outgoing, futures[kept], onward[kept], outcome, first_place + row, kept[1])
+            found.setdefault(successor, []).append(candidates)
 
 
 def _merged(candidates: _Candidates) -> _Candidates:

@@ -1,5 +1,6 @@
 """Following a policy on sampled paths or on given scenarios, with all results in the user's units and sense."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from sqdp_cli.models.graphs.multistage import visits
 from sqdp_cli.models.graphs.risk import Risk, worst_probabilities
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.node_problem import NodeProblem, NodeProblems
+from sqdp_cli.policies.stepping import step
 from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.solver import Solver
 
@@ -91,52 +93,53 @@ def half_width(samples: Array, confidence: float) -> float:
 
 
 def _on_sampled_paths(problems: NodeProblems, count: int, rng: np.random.Generator) -> Iterator[_Visit]:
-    """Paths that are still one share a solve."""
     graph = problems.graph
     draws = None if graph.is_cyclic else rng.random((count, int(graph.path_length)))
-    discounts, places = np.ones(count), np.zeros(count, dtype=int)  # each path's place among its node's states
-    frontier, stage = {ROOT: (np.arange(count), graph.initial_state[None])}, 0
-    while frontier:
-        arriving: dict[int, list[tuple[Array, Array, Array, Array]]] = {}
-        for node, (paths, states) in frontier.items():
-            if (fork := graph.forks[node]) is None:
-                continue
-            if (survival := graph.survival(node)) < 1:
-                paths = paths[rng.random(len(paths)) < survival]
-            branches = fork.thresholds.searchsorted(
-                rng.random(len(paths)) if draws is None else draws[paths, stage], "right"
-            )
-            discounts[paths] *= fork.discounts[branches] / survival
-            for successor in np.unique(fork.nodes[branches]).tolist():
-                own, outcomes = paths[fork.nodes[branches] == successor], problems[successor].outcomes
-                keys, rows = np.unique(
-                    places[own] * outcomes + fork.outcomes[branches[fork.nodes[branches] == successor]],
-                    return_inverse=True,
+    nodes = np.full(count, ROOT)
+    states = np.zeros((count, graph.widest_state))
+    states[:, : len(graph.initial_state)] = graph.initial_state
+    discounts = np.ones(count)
+    leaders = np.zeros(count, dtype=int)  # paths that have not parted share the solves of the first of them
+    going = np.arange(count)
+    for stage in itertools.count():
+        survival = np.array(graph.survival)
+        if graph.is_cyclic:
+            going = going[rng.random(len(going)) < survival[nodes[going]]]
+        arrived = []
+        for layer, places in graph.layers.split(nodes[going]):
+            paths = going[places]
+            rows = graph.layers.row_of[nodes[paths]]
+            taken = layer.draw(rows, rng.random(len(paths)) if draws is None else draws[paths, stage])
+            discounts[paths] *= layer.discounts[rows, taken] / survival[nodes[paths]]
+            _, firsts, groups = np.unique(leaders[paths] * len(layer.branch_nodes) + taken, True, True)
+            found = step(problems, layer, rows[firsts], states[paths[firsts]], taken[firsts])
+            leaders[paths] = paths[firsts][groups]
+            nodes[paths] = layer.branch_nodes[taken]
+            states[paths] = found.states[groups, 0]
+            arrived.append(paths[found.costs[groups, 0] < np.inf])
+            for node, solved, decisions in found.solved:
+                is_there = nodes[paths] == node
+                there = paths[is_there]
+                outcomes = layer.branch_outcomes[taken[is_there]]
+                places = solved.searchsorted(groups[is_there])
+                yield _Visit(
+                    stage, there, problems[node], graph.nodes[node].name, outcomes, discounts[there], decisions, places
                 )
-                arriving.setdefault(successor, []).append((own, rows, states[keys // outcomes], keys % outcomes))
-        frontier = {}
-        for node, parts in arriving.items():
-            offsets = np.cumsum([0] + [len(part[3]) for part in parts])
-            rows = np.concatenate([part[1] + offset for part, offset in zip(parts, offsets, strict=False)])
-            paths, _, states, taken = map(np.concatenate, zip(*parts, strict=True))
-            problem = problems[node]
-            decisions = problem.decide(states, taken)
-            yield _Visit(stage, paths, problem, graph.nodes[node].name, taken[rows], discounts[paths], decisions, rows)
-            places[paths] = rows
-            frontier[node] = (paths[decisions.cost[rows] < np.inf], decisions.variables[:, problem.state])
-        stage += 1
+        if not arrived:
+            return
+        going = np.concatenate(arrived)
 
 
-def _on_scenarios(future: CostToGo, scenarios: Sequence[Sequence[Any]]) -> Iterator[_Visit]:
+def _on_scenarios(cost_to_go: CostToGo, scenarios: Sequence[Sequence[Any]]) -> Iterator[_Visit]:
     """A scenario that ends early stands for the chance that nothing follows, so only the stages' discounts apply."""
-    graph, solver, first = future.graph, Solver(), np.zeros(1, dtype=int)
+    graph, solver, first = cost_to_go.graph, Solver(), np.zeros(1, dtype=int)
     for path, scenario in enumerate(scenarios):
         state, discount = graph.initial_state, 1.0
         with located(f"scenario {path + 1}"):
             for stage, (n, given) in enumerate(visits(graph, scenario)):
                 node = graph.nodes[n]
                 with located(node.label):
-                    problem = NodeProblem(future, n, solver, node.data.outcome(given, {}))
+                    problem = NodeProblem(cost_to_go, n, solver, node.data.outcome(given, {}))
                 decisions, discount = problem.decide(state[None], 0), discount * node.data.discount
                 yield _Visit(stage, first + path, problem, node.name, first, np.array([discount]), decisions, first)
                 if not decisions.is_feasible:
@@ -178,7 +181,7 @@ def multipliers_of(
 
 
 def simulate(
-    future: CostToGo,
+    cost_to_go: CostToGo,
     paths: int | Sequence[Sequence[Any]],
     rng: np.random.Generator,
     confidence: float,
@@ -186,13 +189,13 @@ def simulate(
     with_multipliers: bool,
 ) -> Simulation:
     """On so many sampled paths, or on given scenarios."""
-    graph = future.graph
+    graph = cost_to_go.graph
     if isinstance(paths, int):
-        count, made = paths, list(_on_sampled_paths(NodeProblems(future, Solver()), paths, rng))
+        count, made = paths, list(_on_sampled_paths(NodeProblems(cost_to_go, Solver()), paths, rng))
     elif not len(paths):
         raise InputError("scenarios must hold at least one scenario")
     else:
-        count, made = len(paths), list(_on_scenarios(future, paths))
+        count, made = len(paths), list(_on_scenarios(cost_to_go, paths))
     stages = max(1 + max(visit.stage for visit in made), 0 if graph.is_cyclic else int(graph.path_length))
     stage_costs, outcomes = np.full((count, stages), np.nan), np.zeros((count, stages), dtype=int)
     nodes, totals, failed_at = np.full((count, stages), "", dtype=object), np.zeros(count), np.zeros(count, dtype=int)

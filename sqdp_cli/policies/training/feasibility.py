@@ -21,7 +21,7 @@ _MOST_NAMED, _MOST_STAGES = 12, 8
 
 def cut_off(problems: NodeProblems, before: int, node: int, state: Array, outcomes: Array) -> None:
     """Keep all nodes before this one from a state at which these outcomes of it are infeasible."""
-    problem, future = problems[node], problems.future
+    problem = problems[node]
     least = problem.repeated.least_violation.solve(np.tile(state, (len(outcomes), 1)), outcomes)
     worst = int(least.bound.argmax())
     conflict = _conflict(problem, node, state, int(outcomes[worst]), least, worst)
@@ -34,8 +34,8 @@ def cut_off(problems: NodeProblems, before: int, node: int, state: Array, outcom
     slope = np.where(np.abs(slope) > _NOISE * np.abs(least.duals[worst]).max(), slope, 0.0)
     steepness = max(np.abs(slope).max(initial=0.0), _LEAST_STEEPNESS * violation)
     cut = FeasibilityCut(slope / steepness, (float(slope @ state) - violation) / steepness, conflict)
-    for predecessor in future.graph.predecessors[node]:
-        known = future.feasibility_cuts[predecessor]
+    for predecessor in problems.graph.predecessors[node]:
+        known = problems.cost_to_go.feasibility_cuts[predecessor]
         if not any(cut.limit >= old.limit and np.array_equal(cut.slope, old.slope) for old in known):
             known.append(cut)
 

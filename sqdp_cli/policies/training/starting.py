@@ -24,49 +24,50 @@ def first_policy(graph: Graph, kind: str | float, solver: Solver) -> CostToGo:
     curvatures = Curvatures(graph, kind)
     if not graph.is_cyclic:
         return CostToGo(graph, _empty(curvatures.backward(curvatures.none())), [[] for _ in graph.nodes])
-    future = CostToGo(graph, _empty(curvatures.none()), [[] for _ in graph.nodes])
+    cost_to_go = CostToGo(graph, _empty(curvatures.none()), [[] for _ in graph.nodes])
     for n, floor in zip(graph.order, floors(graph, solver)[graph.order], strict=True):
-        if (model := future.models[n]) is not None:
+        if (model := cost_to_go.models[n]) is not None:
             model.affine_cuts.add(np.zeros(model.curvature.size), float(floor))
     if not curvatures.is_zero:
-        _bend(Trainer(future, solver), curvatures)
-    return future
+        _add_curvature(Trainer(cost_to_go, solver), curvatures)
+    return cost_to_go
 
 
 def _empty(curvatures: list[Hessian | None]) -> list[CutModel | None]:
     return [None if curvature is None else CutModel(curvature) for curvature in curvatures]
 
 
-def _bend(trainer: Trainer, curvatures: Curvatures) -> None:
+def _add_curvature(trainer: Trainer, curvatures: Curvatures) -> None:
     """Replace the constants by quadratic cuts. If one cut a node cannot keep the states in hand, the constants stay."""
-    future, flat = trainer.future, list(trainer.future.models)
+    cost_to_go = trainer.cost_to_go
+    flat = list(cost_to_go.models)
     try:
         for _ in range(_MOST_SEARCHES):
             if (states := _a_state_a_node(trainer)) is not None and _iterate_values(trainer, curvatures, states):
                 return
-            future.models[:] = flat
+            cost_to_go.models[:] = flat
     except StageError as error:
         if error.verdict == INFEASIBLE:
             raise
-        future.models[:] = flat
+        cost_to_go.models[:] = flat
 
 
 def _a_state_a_node(trainer: Trainer) -> dict[int, Array] | None:
     """Outgoing states that leave all successors feasible; None if one had to be cut off."""
     graph, states, waiting = trainer.graph, {ROOT: trainer.graph.initial_state}, [ROOT]
     for node in waiting:
-        if trainer.successors_values(node, states[node]) is None:
+        if trainer.tangents(node, states[node]) is None:
             return None
         for successor in graph.arcs[node]:
             if successor not in states and graph.arcs[successor]:
-                states[successor] = trainer.decide(successor, states[node], 0)[0]
+                states[successor] = trainer.memory.decide(successor, states[node], 0)[0]
                 waiting.append(successor)
     return states
 
 
 def _iterate_values(trainer: Trainer, curvatures: Curvatures, states: dict[int, Array]) -> bool:
     """Value iteration with one cut a node. A cut may have the curvature that its successors' cuts justify."""
-    graph, models = trainer.graph, trainer.future.models
+    graph, models = trainer.graph, trainer.cost_to_go.models
     known = [None if model is None else model.curvature for model in models]
     for _ in range(_MOST_ROUNDS):
         change = 0.0
@@ -74,7 +75,7 @@ def _iterate_values(trainer: Trainer, curvatures: Curvatures, states: dict[int, 
             fork, before, curvature = graph.forks[node], known[node], curvatures.after(node, known)
             if fork is None or before is None or curvature is None:
                 continue
-            if (found := trainer.successors_values(node, states[node])) is None:
+            if (found := trainer.tangents(node, states[node])) is None:
                 return False
             weights, model = fork.weights(found[0]), CutModel(curvature)
             model.tighten(states[node], float(weights @ found[0]), weights @ found[1])
@@ -85,4 +86,4 @@ def _iterate_values(trainer: Trainer, curvatures: Curvatures, states: dict[int, 
             change = max(change, growth.max(initial=0.0))
         if change <= _SETTLED:
             break
-    return all(trainer.successors_values(node, state) is not None for node, state in states.items())
+    return all(trainer.tangents(node, state) is not None for node, state in states.items())

@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -11,11 +11,10 @@ import numpy as np
 
 from sqdp_cli.errors import RunError, TimeLimitError
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.evaluation.exact_gap import exact_cost
+from sqdp_cli.policies.evaluation.exact_gap import Path, exact_cost
 from sqdp_cli.policies.evaluation.sampled_gap import Sample, as_path, sample_cost
 from sqdp_cli.policies.evaluation.simulation import half_width
 from sqdp_cli.policies.node_problem import NodeProblems
-from sqdp_cli.policies.training.trainer import Path
 from sqdp_cli.solvers.repeated import suits_kernel
 from sqdp_cli.solvers.solver import Solver
 
@@ -42,7 +41,12 @@ class GapMeter:
     """It has stage problems of its own, and hands the paths with the largest residuals to training."""
 
     def __init__(
-        self, policy: CostToGo, wanted: deque[Path], confidence: float, rng: np.random.Generator, solver: Solver
+        self,
+        policy: CostToGo,
+        wanted: deque[Sequence[int]],
+        confidence: float,
+        rng: np.random.Generator,
+        solver: Solver,
     ) -> None:
         self.policy, self.graph, self.solver = policy, policy.graph, solver
         self._wanted, self._confidence, self._rng = wanted, confidence, rng

@@ -1,48 +1,72 @@
 """Judging a policy once its training has ended: its first decision, its curvature, its gap, and its tail."""
 
+from __future__ import annotations
+
 import math
 import time
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sqdp_cli import limits
 from sqdp_cli.arrays import Array
-from sqdp_cli.errors import TimeLimitError
-from sqdp_cli.models.graphs.graph import ROOT
+from sqdp_cli.errors import RunError, TimeLimitError
+from sqdp_cli.models.graphs.graph import ROOT, Graph
+from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.evaluation.simulation import sampled_costs, tail_mean
-from sqdp_cli.policies.node_problem import NodeProblems
-from sqdp_cli.runs.driver import Driver
+from sqdp_cli.policies.node_problem import NodeProblem
 from sqdp_cli.runs.judging.gap_meter import SAMPLES, GapMeter, Measurement
-from sqdp_cli.runs.rules.policy_gap import Exact
 from sqdp_cli.solvers.solver import Solver
+
+if TYPE_CHECKING:
+    from sqdp_cli.runs.driver import Driver
 
 TAIL = 0.05  # the share of the paths in a run's `tail_cost`
 _SIMULATED_PATHS = 2000
-_GRACE, _LEAST_GRACE = 0.1, 0.5  # past the time limit, as a share of it and in seconds
 _REACHES_ALL = 4  # a check may take this many times its paths to reach every outcome
 _NO_CERTIFICATE = "under risk, a large tree has no certificate: the bound is valid, but the gap is not known"
 _FAILS = "the policy fails on some paths, where no decision of finite cost is found for a stage; train it further"
 
 
-def first_decisions(policy: CostToGo) -> list[Array]:
-    """For each outcome of the first nodes, in the user's units."""
-    problems, state = NodeProblems(policy, Solver()), policy.graph.initial_state[None]
-    firsts = [problems[n] for n in policy.graph.arcs[ROOT]]
+def judge_multistage(driver: Driver, graph: Graph) -> None:
+    result = driver.result
+    point = driver.last.point
+    layouts = [graph.nodes[n].data.variables for n in graph.arcs[ROOT] for _ in graph.nodes[n].data.outcomes]
+    if driver.meter is not None:
+        rows = _first_decisions(driver.meter.policy)
+    elif point is None:
+        return
+    else:
+        rows = np.split(point.ravel(), np.cumsum([layout.size for layout in layouts])[:-1])
+        rows = rows[:1] if point.size == layouts[0].size else rows
+    named = list(map(named_decision, layouts, rows))
+    result.solution = {"first_stage": named[0] if len(named) == 1 else named}
+    if driver.meter is not None:
+        _judge_policy(driver, driver.meter, result.solution)
+    elif result.lower_bound is not None and result.upper_bound is not None:
+        result.gap = result.gap_limit = result.upper_bound - result.lower_bound
+        result.gap_kind = "exact"
+
+
+def named_decision(layout: Layout, values: Array) -> dict[str, Any]:
+    if values.shape != (layout.size,):
+        raise RunError(f"the method's first-stage decision must have {layout.size} entries")
+    return {name: (block + 0.0).tolist() for name, block in layout.split(values).items()}
+
+
+def _first_decisions(policy: CostToGo) -> list[Array]:
+    """One for each outcome of the first nodes, in the user's units."""
+    firsts = [NodeProblem(policy, n, Solver()) for n in policy.graph.arcs[ROOT]]
+    state = policy.graph.initial_state[None]
     return [row for first in firsts for row in first.decide(state).variables * first.stage.variable_units]
 
 
-def grace(driver: Driver) -> float:
-    """The seconds that judging may take past the time limit."""
-    return max(_GRACE * (driver.stop.time_limit or 0.0), _LEAST_GRACE)
-
-
-def judge_policy(driver: Driver, meter: GapMeter, solution: dict[str, Any]) -> None:
+def _judge_policy(driver: Driver, meter: GapMeter, solution: dict[str, Any]) -> None:
     result, graph = driver.result, meter.graph
     _describe_curvature(driver, meter.policy, solution)
-    meter.solver.deadline += grace(driver)
+    meter.solver.deadline += driver.grace
     may_work = result.status != "interrupted" and driver.stop.samples != 0
     found = meter.last if meter.last and meter.last.iteration == meter.policy.iterations else None
     if found is None or (found.margin is None and found.cost < math.inf):
@@ -94,10 +118,7 @@ def _report(driver: Driver, found: Measurement, is_risk_averse: bool) -> None:
     if found.cost == math.inf:
         result.add_note(_FAILS)
         if result.status == "converged":
-            result.status, result.reason = (
-                "iteration_limit",
-                f"the rule was met, but the policy fails ({result.reason})",
-            )
+            result.end("iteration_limit", f"the rule was met, but the policy fails ({result.reason})")
         return
     if is_risk_averse and found.kind == "sampled":
         return
@@ -109,12 +130,9 @@ def _report(driver: Driver, found: Measurement, is_risk_averse: bool) -> None:
             result.lower_bound, result.upper_bound = sorted((result.sign * lower, result.sign * found.cost))
     elif found.margin is not None:
         result.gap_limit = result.gap + found.margin + found.rounding
-    is_said_by_bound = isinstance(driver.rule, Exact) and driver.stop.samples is None
-    if not is_risk_averse and result.gap_limit is not None and not is_said_by_bound:
-        result.estimated_cost, result.estimated_cost_half_width = (
-            result.sign * found.cost,
-            result.gap_limit - result.gap,
-        )
+    if not is_risk_averse and result.gap_limit is not None:
+        result.estimated_cost = result.sign * found.cost
+        result.estimated_cost_half_width = result.gap_limit - result.gap
     if result.history and result.policy_bound != "statistical":
         result.history[-1] = result.history[-1]._replace(gap=result.gap)
 

@@ -3,9 +3,16 @@
 import math
 from collections import deque
 
+from sqdp_cli import limits
+from sqdp_cli.errors import InputError
 from sqdp_cli.methods.base import Step
+from sqdp_cli.models.graphs.graph import count_in_words
+from sqdp_cli.models.graphs.multistage import graph_of
 from sqdp_cli.runs.judging.gap_meter import SAMPLES, GapMeter, Measurement
+from sqdp_cli.runs.judging.kinds import Kind
+from sqdp_cli.runs.result import Result
 from sqdp_cli.runs.rules.base import Rule
+from sqdp_cli.runs.rules.stop import Stop
 
 _SETTLES_AFTER, _SETTLES_FOR = 1000, 1e-2  # iterations, and the relative gap
 _UNCERTAIN_SHARE = 0.1  # of the tolerance, for residuals under risk, which bound nothing
@@ -19,13 +26,33 @@ class _Measuring(Rule):
 
     def start(self, meter: GapMeter | None) -> None:
         assert meter is not None
-        self.meter, self.due = meter, 1
+        self.meter = meter
+        self.due = 1
+
+    def allowed_at(self, found: Measurement) -> float:
+        """No default asks for more digits than the cost's own terms have."""
+        return max(self.allowed(found.cost), 0.0 if self.stop.has_tolerance else found.rounding)
 
 
 class Exact(_Measuring):
     """The policy's cost on the whole tree is an upper bound. A large tree is not judged at every iteration."""
 
+    name = "exact"
     policy_bound = "exact"
+
+    @classmethod
+    def check(cls, stop: Stop, kind: Kind) -> None:
+        super().check(stop, kind)
+        if (size := graph_of(kind.problem).tree_size) > limits.TREE_NODES:
+            raise InputError(
+                f"stop.rule: the tree has {count_in_words(size)} nodes, past the limit of {limits.TREE_NODES:,} for "
+                "'exact'; use 'sampled-gap'"
+            )
+
+    def review(self, result: Result, last: Step) -> None:
+        """The upper bound says all that an estimate would."""
+        if self.stop.samples is None:
+            result.estimated_cost = result.estimated_cost_half_width = None
 
     def verdict(self, iteration: int, step: Step) -> str | None:
         meter = self.meter
@@ -49,6 +76,7 @@ class Exact(_Measuring):
 class SampledGap(_Measuring):
     """The upper confidence limit of the policy's gap is within the tolerance."""
 
+    name = "sampled-gap"
     tolerances = Rule.tolerances | {"multistage": (1e-9, 1e-4)}
 
     def start(self, meter: GapMeter | None) -> None:
@@ -61,7 +89,7 @@ class SampledGap(_Measuring):
         meter, lower = self.meter, step.lower
         assert lower is not None
         self.rises.append(math.inf if step.residual is None else step.residual)
-        if iteration == _SETTLES_AFTER and self.stop.tolerance is None and self.stop.relative_tolerance is None:
+        if iteration == _SETTLES_AFTER and not self.stop.has_tolerance:
             self.relative = _SETTLES_FOR
         share = _UNCERTAIN_SHARE if meter.graph.is_risk_averse else 1.0
         grounds = None

@@ -23,6 +23,14 @@ class Stop(Parameters):
     milestones: list[Positive] = Field(default_factory=list, max_length=20)
 
     @property
+    def has_tolerance(self) -> bool:
+        return self.tolerance is not None or self.relative_tolerance is not None
+
+    @property
+    def needs_optimum(self) -> bool:
+        return self.rule == "target" or bool(self.milestones)
+
+    @property
     def is_relative(self) -> bool:
         """Whether milestones are relative errors. They are measured as the tolerance is."""
         return self.relative_tolerance is not None and self.tolerance is None
