@@ -15,10 +15,9 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from sqdp_cli.arrays import Array, GrowingArray
+from sqdp_cli.solvers.checking.tolerances import NO_GAIN, TERM_ROUNDING
 from sqdp_cli.solvers.programs.program import AffineCuts
 
-_EXACT = 1e-12  # of the terms' size: a gap this small is rounding
-_CANCELLATION = 1e-15
 _RIDGE = 1 + 1e-13
 
 
@@ -76,11 +75,11 @@ class BundleDual:
             highest, levels = int(heights.argmax()), heights.take(chosen)
             mean, prox = float(mix.dot(levels)), 0.5 * float(move.dot(move)) / step
             gap, bound = heights.item(highest) - mean, mean + prox
-            allowed = _EXACT * (abs(at_centre.item(highest)) + abs(mean) + prox)
+            allowed = NO_GAIN * (abs(at_centre.item(highest)) + abs(mean) + prox)
             if gap > allowed and (passes > 3 or bound <= best_bound):
                 # The move is a sum of slopes that may nearly cancel, and carries their rounding.
                 idle, lengths = idle + (bound <= best_bound), np.linalg.norm(slopes[[*binding, highest]], axis=1)
-                allowed += _CANCELLATION * 3**idle * step * lengths.max() * mix.dot(lengths[:-1])
+                allowed += TERM_ROUNDING * 3**idle * step * lengths.max() * mix.dot(lengths[:-1])
             if gap <= allowed:
                 self._last, point = (self._epoch, len(slopes), move, mean), self.unwhiten(move)
                 return Minimum(point if centre is None else centre + point, bound, chosen, mix)

@@ -11,23 +11,23 @@ from sqdp_cli.solvers.programs.hessian import Hessian
 
 _SHRINK = 1e-11
 _INDEPENDENT = 1e-7  # a combination of equalities that touches z less than this is dropped
-_NOISE = 1e-13
+_SPECTRAL_ERROR = 1e-13  # of a matrix's size: the error in its singular values
 _LARGEST_DENSE = 3000
 
 
 def remaining_curvature(hessian: Hessian, equalities: Matrix, states: int) -> Hessian:
     """P, as H's own diagonal in x plus a term whose rank is at most that of the coupling between x and z."""
-    own = Hessian(hessian.diagonal[:states])
+    separable = Hessian(hessian.diagonal[:states])
     if hessian.is_zero or not states or _is_too_large(hessian, equalities):
-        return own
+        return separable
     root, equalities = dense(hessian.off_diagonal_root()).T, dense(equalities)
     lengths = np.linalg.norm(equalities, axis=1)
     equalities = equalities[lengths > 0] / lengths[lengths > 0, None]
     coupling = np.vstack([root, equalities])
     if not coupling[:, :states].any():
-        return own
+        return separable
 
-    # With z in these new coordinates, v'Hv is x'(own)x + |cost_x x + cost_z z|^2.
+    # With z in these new coordinates, v'Hv is x'(separable)x + |cost_x x + cost_z z|^2.
     columns, weights = _essential_decisions(coupling[:, states:], hessian.diagonal[states:])
     on_diagonal = np.diag(weights)[weights > 0]
     cost_z = np.vstack([columns[: len(root)], on_diagonal])
@@ -41,15 +41,15 @@ def remaining_curvature(hessian: Hessian, equalities: Matrix, states: int) -> He
 
     # The free part cancels whatever it can reach.
     directions, strengths, _ = np.linalg.svd(cost_z @ free, full_matrices=False)
-    reachable = directions[:, strengths > _NOISE * size]
+    reachable = directions[:, strengths > _SPECTRAL_ERROR * size]
     residual -= reachable @ (reachable.T @ residual)
 
     reference[reference == 0] = 1.0
     _, strengths, axes = np.linalg.svd(residual / reference, full_matrices=False)
     strengths = strengths[strengths > 1e-7] * (1 - _SHRINK) - 1e-12
     if not len(strengths):
-        return own
-    return Hessian(own.diagonal, reference[:, None] * axes[: len(strengths)].T * strengths)
+        return separable
+    return Hessian(separable.diagonal, reference[:, None] * axes[: len(strengths)].T * strengths)
 
 
 def weighted_sum(parts: list[Hessian], weights: list[float]) -> Hessian:
@@ -76,7 +76,7 @@ def under_all(parts: list[Hessian], mean: Hessian) -> Hessian:
     whitening[used] = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
     root[used] = vectors[:, kept] * np.sqrt(values[kept]) / scale[:, None]
     share = min(np.linalg.eigvalsh(part.times(whitening.T) @ whitening).min(initial=np.inf) for part in parts)
-    share -= _NOISE / values[kept].min(initial=1.0)
+    share -= _SPECTRAL_ERROR / values[kept].min(initial=1.0)
     if not 0 < share < np.inf or share * len(used) <= (diagonal.diagonal[used] / sizes[used]).sum():
         return diagonal
     return Hessian(np.zeros(mean.size), root * np.sqrt(share))

@@ -16,7 +16,7 @@ from sqdp_cli.solvers.solver import Solver
 
 
 class Minimiser:
-    """Minimises pieces(x) + (x - centre)'W(x - centre) / (2 step) over a set.
+    """Minimises the max of the affine cuts + (x - centre)'W(x - centre) / (2 step) over a set.
 
     With the model's curvature for W and no centre, that is the model itself; with the identity it is a proximal step.
     """
@@ -66,9 +66,10 @@ class Minimiser:
 
 def project_on_level_set(point: Array, model: CutModel, level: float, feasible: FeasibleSet, solver: Solver) -> Array:
     """The nearest point of the set at which an affine model is at most `level`."""
-    slopes, room = model.affine_cuts.slopes, level - model.affine_cuts.at(point)
+    slopes = model.affine_cuts.slopes
     lengths = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
-    normals, distances, no_limit = slopes / lengths[:, None], room / lengths, np.full(len(room), -np.inf)
+    normals, distances = slopes / lengths[:, None], (level - model.affine_cuts.at(point)) / lengths
+    no_limit = np.full(len(slopes), -np.inf)
     # Near the optimum the move is tiny: in units of the worst violation, solvers' tolerances keep their meaning.
     unit = -distances.min()
     if unit <= 0:
@@ -86,7 +87,7 @@ def project_on_level_set(point: Array, model: CutModel, level: float, feasible: 
 def _minimum(subproblem: Subproblem, feasible: FeasibleSet, cost: Array) -> Minimum:
     solution = subproblem.solve(feasible.batch(cost))
     binding = np.flatnonzero(solution.cut_weights[0] > 1e-10)
-    return Minimum(solution.point[0], float(solution.bound[0]), binding, solution.cut_weights[0, binding])
+    return Minimum(solution.variables[0], float(solution.bound[0]), binding, solution.cut_weights[0, binding])
 
 
 def _span(rows: Array) -> tuple[Array | None, Array]:

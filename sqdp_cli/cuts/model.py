@@ -8,11 +8,9 @@ import math
 import numpy as np
 
 from sqdp_cli.arrays import Array
+from sqdp_cli.solvers.checking.tolerances import NO_GAIN, SUM_ROUNDING, TERM_ROUNDING
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import AffineCuts
-
-_NO_GAIN = 1e-12  # of a cut's value
-_NOISE, _ROUNDING = 1e-14, 1e-15  # of its terms, which are far larger under a penalty
 
 
 class CutModel:
@@ -28,8 +26,8 @@ class CutModel:
 
     def affine_part(self, point: Array, value: float, slope: Array) -> tuple[Array, float]:
         """The cut value + slope'(x - point) + (x - point)'P(x - point)/2, less x'Px/2."""
-        bend = self.curvature.times(point)
-        return slope - bend, value + float(point.dot(0.5 * bend - slope))
+        curved = self.curvature.times(point)
+        return slope - curved, value + float(point.dot(0.5 * curved - slope))
 
     def add(self, point: Array, value: float, slope: Array) -> None:
         self.affine_cuts.add(*self.affine_part(point, value, slope))
@@ -45,9 +43,10 @@ class CutModel:
         if len(self.affine_cuts.intercepts):
             heights = self.affine_cuts.at(point)
             rise = intercept + float(point.dot(affine_slope)) - heights.item(heights.argmax())
-        if rise <= _NO_GAIN * abs(value) + _NOISE * size:
+        if rise <= NO_GAIN * abs(value) + SUM_ROUNDING * size:
             return 0.0
-        self.affine_cuts.add(affine_slope, intercept - _ROUNDING * size)  # a far trial point leaves its rounding there
+        # A far trial point leaves its rounding in the intercept.
+        self.affine_cuts.add(affine_slope, intercept - TERM_ROUNDING * size)
         return rise
 
     def rescaled(self, units: Array, multiple: float) -> "CutModel":

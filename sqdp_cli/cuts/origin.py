@@ -7,11 +7,11 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.programs.sets import Ball, FeasibleSet
 
-_FAR = 1e3  # squares of this size cost six digits
+_LARGE_START = 1e3  # squares of this size cost six digits
 
 
 def origin_for(start: Array) -> Array:
-    return start if np.abs(start).max() > _FAR else np.zeros(len(start))
+    return start if np.abs(start).max() > _LARGE_START else np.zeros(len(start))
 
 
 def seen_from(origin: Array, feasible: FeasibleSet) -> FeasibleSet:

@@ -10,12 +10,12 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.solvers.checking.tolerances import FAR
 from sqdp_cli.solvers.programs.parametric import Parametric
 
 _TILT = 1e-7  # of a typical cost
 _MOST_TYPICAL = 100.0  # cost units; if most costs are larger than this, they are penalties
 _STATE_SHARE = 0.25  # so that, all else equal, a stock is kept and not spilled
-FAR = 1e7  # units: a limit beyond this is not one to lean on
 
 
 class Ties:

@@ -11,10 +11,11 @@ from conftest import ROOT
 from random_subproblems import optimum, random_subproblem
 from sqdp_cli import train
 from sqdp_cli.problems.registry import PROBLEMS
-from sqdp_cli.solvers.checking.check import ACCURATE, certify
+from sqdp_cli.solvers.checking.check import certify
+from sqdp_cli.solvers.checking.tolerances import ACCURATE
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
-from sqdp_cli.solvers.programs.program import AffineCuts, Answers, Batch, Program
+from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Claim, Program
 from sqdp_cli.solvers.repeated import RepeatedProblem
 from sqdp_cli.solvers.solver import Solver
 
@@ -61,7 +62,7 @@ def test_degenerate_programs_need_no_library():
             rng.integers(-1, 2, (12, n)).astype(float), np.zeros((1, n)), np.full((1, n), 2.0), lower, activity
         )
         found = repeated(program, batch, solver).solve(NO_STATE)
-        answers = Answers(found.variables, found.duals, np.zeros((12, 0)), np.zeros((12, 0)))
+        answers = Claim(found.variables, found.duals, np.zeros((12, 0)), np.zeros((12, 0)))
         assert certify(program, AffineCuts(0), batch, answers).error.max() <= ACCURATE
     assert solver.fallbacks == 0
 

@@ -7,13 +7,13 @@ from scipy import sparse
 
 from random_subproblems import optimum, random_subproblem
 from sqdp_cli.errors import InputError, TimeLimitError
-from sqdp_cli.solvers.checking.check import ACCURATE, USABLE, certify
+from sqdp_cli.solvers.checking.check import certify
+from sqdp_cli.solvers.checking.tolerances import ACCURATE, USABLE
 from sqdp_cli.solvers.libraries.adapters import ADAPTERS
-from sqdp_cli.solvers.libraries.adapters.base import Reply
 from sqdp_cli.solvers.libraries.subproblem import Subproblem
 from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank, Hessian, as_hessian
 from sqdp_cli.solvers.programs.lp_file import describe
-from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, AffineCuts, Answers, Batch, Program, UnsolvedError
+from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, AffineCuts, Batch, Claim, Program, UnsolvedError
 from sqdp_cli.solvers.solver import SOLVERS, Solver
 
 LIBRARIES = [name for name in SOLVERS if name != "auto"]
@@ -25,7 +25,7 @@ def test_every_solver_agrees_with_cvxpy(solver, kind):
     program, affine_cuts, batch = random_subproblem(1, kind)
     solution = Subproblem(program, Solver(solver), affine_cuts).solve(batch)
     expected = [optimum(program, affine_cuts, batch.take([j])) for j in range(3)]
-    assert solution.value == pytest.approx(expected, abs=1e-6)
+    assert solution.cost + solution.future == pytest.approx(expected, abs=1e-6)
     assert solution.bound == pytest.approx(expected, abs=1e-6)
 
 
@@ -43,7 +43,8 @@ def test_the_bound_holds_whatever_a_solver_claims(kind):
     rng, truth = np.random.default_rng(0), optimum(program, affine_cuts, batch)
     right = Subproblem(program, Solver(), affine_cuts).solve(batch)
     for noise in np.logspace(-4, 1, 50):
-        wrong = Answers(*(part + noise * rng.normal(size=part.shape) for part in right[:4]))
+        parts = right.variables, right.duals, np.zeros((1, 0)), right.cut_weights
+        wrong = Claim(*(part + noise * rng.normal(size=part.shape) for part in parts))
         checked = certify(program, affine_cuts, batch, wrong)
         assert checked.bound[0] <= truth + 1e-8
         assert checked.error[0] > 1e-6
@@ -55,12 +56,12 @@ def test_a_wrong_answer_goes_to_the_next_solver(monkeypatch):
 
     def lying(self, instance, seconds):
         reply = honest(self, instance, seconds)
-        return Reply(0.9 * reply.point, reply.row_duals)
+        return Claim(0.9 * reply.point, reply.row_duals)
 
     monkeypatch.setattr(ADAPTERS["highs"], "run", lying)
     solver = Solver("highs")
     solution = Subproblem(program, solver, affine_cuts).solve(batch)
-    assert solution.value[0] == pytest.approx(optimum(program, affine_cuts, batch), abs=1e-7)
+    assert solution.cost[0] + solution.future[0] == pytest.approx(optimum(program, affine_cuts, batch), abs=1e-7)
     assert solver.fallbacks == 1
 
 
@@ -106,21 +107,11 @@ def test_hessians_keep_their_structure_and_their_value():
         as_hessian("H", chain - 0.01 * sparse.eye_array(400), 400)
 
 
-def test_daqp_leaves_variables_at_their_bounds_and_still_finds_the_optimum():
-    """Projections on the simplex, whose answers have few positive entries and a closed form."""
-    rng, n, solver = np.random.default_rng(0), 300, Solver("daqp")
-    points = rng.normal(size=n) + np.cumsum(0.3 * rng.normal(size=(8, n)), axis=0)
-    batch = Batch(-points, np.zeros((1, n)), np.full((1, n), np.inf), np.ones((1, 1)), np.ones((1, 1)))
-    found = Subproblem(Program(Hessian.identity(n), np.ones((1, n)), np.zeros(0, dtype=int)), solver).solve(batch).point
-    shifts = ((np.cumsum(-np.sort(-points), axis=1) - 1) / np.arange(1, n + 1)).max(axis=1, keepdims=True)
-    assert found == pytest.approx(np.maximum(points - shifts, 0), abs=1e-9) and solver.fallbacks == 0
-
-
-def test_a_leftover_gradient_that_could_run_far_does_not_pass():
+def test_a_dual_residual_that_could_run_far_does_not_pass():
     """Buying at 1 and selling at 1 + 1e-7 gains 1e5 in all, though the idle point looks nearly optimal."""
     program = Program(Hessian(np.zeros(2)), np.array([[-1.0, 1.0]]), np.zeros(0, dtype=int))
     batch = Batch.of_one(*map(np.array, ([1.0, -1 - 1e-7], [0.0, 0.0], [1e12, 1e12], [0.0], [0.0])))
-    idle = Answers(np.zeros((1, 2)), np.ones((1, 1)), np.zeros((1, 0)), np.zeros((1, 0)))
+    idle = Claim(np.zeros((1, 2)), np.ones((1, 1)), np.zeros((1, 0)), np.zeros((1, 0)))
     assert certify(program, AffineCuts(0), batch, idle).error[0] > USABLE
 
 
@@ -129,7 +120,7 @@ def test_an_exact_answer_passes_however_far_the_bounds_are():
     duals, point = np.array([1 / 3, 1 / 7]), np.array([2 / 3, 5 / 7])
     limits = program.rows @ point
     batch = Batch.of_one(-duals @ program.rows, np.full(2, -1e12), np.full(2, 1e12), limits, limits)
-    exact = Answers(point[None], duals[None] * (1 + 2e-16), np.zeros((1, 0)), np.zeros((1, 0)))
+    exact = Claim(point[None], duals[None] * (1 + 2e-16), np.zeros((1, 0)), np.zeros((1, 0)))
     assert certify(program, AffineCuts(0), batch, exact).error[0] <= ACCURATE
 
 

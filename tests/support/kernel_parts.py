@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from sqdp_cli.solvers.checking import check
+from sqdp_cli.solvers.checking import check, tolerances
 from sqdp_cli.solvers.kernel import algebra, data, host, layout, pivoting
 from sqdp_cli.solvers.kernel.check import certify
 from sqdp_cli.solvers.kernel.vectors import row_of
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
-from sqdp_cli.solvers.programs.program import AffineCuts, Answers, Batch, Program
+from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Claim, Program
 
 N, M = 7, 3
 
@@ -107,10 +107,10 @@ def test_the_two_forms_of_the_check_agree(noise, is_curved):
         weights = np.zeros((1, len(solved.affine_cuts)))
         loaded = work.slots >= 0
         weights[0, work.slots[loaded]] = (work.values[first_slot:] * solved.slot_rows[:, -1])[loaded]
-        claimed = Answers(
+        claimed = Claim(
             work.values[None, :N], -work.values[None, first_slot - M : first_slot], np.zeros((1, 0)), weights
         )
         theirs = check.certify(solved.program, solved.affine_cuts, solved.table, claimed)
         assert answer[data.BOUND] == pytest.approx(theirs.bound[0], rel=1e-13)
         assert answer[data.ERROR] == pytest.approx(theirs.error[0], rel=1e-3, abs=1e-14)
-        assert noise < 1e-6 or answer[data.ERROR] > check.ACCURATE
+        assert noise < 1e-6 or answer[data.ERROR] > tolerances.ACCURATE

@@ -9,7 +9,7 @@ from sqdp_cli.cuts.origin import origin_for
 from sqdp_cli.errors import RunError
 from sqdp_cli.methods.base import Context, Step
 from sqdp_cli.methods.bundle.enclosure import Enclosure, usual_half_width
-from sqdp_cli.methods.bundle.guarded_model import NEGLIGIBLE, ROUNDINGS, GuardedModel
+from sqdp_cli.methods.bundle.guarded_model import NEGLIGIBLE, ORACLE_ULPS, GuardedModel
 from sqdp_cli.methods.bundle.trials import Trial, try_point
 from sqdp_cli.models.convex import DOUBLE, Oracle
 from sqdp_cli.solvers.programs.hessian import Hessian
@@ -106,7 +106,7 @@ class Certificate:
     def _settle_bound(self) -> None:
         """Fail if the bounds cross by more than rounding, and renew a bound that rests on cuts since lowered."""
         f, model = self._f, self._model
-        rounding = ROUNDINGS * DOUBLE * (abs(f.best_value) + self._term_size)
+        rounding = ORACLE_ULPS * DOUBLE * (abs(f.best_value) + self._term_size)
         if self.lower > f.best_value + rounding:
             model.check_strictly(self._best)
         if self._source is not model.cuts:

@@ -12,13 +12,13 @@ from sqdp_cli.methods.bundle.guarded_model import GuardedModel
 from sqdp_cli.solvers.programs.sets import FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
 
-_USUAL_ROOM = 10.0  # times the size of the start and the bounds
+_USUAL_WIDTH = 10.0  # times the size of the start and the bounds
 _TOUCHING = 0.99
 
 
 def usual_half_width(feasible: FeasibleSet, start: Array) -> float:
     limits = np.concatenate([start, feasible.lower, feasible.upper])
-    return _USUAL_ROOM * max(1.0, float(np.abs(limits[np.isfinite(limits)]).max()))
+    return _USUAL_WIDTH * max(1.0, float(np.abs(limits[np.isfinite(limits)]).max()))
 
 
 class Enclosure:

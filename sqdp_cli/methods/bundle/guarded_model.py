@@ -10,12 +10,12 @@ from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
 from sqdp_cli.methods.bundle.trials import Trial
 from sqdp_cli.models.convex import DOUBLE, SINGLE, Oracle
+from sqdp_cli.solvers.checking.tolerances import TERM_ROUNDING
 from sqdp_cli.solvers.programs.hessian import Hessian
 
 NEGLIGIBLE = 1e-3  # of the gap that ends the run
-ROUNDINGS = 16  # how many units in the last place an oracle's answer may be off
+ORACLE_ULPS = 16  # how many units in the last place an oracle's answer may be off
 _UNREMARKED = 1e-9  # of the terms' size: an excess this small is only looked into if the bounds cross
-_NO_GAIN = 1e-15
 _NUDGE = 1e-9  # of a point's size: double precision sees such a move, and single precision does not
 
 
@@ -54,7 +54,7 @@ class GuardedModel:
             everyone, newest = np.arange(len(self)), np.full(len(self), len(self) - 1)
             self._reconcile(np.append(newest, everyone), np.append(everyone, newest), _UNREMARKED)
             before = float(self.cuts.affine_cuts.at(point)[:-1].max(initial=-math.inf))
-        return height - self._lowered_by > before + _NO_GAIN * size + NEGLIGIBLE * self._lowered_by
+        return height - self._lowered_by > before + TERM_ROUNDING * size + NEGLIGIBLE * self._lowered_by
 
     def check_strictly(self, trial: Trial) -> None:
         """Add this trial, and let no cut exceed its value."""
@@ -118,7 +118,7 @@ class GuardedModel:
         broken = np.flatnonzero(excess > unremarked * sizes)
         for pair in broken[np.argsort(-excess[broken])]:
             cut, trial = self._trials[cuts[pair]], self._trials[at[pair]]
-            if not self._is_rounding(excess[pair] - ROUNDINGS * DOUBLE * sizes[pair], cut, trial):
+            if not self._is_rounding(excess[pair] - ORACLE_ULPS * DOUBLE * sizes[pair], cut, trial):
                 cause = self._diagnosis(unremarked)
                 raise RunError(f"a cut exceeds a value of the function by {excess[pair]:.3g}, so {cause}")
         drops = np.zeros(len(self))
@@ -131,10 +131,10 @@ class GuardedModel:
         size = _oracle_size(cut) + _oracle_size(trial) + float(np.abs(cut.slope).dot(np.abs(trial.point)))
         allowed = self._allowed(trial.value)
         # An oracle may multiply out its squares, so that they cancel where neither value nor slope shows it.
-        squares = min(ROUNDINGS * DOUBLE * float(self.curvature.half_square(trial.point)), allowed)
-        if excess <= ROUNDINGS * self._precision * size + squares + NEGLIGIBLE * allowed:
+        squares = min(ORACLE_ULPS * DOUBLE * float(self.curvature.half_square(trial.point)), allowed)
+        if excess <= ORACLE_ULPS * self._precision * size + squares + NEGLIGIBLE * allowed:
             return True
-        if excess > ROUNDINGS * SINGLE * size:
+        if excess > ORACLE_ULPS * SINGLE * size:
             return False
         self._is_noisy = self._is_noisy or self._shows_noise(trial, cut) or self._shows_noise(cut, trial)
         return self._is_noisy
@@ -149,10 +149,10 @@ class GuardedModel:
         value, slope = self._f.peek(point)
         move, rise = point - trial.point, value - trial.value
         mismatch = max(float(trial.slope.dot(move)) - rise, rise - float(slope.dot(move)))
-        return mismatch > ROUNDINGS * DOUBLE * _oracle_size(trial)
+        return mismatch > ORACLE_ULPS * DOUBLE * _oracle_size(trial)
 
     def _diagnosis(self, unremarked: float) -> str:
-        share = min(self._valid_share(cut, max(unremarked, ROUNDINGS * self._precision)) for cut in range(len(self)))
+        share = min(self._valid_share(cut, max(unremarked, ORACLE_ULPS * self._precision)) for cut in range(len(self)))
         if share < -1e-6 or self.curvature.is_zero:
             return "the function is not convex, or the oracle's subgradient is wrong"
         smallest, largest = self.curvature.eigenvalue_range()

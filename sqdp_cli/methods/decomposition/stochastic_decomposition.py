@@ -20,7 +20,7 @@ from sqdp_cli.models.recourse import RecourseProgram
 from sqdp_cli.models.two_stage import recourse_program
 from sqdp_cli.parameters import Fraction, NonNegative, Positive
 from sqdp_cli.policies.evaluation.recourse import Recourse
-from sqdp_cli.policies.ties import FAR
+from sqdp_cli.solvers.checking.tolerances import FAR
 from sqdp_cli.solvers.programs.program import UnsolvedError
 from sqdp_cli.solvers.programs.sets import Projector
 from sqdp_cli.solvers.solver import Solver

@@ -42,7 +42,7 @@ class ExtensiveForm(MultistageMethod):
             raise RunError(
                 f"the extensive form is {error.verdict}; sddp names the stage and outcome at fault"
             ) from None
-        lower, upper = (graph.cost_unit * (float(side[0]) + form.constant) for side in (solution.bound, solution.value))
+        lower, upper = (graph.cost_unit * (float(side[0]) + form.constant) for side in (solution.bound, solution.cost))
         yield Step(
-            lower, upper, np.concatenate([solution.point[0, columns] * units for columns, units in form.openings])
+            lower, upper, np.concatenate([solution.variables[0, columns] * units for columns, units in form.openings])
         )

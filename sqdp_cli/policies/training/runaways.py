@@ -6,7 +6,7 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.policies.node_problem import NodeProblems, StageError
-from sqdp_cli.policies.ties import FAR
+from sqdp_cli.solvers.checking.tolerances import FAR
 from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
 from sqdp_cli.solvers.programs.program import UNBOUNDED
 

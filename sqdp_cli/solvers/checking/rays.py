@@ -6,12 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from sqdp_cli.arrays import Array, compact
+from sqdp_cli.solvers.checking.tolerances import CLEAR_VIOLATION, RAY_VIOLATION, RAY_ZERO
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
-
-_CLEAR_VIOLATION = 1e-11  # of the point's size
-_STRAIGHT = 1e-9  # of a row's terms: a ray may leave it by this much
-_DUST = 1e-11  # of a ray, whose largest entry is 1
 
 
 def elastic(program: Program, batch: Batch, constraints: int | None = None) -> tuple[Program, Batch]:
@@ -21,23 +18,23 @@ def elastic(program: Program, batch: Batch, constraints: int | None = None) -> t
     """
     (m, n), quadratics = program.rows.shape, len(program.quadratics)
     count = m + quadratics if constraints is None else constraints
-    size, own = n + 2 * count, np.arange(n)
+    size = n + 2 * count
     slack = sparse.eye_array(m, count)
     rows = compact(sparse.hstack([sparse.csr_array(program.rows), -slack, slack]))
-    bends = tuple(quadratic.placed(own, size) for quadratic in program.quadratics)
+    longer = tuple(quadratic.placed(np.arange(n), size) for quadratic in program.quadratics)
     relaxed = batch._replace(cost=np.zeros((1, n))).longer(2 * count, 1.0, 0.0, np.inf)
     if quadratics:
         relaxed.quadratic_linear[:, np.arange(quadratics), n + m + np.arange(quadratics)] = -1.0
-    return replace(program, hessian=Hessian.identity(size, 0.0), rows=rows, quadratics=bends), relaxed
+    return replace(program, hessian=Hessian.identity(size, 0.0), rows=rows, quadratics=longer), relaxed
 
 
 def proves_infeasible(least_violation: Array, points: Array) -> Array:
     """For checked lower bounds on the elastic program's value."""
-    return np.asarray(least_violation > _CLEAR_VIOLATION * (1 + np.abs(points).max(axis=1, initial=0.0)))
+    return np.asarray(least_violation > CLEAR_VIOLATION * (1 + np.abs(points).max(axis=1, initial=0.0)))
 
 
 def recession(program: Program, affine_cuts: AffineCuts, one: Batch) -> tuple[Program, AffineCuts, Batch]:
-    """The program for the steepest direction in [-1, 1]^n that no limit ends and that no quadratic term bends."""
+    """Return the program for the steepest direction in [-1, 1]^n that meets no limit and no curvature."""
     flat = sparse.vstack([part.root().T for part in (program.hessian, *program.quadratics)], format="csr")
     linear = one.quadratic_linear[0].reshape(len(program.quadratics), program.size)
     rows = sparse.vstack([sparse.csr_array(linear), flat, sparse.csr_array(program.rows)], format="csr")
@@ -59,11 +56,11 @@ def recession(program: Program, affine_cuts: AffineCuts, one: Batch) -> tuple[Pr
 
 def proves_unbounded(program: Program, slopes: AffineCuts, one: Batch, direction: Array) -> bool:
     """Whether this solution of the recession program stays within its limits, and lowers the cost."""
-    ray = np.where(np.abs(direction) > _DUST, direction, 0.0)
+    ray = np.where(np.abs(direction) > RAY_ZERO, direction, 0.0)
     activity, terms = program.rows @ ray, program.row_sizes @ np.abs(ray)
-    leaves = np.maximum(activity - one.row_upper[0], one.row_lower[0] - activity) > _STRAIGHT * terms
+    leaves = np.maximum(activity - one.row_upper[0], one.row_lower[0] - activity) > RAY_VIOLATION * terms
     for cone, rows in program.cone_rows.items():
-        leaves[rows] = cone.violation(-activity[rows], program.row_scales[rows])[:, None] > _STRAIGHT
+        leaves[rows] = cone.violation(-activity[rows], program.row_scales[rows])[:, None] > RAY_VIOLATION
     if leaves.any():
         return False
     rise, size = one.cost[0] @ ray, np.abs(one.cost[0]) @ np.abs(ray)
@@ -71,4 +68,4 @@ def proves_unbounded(program: Program, slopes: AffineCuts, one: Batch, direction
         linked = ray[program.cut_columns]
         steepest = slopes.slopes[slopes.at(linked).argmax()]
         rise, size = rise + steepest @ linked, size + np.abs(steepest) @ np.abs(linked)
-    return bool(rise < -_STRAIGHT * size)
+    return bool(rise < -RAY_VIOLATION * size)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.checking.check import ACCURATE
+from sqdp_cli.solvers.checking.tolerances import ACCURATE
 from sqdp_cli.solvers.kernel import data
 from sqdp_cli.solvers.kernel.active_set import set_limits, solve, start_cold
 from sqdp_cli.solvers.kernel.algebra import invert

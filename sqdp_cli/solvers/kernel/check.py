@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.checking import check as rules
+from sqdp_cli.solvers.checking import tolerances
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE, Matrix, Pool, Workspace
 from sqdp_cli.solvers.kernel.slots import top_height
@@ -112,21 +112,22 @@ def _add_residual(matrix: Matrix, work: Workspace, cost: Array, at: _Lagrangian,
     cancelled = gain = terms = 0.0
     for j in range(matrix.given, matrix.height):  # the size of the largest terms that cancel in the gradient
         cancelled = larger(cancelled, at.gradient_size[j] - abs(at.gradient[j]))
-    near = rules.REACH * (1 + largest)
-    floor = rules.SPILL * (1 + cancelled)
+    near = tolerances.REACH * (1 + largest)
+    floor = tolerances.SPILL * (1 + cancelled)
     for j in range(matrix.given, matrix.height):
         residual, size = abs(at.gradient[j]), at.gradient_size[j]
         is_uncancelled = residual > 0.5 * size
-        beyond = residual / (rules.ROUNDING * (size + floor))
-        is_overlooked = is_uncancelled & (abs(cost[j]) > rules.NOISE * cancelled) & (at.hessian_diagonal[j] == 0)
-        reach = near * (rules.OVERLOOKED_REACH if is_overlooked else 1.0)
+        beyond = residual / (tolerances.RESIDUAL_ROUNDING * (size + floor))
+        has_cost = abs(cost[j]) > tolerances.SUM_ROUNDING * cancelled
+        is_overlooked = is_uncancelled & has_cost & (at.hessian_diagonal[j] == 0)
+        reach = near * (tolerances.OVERLOOKED_REACH if is_overlooked else 1.0)
         reach = beyond * beyond * near if beyond * beyond * near > reach else reach
         below, above = at.point[j] - work.lower[j], work.upper[j] - at.point[j]
         distance = below if at.gradient[j] > 0 else above
         distance = reach if reach < distance else distance
         gain += residual * distance
-        is_idle = is_uncancelled & (distance < rules.RESTING * (1 + largest))
-        terms += size * (abs(at.point[j]) + (rules.IDLE_SIZE if is_idle else 1 + rules.SPILL * largest))
+        is_idle = is_uncancelled & (distance < tolerances.RESTING * (1 + largest))
+        terms += size * (abs(at.point[j]) + (tolerances.IDLE_SIZE if is_idle else 1 + tolerances.SPILL * largest))
     return gain, terms
 
 
@@ -151,15 +152,15 @@ def certify(matrix: Matrix, work: Workspace, pool: Pool, cost: Array, answer: Ar
     for j in range(matrix.given, n):
         value_size += at.gradient_size[j] * abs(at.point[j])
 
-    row_gap, violation = _add_rows(matrix, work, at, rules.SPILL * largest, after(answer, SLOPE + n))
+    row_gap, violation = _add_rows(matrix, work, at, tolerances.SPILL * largest, after(answer, SLOPE + n))
     cut_gap, height = _add_cuts(matrix, work, pool, at)
     gain, terms = _add_residual(matrix, work, cost, at, largest)
     gap = row_gap + cut_gap + gain
-    scale = terms + rules.LEAST_SCALE + rules.HEIGHT_SHARE * abs(height)
+    scale = terms + tolerances.LEAST_SCALE + tolerances.HEIGHT_SHARE * abs(height)
     value_scale = 1 + value_size + abs(height)
-    scale = min(scale, value_scale + rules.CANCELLED_SHARE * scale)
-    error = max(abs(gap) / scale, violation if violation > rules.HARMLESS_VIOLATION else 0.0)
-    error = max(error, rules.SWAMPED * terms / value_scale)
+    scale = min(scale, value_scale + tolerances.CANCELLED_SHARE * scale)
+    error = max(abs(gap) / scale, violation if violation > tolerances.HARMLESS_VIOLATION else 0.0)
+    error = max(error, tolerances.SWAMPED * terms / value_scale)
 
     answer[ERROR] = error if abs(gap + stage_cost + terms) < np.inf else np.inf
     answer[COST] = stage_cost

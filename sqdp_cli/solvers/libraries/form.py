@@ -7,13 +7,14 @@ The last entry of w is the height of the max term, if there is one. The last row
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sqdp_cli.arrays import Array, Matrix, dense
+from sqdp_cli.solvers.checking.tolerances import SUM_ROUNDING
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
 
 
@@ -30,8 +31,11 @@ class Instance(NamedTuple):
 class Form(ABC):
     """Subclasses choose the change of variables."""
 
-    def __init__(self, program: Program, rows: Matrix) -> None:
-        self.program, self._rows = program, rows
+    def __init__(self, program: Program, rows: Matrix, diagonal: Array, core: Matrix | None = None) -> None:
+        """P is this diagonal, plus the core on the first variables."""
+        self.program = program
+        self._rows = rows
+        self._diagonal, self._core = diagonal, core
         self.fixed_rows, self.size = rows.shape
         self.cut_ids: Array = np.zeros(0, dtype=int)
         self.cut_rows: Array = np.zeros((0, self.size))
@@ -41,14 +45,23 @@ class Form(ABC):
         self._slopes = np.zeros((0, len(program.cut_columns)))  # of the cuts in use, less the reference's
         self._reference_slope = np.zeros(len(program.cut_columns))
 
-    @property
-    @abstractmethod
-    def dense_hessian(self) -> Array: ...
+    @cached_property
+    def dense_hessian(self) -> Array:
+        if self._core is None and (np.abs(self._diagonal - 1)[self._diagonal > 0] < SUM_ROUNDING).all():
+            return _unit_diagonal((self._diagonal > 0).tobytes())
+        hessian = np.diag(self._diagonal)
+        if self._core is not None:
+            hessian[: self._core.shape[0], : self._core.shape[0]] += dense(self._core)
+        return hessian
 
-    @property
-    @abstractmethod
+    @cached_property
     def upper_hessian(self) -> Matrix:
         """The upper triangle, sparse by columns."""
+        if self.size <= 100:
+            return sparse.csc_matrix(np.triu(self.dense_hessian))
+        core = sparse.csc_array((0, 0) if self._core is None else self._core, copy=True)
+        core.resize(self.size, self.size)
+        return sparse.csc_matrix(sparse.triu(sparse.diags_array(self._diagonal, format="csc") + core))
 
     @abstractmethod
     def instance(self, one: Batch) -> Instance:
@@ -83,15 +96,14 @@ class Form(ABC):
         return sparse.csr_matrix(self.dense_rows())
 
     def set_cuts(self, affine_cuts: AffineCuts, ids: Array, reference: int | None) -> None:
-        """Use these pieces. Cuts are often nearly parallel, so the height may be measured from a reference piece."""
-        self._reference_slope = (
-            np.zeros(affine_cuts.slopes.shape[1]) if reference is None else affine_cuts.slopes[reference].copy()
-        )
-        self._slopes = affine_cuts.slopes.take(ids, axis=0) - self._reference_slope
-        self.cut_upper = (
-            0.0 if reference is None else affine_cuts.intercepts[reference]
-        ) - affine_cuts.intercepts.take(ids)
-        self.cut_rows, self._cost_shift, unit = self._in_form(self._slopes), np.zeros(self.size), 1.0
+        """Use these cuts. They are often nearly parallel, so the height may be measured from a reference cut."""
+        slopes, intercepts = affine_cuts.slopes, affine_cuts.intercepts
+        self._reference_slope = np.zeros(slopes.shape[1]) if reference is None else slopes[reference].copy()
+        self._slopes = slopes.take(ids, axis=0) - self._reference_slope
+        self.cut_upper = (0.0 if reference is None else intercepts[reference]) - intercepts.take(ids)
+        self.cut_rows = self._in_form(self._slopes)
+        self._cost_shift = np.zeros(self.size)
+        unit = 1.0
         if reference is not None:
             # The height's unit is the typical difference of slopes, unless that is lost in rounding.
             self._cost_shift = self._in_form(self._reference_slope[None])[0]
@@ -101,7 +113,11 @@ class Form(ABC):
         self.cut_ids, self.cut_epoch = ids, affine_cuts.epoch
 
     def _no_limits(self) -> tuple[Array, Array]:
-        lower, upper = np.empty((2, self.size + self.fixed_rows + len(self.cut_ids)))
-        lower.fill(-np.inf)
-        upper.fill(np.inf)
-        return lower, upper
+        upper = np.full(self.size + self.fixed_rows + len(self.cut_ids), np.inf)
+        return -upper, upper
+
+
+@lru_cache(maxsize=4)
+def _unit_diagonal(pattern: bytes) -> Array:
+    """The matrix is shared, for a model with a thousand outcomes has a thousand forms."""
+    return np.diag(np.frombuffer(pattern, dtype=bool).astype(float))

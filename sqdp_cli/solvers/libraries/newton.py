@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from sqdp_cli.arrays import Array, stack
-from sqdp_cli.solvers.programs.program import Answers, Batch, Program, Solution
+from sqdp_cli.solvers.programs.parametric import Decisions
+from sqdp_cli.solvers.programs.program import Batch, Claim, Program
 
 _MOST_STEPS = 40
 _NEAR = 1e-3  # of the point's size: after so short a step, the earlier linearisations are dropped
@@ -15,27 +16,27 @@ _LEAST_WEIGHT = 1e-9  # of the largest multiplier: it keeps variables that do no
 
 
 def newton_steps(
-    program: Program, one: Batch, point: Array, duals: Array, solve_qp: Callable[[Program, Batch], Solution]
-) -> Iterator[Answers]:
+    program: Program, one: Batch, point: Array, duals: Array, solve_qp: Callable[[Program, Batch], Decisions]
+) -> Iterator[Claim]:
     """From a solver's answer, or from nothing if that is NaN. Earlier linearisations keep long steps in check."""
     if not np.isfinite(point).all() or not np.isfinite(duals).all():
         point, duals = np.clip(0.0, one.lower[0], one.upper[0]), np.ones(len(duals))
     rows, count = program.rows.shape[0], len(duals)
     slopes, limits, settled = np.zeros((0, program.size)), np.zeros(0), 0
     for _ in range(_MOST_STEPS):
-        bends = np.array([quadratic.times(point) for quadratic in program.quadratics])
-        slopes = np.vstack([slopes, bends + one.quadratic_linear[0]])
-        limits = np.append(limits, one.quadratic_upper[0] + 0.5 * bends @ point)
+        products = np.array([quadratic.times(point) for quadratic in program.quadratics])
+        slopes = np.vstack([slopes, products + one.quadratic_linear[0]])
+        limits = np.append(limits, one.quadratic_upper[0] + 0.5 * products @ point)
         step = solve_qp(*_linearised(program, one, point, duals, slopes, limits))
-        if not np.isfinite(step.point).all():
+        if not np.isfinite(step.variables).all():
             if duals.min() > 0:
                 return
             duals = np.maximum(duals, 1.0)  # with no curvature, the QP may have been unbounded
             continue
-        duals = np.maximum(step.row_duals[0, rows:].reshape(-1, count).sum(axis=0), 0.0)
-        yield Answers(step.point, step.row_duals[:, :rows], duals[None], step.cut_weights)
-        length = np.abs(step.point[0] - point).max() / (1 + np.abs(point).max())
-        point, settled = step.point[0], settled + (length < _SETTLED)
+        duals = np.maximum(step.duals[0, rows:].reshape(-1, count).sum(axis=0), 0.0)
+        yield Claim(step.variables, step.duals[:, :rows], duals[None], step.cut_weights)
+        length = np.abs(step.variables[0] - point).max() / (1 + np.abs(point).max())
+        point, settled = step.variables[0], settled + (length < _SETTLED)
         if settled == _MOST_SETTLED:
             return
         if length < _NEAR:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -17,18 +17,13 @@ _DUST = 1e-16  # of the largest curvature: scaling by a smaller one would blow u
 _WELL_CONDITIONED = 1e-4  # of the equalities; its square for the Hessian
 
 
-def reduced_form(program: Program, batch: Batch, has_cuts: bool) -> Form:
-    return NullSpaceForm.if_it_pays(program, batch, has_cuts) or ScaledForm(program, has_cuts)
-
-
 class ScaledForm(Form):
     """Variables scaled to unit curvature. Each low-rank term gets a variable of its own, so that P stays sparse."""
 
     def __init__(self, program: Program, has_cuts: bool) -> None:
         hessian, (m, n) = program.hessian, program.rows.shape
-        curvature = program.bends
+        curvature = program.curvatures
         curved = curvature > _DUST * curvature.max(initial=0.0)
-        self._has_dust = bool(curvature[~curved].any())
         typical = np.exp(np.log(curvature[curved]).mean()) if curved.any() else 1.0
         self.scale = scale = 1 / np.sqrt(np.where(curved, curvature, typical))
         self._cut_scale = scale[program.cut_columns]
@@ -43,28 +38,9 @@ class ScaledForm(Form):
         else:
             left = sparse.vstack([sparse.csr_array(program.rows), sparse.csr_array(factor.T)]) * scale
             rows = sparse.hstack([left, -sparse.eye_array(m + rank, size - n, k=-m)], format="csr")
-        super().__init__(program, rows)
-        self._diagonal = np.concatenate([hessian.diagonal * scale**2, np.ones(rank), np.zeros(int(has_cuts))])
-
-    @cached_property
-    def dense_hessian(self) -> Array:
-        if self.program.hessian.core is None and not self._has_dust:
-            return _unit_diagonal((self._diagonal > 0).tobytes())
-        hessian, n = np.diag(self._diagonal), self.program.size
-        if self.program.hessian.core is not None:
-            hessian[:n, :n] += dense(self.program.hessian.core) * self.scale * self.scale[:, None]
-        return hessian
-
-    @cached_property
-    def upper_hessian(self) -> Matrix:
-        if self.size <= 100:
-            return sparse.csc_matrix(np.triu(self.dense_hessian))
-        hessian = sparse.diags_array(self._diagonal, format="csc")
-        if self.program.hessian.core is not None:
-            core = sparse.csc_array(sparse.csr_array(self.program.hessian.core) * self.scale * self.scale[:, None])
-            core.resize(hessian.shape)
-            hessian = hessian + core
-        return sparse.csc_matrix(sparse.triu(hessian))
+        diagonal = np.concatenate([hessian.diagonal * scale**2, np.ones(rank), np.zeros(int(has_cuts))])
+        core = None if hessian.core is None else hessian.core * scale * scale[:, None]
+        super().__init__(program, rows, diagonal, core)
 
     def instance(self, one: Batch) -> Instance:
         (m, n), size, first_cut = self.program.rows.shape, self.size, self.size + self.fixed_rows
@@ -127,26 +103,17 @@ class NullSpaceForm(Form):
         self._unequal, self._is_bounded = np.flatnonzero(~equal), _bounded(batch)
         self._bounded = np.flatnonzero(self._is_bounded)
         self._inequalities = dense(program.rows[self._unequal])
-        self._diagonal = np.repeat([1.0, 0.0], [basis.shape[1], has_cuts])
         self._basis = np.pad(basis, ((0, 0), (0, int(has_cuts))))
         self._cut_basis = self._basis[program.cut_columns]
         # An origin that minimises the quadratic term on the equalities adds nothing to the cost of w.
         self._origin = inverse - basis @ (program.hessian.times(basis.T) @ inverse)
         rows = np.vstack([self._basis[self._bounded], self._inequalities @ self._basis])
         rows[np.abs(rows).max(axis=1) < 1e-14 * np.abs(basis).max()] = 0.0  # the equalities alone decide these
-        super().__init__(program, rows)
+        super().__init__(program, rows, np.repeat([1.0, 0.0], [basis.shape[1], has_cuts]))
 
     def holds_for(self, batch: Batch) -> bool:
         same = (batch.row_lower == batch.row_upper)[:, self._equal].all()
         return bool(same and (_bounded(batch) <= self._is_bounded).all())
-
-    @cached_property
-    def dense_hessian(self) -> Array:
-        return _unit_diagonal((self._diagonal > 0).tobytes())
-
-    @cached_property
-    def upper_hessian(self) -> Matrix:
-        return sparse.csc_matrix(self.dense_hessian)
 
     def instance(self, one: Batch) -> Instance:
         origin, (lower, upper) = self._origin.dot(one.row_upper[0].take(self._equal)), self._no_limits()
@@ -175,12 +142,6 @@ class NullSpaceForm(Form):
 
     def _in_form(self, slopes: Array) -> Array:
         return np.asarray(slopes @ self._cut_basis)
-
-
-@lru_cache(maxsize=4)
-def _unit_diagonal(pattern: bytes) -> Array:
-    """Shared, for a model with a thousand outcomes has a thousand forms."""
-    return np.diag(np.frombuffer(pattern, dtype=bool).astype(float))
 
 
 def _bounded(batch: Batch) -> Array:

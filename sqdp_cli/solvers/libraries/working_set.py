@@ -3,6 +3,7 @@
 import numpy as np
 
 from sqdp_cli.arrays import Array
+from sqdp_cli.solvers.checking.tolerances import SUM_ROUNDING
 from sqdp_cli.solvers.programs.program import AffineCuts
 
 _ADDED_AT_ONCE = 8
@@ -26,9 +27,7 @@ class WorkingSet:
             self._epoch = self._affine_cuts.epoch
             recent = (self._last_use >= self._clock - 3) & (self.ids < min(count, self._known))
             self.ids, self._last_use = self.ids[recent], self._last_use[recent]
-            self._known = min(self._known, count)
-            if not len(self.ids):
-                self._known = 0
+            self._known = min(self._known, count) if len(self.ids) else 0
             self.heaviest = min(self.heaviest, count - 1)
         if len(self.ids) > self._comfortable_size:
             recent = self._last_use >= self._clock - max(2 * instances, 10)
@@ -53,7 +52,7 @@ class WorkingSet:
             return False
         heights = self._affine_cuts.at(point)
         top = heights[self.ids].max()
-        violated = (heights > top + 1e-14 * abs(top)).nonzero()[0]
+        violated = (heights > top + SUM_ROUNDING * abs(top)).nonzero()[0]
         if len(violated):
             self.include(violated[np.argsort(-heights[violated])[: max(_ADDED_AT_ONCE, len(self.ids) // 4)]])
         return bool(len(violated))

@@ -74,8 +74,8 @@ class RotatedCone(Cone):
 
     def violation(self, slack: Array, sizes: Array) -> Array:
         length = np.linalg.norm(slack[..., 2:], axis=-1, keepdims=True)
-        own_sizes = np.concatenate([sizes[..., :2], sizes[..., 2:].max(axis=-1, keepdims=True)], axis=-1)
-        return PowerCone().violation(np.concatenate([slack[..., :2], length], axis=-1), own_sizes)
+        three_sizes = np.concatenate([sizes[..., :2], sizes[..., 2:].max(axis=-1, keepdims=True)], axis=-1)
+        return PowerCone().violation(np.concatenate([slack[..., :2], length], axis=-1), three_sizes)
 
     def in_dual(self, multipliers: Array) -> Array:
         sides, rest = np.maximum(multipliers[..., :2], 0.0), multipliers[..., 2:]
@@ -150,12 +150,3 @@ class PowerCone(Cone):
 
     def _mean(self, x: Array, y: Array) -> Array:
         return np.asarray(x**self.alpha * y ** (1 - self.alpha))
-
-
-def rows_of(cones: tuple[Cone, ...], first: int) -> dict[Cone, Array]:
-    """For each distinct cone, the rows of each of its copies."""
-    starts: dict[Cone, list[int]] = {}
-    for cone in cones:
-        starts.setdefault(cone, []).append(first)
-        first += cone.size
-    return {cone: np.add.outer(own, np.arange(cone.size)) for cone, own in starts.items()}

@@ -25,8 +25,7 @@ from sqdp_cli.arrays import (
     rescaled,
 )
 from sqdp_cli.errors import InputError
-
-_ROUNDING = 1e-12  # an eigenvalue of a matrix with unit diagonal that is this small, per row, is noise
+from sqdp_cli.solvers.checking.tolerances import ZERO_EIGENVALUE
 
 
 @dataclass(frozen=True)
@@ -134,11 +133,7 @@ class Hessian:
         )
 
     def scaled(self, multiple: float) -> Hessian:
-        return Hessian(
-            self.diagonal * multiple,
-            None if self.factor is None else self.factor * np.sqrt(multiple),
-            None if self.core is None else self.core * multiple,
-        )
+        return self.rescaled(np.ones(self.size), multiple)
 
     def rescaled(self, units: Array, multiple: float) -> Hessian:
         """That multiple of the form, in variables that are measured in these units."""
@@ -220,7 +215,7 @@ def _is_semidefinite(core: Matrix) -> bool:
         return False
     scale = 1 / np.sqrt(diagonal[used])
     unit = core[used][:, used] * scale * scale[:, None]
-    shift = _ROUNDING * max(len(used), 100)
+    shift = ZERO_EIGENVALUE * max(len(used), 100)
     try:
         if not sparse.issparse(unit):
             np.linalg.cholesky(unit + shift * np.eye(len(used)))
@@ -243,7 +238,7 @@ def _block_roots(core: Matrix) -> list[Matrix]:
         matrix = dense(core[block][:, block])
         scale = np.sqrt(matrix.diagonal())
         values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-        kept = values > _ROUNDING * len(block)
+        kept = values > ZERO_EIGENVALUE * len(block)
         roots.append(_placed_rows(scale[:, None] * vectors[:, kept] * np.sqrt(values[kept]), block, core.shape[0]))
     return roots
 

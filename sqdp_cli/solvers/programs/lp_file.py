@@ -28,7 +28,7 @@ def describe(program: Program, affine_cuts: AffineCuts, one: Batch) -> str:
         coefficients[program.cut_columns] = slope
         lines.append(f" cut{i + 1}: {_linear(coefficients)} -1 theta <= {-intercept!r}")
     for cone, places in program.cone_rows.items():
-        lines += [f"\\ In fact the slacks of rows {own[0] + 1} to {own[-1] + 1} are in {cone}" for own in places]
+        lines += [f"\\ In fact the slacks of rows {each[0] + 1} to {each[-1] + 1} are in {cone}" for each in places]
     lines.append("Bounds")
     lines += [f" {one.lower[0, j]:+.17g} <= z{j + 1} <= {one.upper[0, j]:+.17g}" for j in range(program.size)]
     lines += [" theta free"] if height else []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ class Parametric:
     members: list[list[int]]  # each family's outcomes
     constants: Array  # of each outcome's cost
     is_always_feasible: bool = False
+    _softened: dict[float, Parametric] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def family_of(self) -> Array:
@@ -43,6 +44,10 @@ class Parametric:
         return max(int(program.rows.shape[0]) + len(program.quadratics) for program in self.programs)
 
     @cached_property
+    def has_cones(self) -> bool:
+        return any(program.cones for program in self.programs)
+
+    @cached_property
     def curved(self) -> Array:
         """Whether each variable has curvature in some outcome."""
         return np.asarray(np.any([program.hessian.full_diagonal() for program in self.programs], axis=0))
@@ -57,17 +62,19 @@ class Parametric:
 
     def softened(self, penalty: float) -> Parametric:
         """One more variable, at this cost, widens all cones. That raises no value, and makes edges less steep."""
+        if penalty in self._softened:
+            return self._softened[penalty]
         programs, tables = [], []
         for program, table in zip(self.programs, self.tables, strict=True):
             inward = np.zeros(program.rows.shape[0])
             sizes = program.row_sizes @ np.ones(program.size) + np.abs(table.row_upper).max(axis=0)
             for cone, places in program.cone_rows.items():
-                inward[places] = [cone.inward(own) for own in sizes[places]]
+                inward[places] = [cone.inward(each) for each in sizes[places]]
             rows = compact(sparse.hstack([sparse.csr_array(program.rows), sparse.csr_array(-inward[:, None])]))
             hessian = program.hessian.placed(np.arange(program.size), program.size + 1)
             programs.append(replace(program, hessian=hessian, rows=rows))
             tables.append(table.longer(1, penalty, 0.0, 1.0))
-        return replace(self, programs=programs, tables=tables)
+        return self._softened.setdefault(penalty, replace(self, programs=programs, tables=tables))
 
     def with_rows(self, rows: Matrix, upper: Array) -> Parametric:
         """Further rows for every outcome. They come first, so that their place is the same in all families."""
@@ -91,6 +98,12 @@ class Parametric:
         upper[:, columns] = np.minimum(upper[:, columns], centre + box)
         return lower, upper
 
+    def blank_decisions(self, count: int) -> Decisions:
+        cost, future, bound, error = np.empty((4, count))
+        variables = np.empty((count, self.programs[0].size - self.given))
+        slope, duals = np.empty((count, self.given)), np.empty((count, self.row_count))
+        return Decisions(variables, cost, future, bound, slope, duals, True, error)
+
     def _by_outcome(self, parts: list[Array]) -> Array:
         whole = np.empty((len(self.constants), *parts[0].shape[1:]), dtype=parts[0].dtype)
         for members, part in zip(self.members, parts, strict=True):
@@ -107,7 +120,24 @@ class Decisions(NamedTuple):
     variables: Array
     cost: Array  # without the cut model
     future: Array  # the cut model's value at the variables
-    bound: Array  # a lower bound on the least sum of the two
+    bound: Array  # on the least sum of the two. It comes from the dual side, so an inexact solve only lowers it
     slope: Array  # that bound's gradient in the given variables
     duals: Array  # of the rows, and then of the quadratic constraints; positive where an upper limit binds
     is_feasible: bool = True  # in all instances
+    error: Array = np.zeros(0)  # the larger of the relative duality gap and the relative infeasibility
+    cut_weights: Array = np.zeros(0)  # only a subproblem gives these
+
+    def put(self, rows: Array | slice | list[int], other: Decisions, chosen: Array | slice = slice(None)) -> None:
+        """Overwrite these rows with the chosen rows of the other."""
+        for ours, theirs in zip(self, other, strict=True):
+            if isinstance(ours, np.ndarray) and isinstance(theirs, np.ndarray) and ours.size:
+                ours[rows] = theirs[chosen]
+
+    def mark_infeasible(self, rows: Array | list[int]) -> None:
+        for part in (self.variables, self.future, self.bound, self.slope, self.duals):
+            part[rows] = np.nan
+        self.cost[rows] = np.inf
+        self.error[rows] = 0.0
+
+    def with_feasibility(self) -> Decisions:
+        return self if (self.cost < np.inf).all() else self._replace(is_feasible=False)

@@ -18,7 +18,7 @@ import numpy as np
 
 from sqdp_cli.arrays import Array, GrowingArray, Matrix
 from sqdp_cli.errors import RunError
-from sqdp_cli.solvers.programs.cones import Cone, rows_of
+from sqdp_cli.solvers.programs.cones import Cone
 from sqdp_cli.solvers.programs.hessian import Hessian
 
 
@@ -50,17 +50,21 @@ class Program:
 
     @cached_property
     def cone_rows(self) -> dict[Cone, Array]:
-        return rows_of(self.cones, self.plain_rows)
+        """For each distinct cone, these are the rows of each of its copies."""
+        starts: dict[Cone, list[int]] = {}
+        for cone, end in zip(self.cones, np.cumsum([cone.size for cone in self.cones]), strict=True):
+            starts.setdefault(cone, []).append(self.plain_rows + end - cone.size)
+        return {cone: np.add.outer(firsts, np.arange(cone.size)) for cone, firsts in starts.items()}
 
     @cached_property
-    def bends(self) -> Array:
+    def curvatures(self) -> Array:
         """The Hessian's diagonal, less its low-rank term's."""
         hessian = self.hessian
         return hessian.diagonal if hessian.core is None else hessian.diagonal + hessian.core.diagonal()
 
     @cached_property
     def has_flat_variable(self) -> bool:
-        return not self.bends.all()
+        return not self.curvatures.all()
 
     @cached_property
     def row_sizes(self) -> Matrix:
@@ -82,7 +86,7 @@ class Program:
 
 
 class AffineCuts:
-    """A maximum of affine functions. With no piece it counts as zero."""
+    """A maximum of affine functions. With no cut it counts as zero."""
 
     def __init__(self, size: int) -> None:
         self._slopes = GrowingArray(size)
@@ -90,7 +94,7 @@ class AffineCuts:
         self.slopes: Array = self._slopes.rows
         self.intercepts: Array = self._intercepts.rows
         self._sizes = (self.slopes, self.slopes)
-        self.epoch = 0  # while it stays the same, pieces are only added, and warm starts hold
+        self.epoch = 0  # while it stays the same, cuts are only added, and warm starts hold
 
     def __len__(self) -> int:
         return len(self.intercepts)
@@ -112,7 +116,7 @@ class AffineCuts:
         return self._sizes[1]
 
     def at(self, points: Array) -> Array:
-        """Every piece's value at one point, or at each row of several."""
+        """Return every cut's value at one point, or at each row of several."""
         values: Array = points.dot(self.slopes.T)
         values += self.intercepts
         return values
@@ -154,34 +158,21 @@ class Batch(NamedTuple):
         return Batch(*[part if len(part) == 1 else part[chosen] for part in self])
 
 
-class Answers(NamedTuple):
-    """What a solver claims, a row an instance. A multiplier is positive where an upper limit binds."""
+class Claim(NamedTuple):
+    """What a solver claims, before the check. A multiplier is positive where an upper limit binds.
+
+    An adapter claims vectors for one instance of its form, where cuts are rows. The check takes a row an instance.
+    """
 
     point: Array
     row_duals: Array
-    quadratic_duals: Array
-    cut_weights: Array
+    quadratic_duals: Array = np.zeros(0)
+    cut_weights: Array = np.zeros(0)
 
     @staticmethod
-    def blank(count: int, program: Program, affine_cuts: AffineCuts) -> Answers:
-        return Answers(
-            np.full((count, program.size), np.nan),
-            np.zeros((count, program.rows.shape[0])),
-            np.zeros((count, len(program.quadratics))),
-            np.zeros((count, len(affine_cuts))),
-        )
-
-
-class Solution(NamedTuple):
-    """Checked answers. `bound` comes from the dual side, so an inexact solve only lowers it."""
-
-    point: Array
-    row_duals: Array
-    quadratic_duals: Array
-    cut_weights: Array
-    value: Array
-    bound: Array
-    error: Array  # the larger of relative duality gap and relative infeasibility
+    def blank(count: int, program: Program, affine_cuts: AffineCuts) -> Claim:
+        duals = (np.zeros((count, size)) for size in (program.rows.shape[0], len(program.quadratics), len(affine_cuts)))
+        return Claim(np.full((count, program.size), np.nan), *duals)
 
 
 class UnsolvedError(RunError):

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqdp_cli.arrays import Array, Matrix, dense, stack
+from sqdp_cli.solvers.checking.tolerances import USABLE
 from sqdp_cli.solvers.libraries.subproblem import Subproblem
 from sqdp_cli.solvers.programs.hessian import Hessian
-from sqdp_cli.solvers.programs.program import INFEASIBLE, Batch, Program, UnsolvedError
+from sqdp_cli.solvers.programs.program import UNSOLVED, Batch, Program, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 
 
@@ -80,7 +81,7 @@ class FeasibleSet:
         return Batch.of_one(cost, self.lower, self.upper, self.row_lower, self.row_upper, -centres, limits)
 
     def contains(self, point: Array, margin: float = 0.0) -> bool:
-        """Whether the point is in the set, with at least this much room to every limit."""
+        """Whether the point is in the set, with at least this distance to every limit."""
         if self.has_bounds and np.minimum(point - self.lower, self.upper - point).min() < margin:
             return False
         if len(self.row_lower):
@@ -110,13 +111,10 @@ class FeasibleSet:
             return False
         zeros = np.zeros(len(open_sided))
         mixes = FeasibleSet(np.ones(len(normals)), np.full(len(normals), np.inf), normals.T, zeros, zeros)
-        try:
-            Subproblem(mixes.program(Hessian.identity(mixes.size, 0)), Solver()).solve(mixes.batch(mixes.lower))
-        except UnsolvedError as error:
-            if error.verdict != INFEASIBLE:
-                raise
-            return False
-        return True
+        mix = Subproblem(mixes.program(Hessian.identity(mixes.size, 0)), Solver()).attempt(mixes.batch(mixes.lower))
+        if mix.error[0] > USABLE:
+            raise UnsolvedError(UNSOLVED, 0)
+        return bool(mix.cost[0] < np.inf)
 
 
 class Projector:
@@ -142,5 +140,6 @@ class Projector:
         projected = points.copy()
         outside = [i for i, point in enumerate(points) if not feasible.contains(point)]
         if outside:
-            projected[outside] = self._subproblem.solve(feasible.batch(points[0])._replace(cost=-points[outside])).point
+            batch = feasible.batch(points[0])._replace(cost=-points[outside])
+            projected[outside] = self._subproblem.solve(batch).variables
         return projected

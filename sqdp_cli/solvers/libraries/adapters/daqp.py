@@ -4,9 +4,9 @@ import daqp
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.libraries.adapters.base import Adapter, Reply
+from sqdp_cli.solvers.libraries.adapters.base import Adapter
 from sqdp_cli.solvers.libraries.form import Form, Instance
-from sqdp_cli.solvers.programs.program import UNSOLVED, Program
+from sqdp_cli.solvers.programs.program import UNSOLVED, Claim, Program
 
 _EQUALITY = 5
 _INFINITY = 1e30
@@ -49,7 +49,7 @@ class Daqp(Adapter):
             self._duals = np.concatenate([self._duals[:start], kept])
         self._model, self._rows, self._epoch = None, form.dense_rows(), form.cut_epoch
 
-    def run(self, instance: Instance, seconds: float) -> Reply | str:
+    def run(self, instance: Instance, seconds: float) -> Claim | str:
         limits = np.maximum(instance.lower, -_INFINITY), np.minimum(instance.upper, _INFINITY)
         return (
             self._without_pinned(instance.cost, *limits, seconds)
@@ -58,7 +58,7 @@ class Daqp(Adapter):
             or UNSOLVED
         )
 
-    def _whole(self, cost: Array, lower: Array, upper: Array, seconds: float, weight: float) -> Reply | None:
+    def _whole(self, cost: Array, lower: Array, upper: Array, seconds: float, weight: float) -> Claim | None:
         equal = (lower == upper).tobytes()
         if self._model is None or equal != self._equal:
             self._model = _set_up(self.form.dense_hessian, cost, self._rows, lower, upper, self._duals, weight)
@@ -69,9 +69,9 @@ class Daqp(Adapter):
             self._model = self._duals = None
             return None
         self._duals = answer[1]
-        return Reply(answer[0], answer[1][self.form.size :])
+        return Claim(answer[0], answer[1][self.form.size :])
 
-    def _without_pinned(self, cost: Array, lower: Array, upper: Array, seconds: float) -> Reply | None:
+    def _without_pinned(self, cost: Array, lower: Array, upper: Array, seconds: float) -> Claim | None:
         """DAQP's work grows as the cube of the active bounds. So variables stay at theirs until they pull away."""
         n, duals = self.form.size, self._duals
         if n <= _MANY_PINNED or duals is None or self.form.program.hessian.core is not None:
@@ -80,15 +80,15 @@ class Daqp(Adapter):
         if np.count_nonzero(pinned) < _MANY_PINNED:
             return None
         diagonal, duals, self._model = self.form.dense_hessian.diagonal(), duals.copy(), None
-        side, held = np.sign(duals[:n]), np.where(duals[:n] > 0, upper[:n], lower[:n])
-        pinned &= np.abs(held) < _INFINITY
+        side = np.sign(duals[:n])
+        active_bound = np.where(side > 0, upper[:n], lower[:n])
+        pinned &= np.abs(active_bound) < _INFINITY
         firmness = np.abs(duals[:n])
         for _ in range(10):
             weakest = np.where(pinned, firmness, np.inf).argsort()
-            pinned[weakest[: _SPARE + min(np.count_nonzero(firmness[pinned] < 0), n - np.count_nonzero(pinned))]] = (
-                False
-            )
-            point, free = held * pinned, np.flatnonzero(~pinned)
+            pulling_away = min(np.count_nonzero(firmness[pinned] < 0), n - np.count_nonzero(pinned))
+            pinned[weakest[: _SPARE + pulling_away]] = False
+            point, free = active_bound * pinned, np.flatnonzero(~pinned)
             kept = np.concatenate([free, np.arange(n, len(lower))])
             used = np.concatenate([np.zeros(len(free)), self._rows @ point])
             data = (cost[free], self._rows.take(free, axis=1), lower[kept] - used, upper[kept] - used)
@@ -99,7 +99,7 @@ class Daqp(Adapter):
             firmness = side * duals[:n]
             if (firmness[pinned] >= 0).all():
                 self._duals = duals
-                return Reply(point, duals[n:])
+                return Claim(point, duals[n:])
             duals[:n] *= ~pinned | (firmness > 0)
         return None
 

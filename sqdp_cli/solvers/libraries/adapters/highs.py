@@ -8,9 +8,9 @@ from scipy import sparse
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError
-from sqdp_cli.solvers.libraries.adapters.base import Adapter, Reply
+from sqdp_cli.solvers.libraries.adapters.base import Adapter, RefusedError
 from sqdp_cli.solvers.libraries.form import Form, Instance
-from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, UNSOLVED, Program
+from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, UNSOLVED, Claim, Program
 
 _STATUS = highspy.HighsModelStatus
 _VERDICTS = {_STATUS.kInfeasible: INFEASIBLE, _STATUS.kUnbounded: UNBOUNDED}
@@ -24,13 +24,9 @@ _OPTIONS = {
 }
 
 
-class _RefusedError(Exception):
-    """HiGHS returned an error, as it does for a huge entry."""
-
-
 def _checked(status: object) -> None:
     if status == highspy.HighsStatus.kError:
-        raise _RefusedError
+        raise RefusedError
 
 
 def run_beside_others(highs: Any) -> None:
@@ -57,15 +53,8 @@ class Highs(Adapter):
         for option, value in options.items():
             if self._highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
                 raise RunError(f"this version of HiGHS does not take the option {option}")
-        self._held: Instance | None = None
+        self._current: Instance | None = None
         self._epoch = form.cut_epoch
-
-    def solve(self, instance: Instance, seconds: float) -> Reply | str:
-        try:
-            return super().solve(instance, seconds)
-        except _RefusedError:
-            self.loaded_cuts = None
-            return UNSOLVED
 
     @staticmethod
     def accepts(program: Program) -> bool:
@@ -85,19 +74,12 @@ class Highs(Adapter):
         _checked(highs.addVars(n, instance.lower[:n], instance.upper[:n]))
         _checked(highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost))
         rows = form.sparse_rows()
-        _checked(
-            highs.addRows(
-                rows.shape[0], instance.lower[n:], instance.upper[n:], rows.nnz, rows.indptr, rows.indices, rows.data
-            )
-        )
+        self._add_rows(instance.lower[n:], instance.upper[n:], rows.indptr, rows.indices, rows.data)
         if not form.program.is_linear:
             lower = sparse.csc_matrix(form.upper_hessian.T)
-            _checked(
-                highs.passHessian(
-                    n, lower.nnz, highspy.HessianFormat.kTriangular, lower.indptr, lower.indices, lower.data
-                )
-            )
-        self._held = instance
+            triangular = highspy.HessianFormat.kTriangular
+            _checked(highs.passHessian(n, lower.nnz, triangular, lower.indptr, lower.indices, lower.data))
+        self._current = instance
 
     def _exchange_cuts(self, old_ids: Array) -> None:
         """Delete and add rows, which keeps the basis. The form lists the cuts that stay first, in their old order."""
@@ -111,13 +93,14 @@ class Highs(Adapter):
             _checked(self._highs.deleteRows(len(gone), np.array(gone, dtype=np.int32)))
         added = form.cut_rows[len(kept) :]
         row, column = added.nonzero()
-        starts = np.searchsorted(row, np.arange(len(added))).astype(np.int32)
-        lower, upper = np.full(len(added), -np.inf), form.cut_upper[len(kept) :]
-        _checked(
-            self._highs.addRows(len(added), lower, upper, len(row), starts, column.astype(np.int32), added[row, column])
-        )
+        starts = np.searchsorted(row, np.arange(len(added)))
+        self._add_rows(np.full(len(added), -np.inf), form.cut_upper[len(kept) :], starts, column, added[row, column])
 
-    def run(self, instance: Instance, seconds: float) -> Reply | str:
+    def _add_rows(self, lower: Array, upper: Array, starts: Array, columns: Array, values: Array) -> None:
+        starts, columns = starts.astype(np.int32), columns.astype(np.int32)
+        _checked(self._highs.addRows(len(lower), lower, upper, len(values), starts, columns, values))
+
+    def run(self, instance: Instance, seconds: float) -> Claim | str:
         highs = self._highs
         self._change_vectors(instance)
         if seconds < np.inf:
@@ -128,20 +111,18 @@ class Highs(Adapter):
             self.loaded_cuts = None
             return _VERDICTS.get(status, UNSOLVED)
         solution = highs.getSolution()
-        return Reply(np.array(solution.col_value), -np.array(solution.row_dual))
+        return Claim(np.array(solution.col_value), -np.array(solution.row_dual))
 
     def _change_vectors(self, instance: Instance) -> None:
-        held, n, end = self._held, self.form.size, self.form.size + self.form.fixed_rows
-        if held is None or held is instance:
+        current, n, end = self._current, self.form.size, self.form.size + self.form.fixed_rows
+        if current is None or current is instance:
             return
         lower, upper = instance.lower, instance.upper
         end = end if self.form.program.is_linear else len(lower)  # only in a QP do the cuts' limits move
-        if lower[:n].tobytes() != held.lower[:n].tobytes() or upper[:n].tobytes() != held.upper[:n].tobytes():
+        if lower[:n].tobytes() != current.lower[:n].tobytes() or upper[:n].tobytes() != current.upper[:n].tobytes():
             _checked(self._highs.changeColsBounds(n, np.arange(n, dtype=np.int32), lower[:n], upper[:n]))
-        if end > n:
-            _checked(
-                self._highs.changeRowsBounds(end - n, np.arange(end - n, dtype=np.int32), lower[n:end], upper[n:end])
-            )
-        if instance.cost.tobytes() != held.cost.tobytes():
+        if count := end - n:
+            _checked(self._highs.changeRowsBounds(count, np.arange(count, dtype=np.int32), lower[n:end], upper[n:end]))
+        if instance.cost.tobytes() != current.cost.tobytes():
             _checked(self._highs.changeColsCost(n, np.arange(n, dtype=np.int32), instance.cost))
-        self._held = instance
+        self._current = instance

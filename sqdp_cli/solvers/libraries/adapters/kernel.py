@@ -4,11 +4,11 @@ import numpy as np
 
 from sqdp_cli.solvers.kernel.data import SLOPE
 from sqdp_cli.solvers.kernel.host import Kernel
-from sqdp_cli.solvers.libraries.adapters.base import Adapter, Reply
+from sqdp_cli.solvers.libraries.adapters.base import Adapter
 from sqdp_cli.solvers.libraries.form import Instance
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
-from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
+from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Claim, Program
 
 _MOST_INDICES = 1500  # variables and rows
 
@@ -25,9 +25,9 @@ class ColdKernel(Adapter):
         self._sizes = np.where(sizes > 0, sizes, 1.0)  # the kernel's tolerances are for rows of size 1
         self._program = Program(hessian, rows / self._sizes[:, None], np.zeros(0, dtype=int))
 
-    def run(self, instance: Instance, seconds: float) -> Reply | str:
+    def run(self, instance: Instance, seconds: float) -> Claim | str:
         n, lower, upper = self.form.size, instance.lower, instance.upper
         one = Batch.of_one(instance.cost, lower[:n], upper[:n], lower[n:] / self._sizes, upper[n:] / self._sizes)
         kernel = Kernel(Parametric(0, [self._program], [one], [[0]], np.zeros(1)), None, AffineCuts(0), 1)
         answer = kernel.solve(np.zeros((1, 0)), 0, None)[0][0]
-        return Reply(answer[SLOPE : SLOPE + n], answer[SLOPE + n :] / self._sizes)
+        return Claim(answer[SLOPE : SLOPE + n], answer[SLOPE + n :] / self._sizes)

@@ -2,14 +2,15 @@
 
 import contextlib
 import io
+from collections.abc import Iterator
 
 import numpy as np
 import osqp
 from scipy import sparse
 
-from sqdp_cli.solvers.libraries.adapters.base import Adapter, Reply
+from sqdp_cli.solvers.libraries.adapters.base import Adapter, RefusedError
 from sqdp_cli.solvers.libraries.form import Instance
-from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, UNSOLVED
+from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, UNSOLVED, Claim
 
 _SETTINGS = {
     "verbose": False,
@@ -21,36 +22,34 @@ _SETTINGS = {
     "adaptive_rho_interval": 50,  # by default it follows the clock, and runs cannot be repeated
 }
 _VERDICTS = {"primal infeasible": INFEASIBLE, "dual infeasible": UNBOUNDED}
-# Looking for the other back ends at every set-up costs more than a small solve.
-_ALGEBRA = "builtin"
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """OSQP prints some remarks even when told not to, and stdout is for tables."""
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            yield
+    except osqp.OSQPException:
+        raise RefusedError from None
 
 
 class Osqp(Adapter):
     def load(self, instance: Instance) -> None:
         rows = sparse.vstack([sparse.identity(self.form.size, format="csr"), self.form.sparse_rows()], format="csc")
-        self._osqp = osqp.OSQP(algebra=_ALGEBRA)
-        self._is_set_up = False
-        self._matrices = (self.form.upper_hessian, rows)
+        self._osqp = osqp.OSQP(algebra="builtin")  # looking for the others costs more than a small solve
+        with _quietly():
+            self._osqp.setup(self.form.upper_hessian, instance.cost, rows, instance.lower, instance.upper, **_SETTINGS)
 
-    def run(self, instance: Instance, seconds: float) -> Reply | str:
-        cost, lower, upper = instance.cost, instance.lower, instance.upper
-        # OSQP prints some remarks even when told not to, and stdout is for tables.
-        with contextlib.redirect_stdout(io.StringIO()):
-            try:
-                if not self._is_set_up:
-                    self._osqp.setup(self._matrices[0], cost, self._matrices[1], lower, upper, **_SETTINGS)
-                else:
-                    self._osqp.update(q=cost, l=lower, u=upper)
-                self._is_set_up = True
-                if seconds < np.inf:
-                    self._osqp.update_settings(time_limit=seconds)
-                result = self._osqp.solve(raise_error=False)
-            except osqp.OSQPException:
-                self.loaded_cuts = None
-                return UNSOLVED
+    def run(self, instance: Instance, seconds: float) -> Claim | str:
+        with _quietly():
+            self._osqp.update(q=instance.cost, l=instance.lower, u=instance.upper)
+            if seconds < np.inf:
+                self._osqp.update_settings(time_limit=seconds)
+            result = self._osqp.solve(raise_error=False)
         if result.info.status == "interrupted":
             raise KeyboardInterrupt  # OSQP catches Ctrl-C itself
         if not result.info.status.startswith("solved"):
             self.loaded_cuts = None
             return _VERDICTS.get(result.info.status, UNSOLVED)
-        return Reply(np.array(result.x), np.array(result.y[self.form.size :]))
+        return Claim(np.array(result.x), np.array(result.y[self.form.size :]))

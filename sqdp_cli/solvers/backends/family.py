@@ -1,0 +1,82 @@
+"""One family of a parametric program as a subproblem: the given variables are put in, and the rest are solved for."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sqdp_cli.arrays import Array, Matrix
+from sqdp_cli.solvers.backends.base import Instances
+from sqdp_cli.solvers.libraries.subproblem import Subproblem
+from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.lp_file import describe
+from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
+from sqdp_cli.solvers.programs.program import AffineCuts, Batch, UnsolvedError
+from sqdp_cli.solvers.solver import Solver
+
+
+class Family:
+    """In v = (state, z), each function with the state put in is its expansion around (state, 0)."""
+
+    def __init__(self, data: Parametric, f: int, solver: Solver, curvature: Hessian | None, cuts: AffineCuts) -> None:
+        self._data = data
+        self._program, self._table = data.programs[f], data.tables[f]
+        self._solver = solver
+        self._curvature, self._affine_cuts = curvature, cuts
+
+    @cached_property
+    def _given_rows(self) -> Matrix:
+        return self._program.rows[:, : self._data.given]
+
+    @cached_property
+    def _subproblem(self) -> Subproblem:
+        program, k = self._program, self._data.given
+        hessian = program.hessian.trailing(k)
+        if self._curvature is not None:
+            hessian += self._curvature.placed(program.cut_columns - k, hessian.size)
+        quadratics = tuple(quadratic.trailing(k) for quadratic in program.quadratics)
+        rest = replace(program, hessian=hessian, rows=program.rows[:, k:], cut_columns=program.cut_columns - k)
+        return Subproblem(replace(rest, quadratics=quadratics, makes_cuts=True), self._solver, self._affine_cuts)
+
+    def solve(self, instances: Instances) -> Decisions:
+        """Return the best answers, whatever their errors. Raises UnsolvedError for an unbounded instance."""
+        program, k = self._program, self._data.given
+        v, table, batch = self._put_in(instances)
+        constants = self._data.constants[instances.outcomes]
+        offset = np.vecdot(v, table.cost + 0.5 * program.hessian.times(v)) + constants
+        try:
+            found = self._subproblem.attempt(batch)
+        except UnsolvedError as error:
+            raise UnsolvedError(error.verdict, int(instances.rows[error.instance])) from None
+
+        v[:, k:] = found.variables
+        product, m = program.hessian.times(v), program.rows.shape[0]
+        slope = (table.cost + product)[:, :k] + found.duals[:, :m] @ self._given_rows
+        for i, quadratic in enumerate(program.quadratics):
+            slope += found.duals[:, m + i, None] * (quadratic.times(v) + table.quadratic_linear[:, i])[:, :k]
+        cost = np.fmin(np.vecdot(v, table.cost + 0.5 * product) + constants, np.inf)  # NaN becomes infinity
+        if self._curvature is not None:
+            found.future[:] += self._curvature.half_square(v[:, program.cut_index])
+        duals = np.concatenate([found.duals, np.zeros((len(v), self._data.row_count - found.duals.shape[1]))], axis=1)
+        return found._replace(cost=cost, bound=found.bound + offset, slope=slope, duals=duals)
+
+    def describe(self, one: Instances) -> str:
+        return describe(self._subproblem.program, self._affine_cuts, self._put_in(one)[2])
+
+    def _put_in(self, instances: Instances) -> tuple[Array, Batch, Batch]:
+        """Return the points (state, 0), the outcomes' vectors, and the vectors of the subproblem in z."""
+        _, states, outcomes, costs, box = instances
+        program, k = self._program, self._data.given
+        table = self._table.take(self._data.member_of[outcomes])
+        v = np.zeros((len(outcomes), program.size))
+        v[:, :k] = states
+        cost = (table.cost if costs is None else costs[outcomes]) + program.hessian.times(v)
+        lower, upper = (table.lower, table.upper) if box is None else self._data.boxed(table.lower, table.upper, box)
+        used = states @ self._given_rows.T
+        batch = Batch(cost[:, k:], lower[:, k:], upper[:, k:], table.row_lower - used, table.row_upper - used)
+        if program.quadratics:
+            products = np.stack([quadratic.times(v) for quadratic in program.quadratics], axis=1)
+            slack = table.quadratic_upper - np.vecdot(v[:, None], 0.5 * products + table.quadratic_linear)
+            linear = (products + table.quadratic_linear)[:, :, k:]
+            batch = batch._replace(quadratic_linear=linear, quadratic_upper=slack)
+        return v, table, batch

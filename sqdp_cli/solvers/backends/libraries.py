@@ -1,0 +1,42 @@
+"""The second back end: the libraries, with a live subproblem for each family of outcomes."""
+
+import numpy as np
+
+from sqdp_cli.solvers.backends.base import Instances
+from sqdp_cli.solvers.backends.family import Family
+from sqdp_cli.solvers.checking.tolerances import USABLE
+from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
+from sqdp_cli.solvers.programs.program import AffineCuts
+from sqdp_cli.solvers.solver import Solver
+
+_BATCH_NUMBERS = 100_000  # so that a batch's arrays stay in the processor's cache
+_STEEPEST = 1e5  # Clarabel cannot solve with a cut that is steeper than this,
+_STEEPEST_A_VALUE = 1e3  # plus this multiple of its value
+
+
+class Libraries:
+    def __init__(self, data: Parametric, solver: Solver, curvature: Hessian | None, affine_cuts: AffineCuts) -> None:
+        self._data = data
+        self._affine_cuts = affine_cuts
+        self.families = [Family(data, f, solver, curvature, affine_cuts) for f in range(len(data.programs))]
+
+    def fill(self, decisions: Decisions, pending: Instances) -> Instances:
+        """An instance stays pending if it has no usable answer, or if a cone makes its slope too steep for a cut."""
+        family_of = self._data.family_of[pending.outcomes]
+        most = max(_BATCH_NUMBERS // (self._data.programs[0].size + len(self._affine_cuts)), 100)
+        for f in dict.fromkeys(family_of.tolist()):
+            members = (family_of == f).nonzero()[0]
+            for start in range(0, len(members), most):
+                batch = pending if len(members) == len(family_of) <= most else pending.take(members[start:][:most])
+                found = self.families[f].solve(batch)
+                decisions.put(batch.rows, found)
+                if batch.costs is not None and not self._data.programs[f].is_polyhedral:
+                    # On a curved boundary the verdict can turn on the costs. It must be the one that training gets.
+                    failed = batch.take((found.error > USABLE) | (found.cost == np.inf))
+                    self.fill(decisions, failed._replace(costs=None))
+        stays = decisions.error > USABLE
+        if self._data.has_cones:
+            steepness = np.abs(decisions.slope).max(axis=1, initial=0.0)
+            stays |= steepness > _STEEPEST + _STEEPEST_A_VALUE * np.abs(decisions.bound)
+        return pending.take(stays[pending.rows])
