@@ -17,7 +17,7 @@ from sqdp_cli.models.stages.stage import LinkedStage, Stage, fitted, state_layou
 from sqdp_cli.models.stages.stage_data import StageData
 from sqdp_cli.models.stages.traps import warn_of_traps
 
-_ROUNDING = 1e-6  # of a sum of probabilities
+_PROBABILITY_EXCESS = 1e-6  # of a sum of probabilities
 
 
 class Outline(NamedTuple):
@@ -108,7 +108,7 @@ def _arcs(outline: Outline, known: list[str], labels: list[str]) -> list[dict[in
         if probabilities.ndim != 1 or probabilities.min(initial=0.0) < 0:
             raise InputError("each probability must be a number that is not negative")
         total = math.fsum(probabilities)
-        if total > 1 + _ROUNDING:
+        if total > 1 + _PROBABILITY_EXCESS:
             raise InputError(f"the probabilities sum to {total:.9g}, which is more than 1")
         return dict(zip(map(number, given), (probabilities / max(total, 1.0)).tolist(), strict=True))
 

@@ -13,7 +13,7 @@ from sqdp_cli.policies.node_problem import NodeProblem, NodeProblems, StageError
 from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.programs.program import INFEASIBLE, UNSOLVED
 
-_NOISE = 1e-11  # of the largest multiplier
+_ZERO_SLOPE = 1e-11  # of the largest multiplier
 _LEAST_STEEPNESS = 1e-6  # of the violation: a flatter cut is not scaled up
 _IN_CONFLICT = 1e-7  # of the largest multiplier
 _MOST_NAMED, _MOST_STAGES = 12, 8
@@ -31,7 +31,7 @@ def cut_off(problems: NodeProblems, before: int, node: int, state: Array, outcom
     violation, slope = float(least.bound[worst]), least.slope[worst]
     if not violation > 0:
         raise StageError(problem, conflict.outcome, state, UNSOLVED)
-    slope = np.where(np.abs(slope) > _NOISE * np.abs(least.duals[worst]).max(), slope, 0.0)
+    slope = np.where(np.abs(slope) > _ZERO_SLOPE * np.abs(least.duals[worst]).max(), slope, 0.0)
     steepness = max(np.abs(slope).max(initial=0.0), _LEAST_STEEPNESS * violation)
     cut = FeasibilityCut(slope / steepness, (float(slope @ state) - violation) / steepness, conflict)
     for predecessor in problems.graph.predecessors[node]:
