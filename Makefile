@@ -14,7 +14,7 @@ tables: .venv/installed$(if $(SCHEDULER),-dev)
 	$(BIN)/sqdp report results
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --maxschedchunk 4
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

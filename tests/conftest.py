@@ -1,6 +1,9 @@
 import csv
+import gc
 import os
+import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -10,10 +13,31 @@ from sqdp_cli.cli import app
 
 ROOT = Path(__file__).parents[1]
 SQDP = [sys.executable, "-m", "sqdp_cli"]
+LOAD_KERNEL = "from sqdp_cli.solvers.kernel import host; host.load()"
 
 # The tests start many processes. None should compile the package anew, or keep BLAS threads spinning.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# These need no kernel, so they keep one core busy while the other compiles it.
+WITHOUT_KERNEL = ("test_deterministic.py", "test_curvature.py", "test_solvers.py", "test_user_modules.py")
+
+
+def pytest_sessionstart(session):
+    gc.set_threshold(20_000)  # or a sixth of the time goes to the garbage collector
+    if session.config.pluginmanager.has_plugin("dsession"):  # xdist's main process has nothing else to do
+        threading.Thread(target=subprocess.run, args=([sys.executable, "-c", LOAD_KERNEL],), daemon=True).start()
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in WITHOUT_KERNEL)
+    gc.freeze()  # the modules that have been imported stay for good
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Rendering takes longer than a small run. Tests that are about something else save empty files instead."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: None)
 
 
 def read_runs(folder):

@@ -19,6 +19,8 @@ SOLVE = ["solve", MODEL, "--out", "out", "--rule", "iterations"]
 ENDLESS = [*SQDP, *SOLVE, "--time-limit", "200"]
 SMALL = "problem: {name: maxquad, n: 3}\nmethod: qcsc\n"
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 
 def iterations(path="out/policy.json"):
     return json.loads(Path(path).read_text())["iterations"]

@@ -41,7 +41,11 @@ def test_nothing_public_has_gone(release, sqdp):
         assert set(old) - set(now[kind]) == set(), kind
 
 
-@pytest.mark.parametrize("name", PLANNED)
+# A config that both releases have, with the same text and the same plan, is planned once.
+DISTINCT = {((STORED / name).read_bytes(), str(planned)): name for name, planned in PLANNED.items()}
+
+
+@pytest.mark.parametrize("name", DISTINCT.values())
 def test_a_released_config_plans_the_same_runs(name):
     (experiment,) = load_experiments([str(STORED / name)], [], None)
     labels = list(dict.fromkeys(run.label for run in experiment.runs))
@@ -49,6 +53,7 @@ def test_a_released_config_plans_the_same_runs(name):
 
 
 @pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.usefixtures("blank_pictures")
 def test_released_results_give_the_same_verdicts(release, sqdp):
     def verdicts(folder):
         report = (folder / "README.md").read_text(encoding="utf-8")

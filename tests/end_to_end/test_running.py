@@ -83,6 +83,7 @@ def test_a_time_limit_ends_a_single_long_solve(run_config):
     assert (run["status"], run["lower_bound"]) == ("time_limit", "")
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_repeats_are_cut_short_by_their_budget(run_config):
     assert run_config(SMALL + "repeats: 3")[1][0]["repeats"] == "3"
     assert run_config(SMALL + "repeats: {count: 3, budget: 1e-9}")[1][0]["repeats"] == "1"
@@ -140,6 +141,7 @@ def test_latex_compiles_alone_and_inside_a_document():
         )
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_resume_reuses_exactly_what_is_unchanged(run_config, monkeypatch):
     Path("go").touch()
     first = run_config(WAITING)[1]
@@ -154,6 +156,7 @@ def test_resume_reuses_exactly_what_is_unchanged(run_config, monkeypatch):
     assert "reusing" not in run_config(WAITING, "--resume")[0].stderr
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_failures_are_not_reused(run_config):
     text = WAITING.replace("wait", "nan")
     run_config(text)
@@ -164,6 +167,7 @@ def test_failures_are_not_reused(run_config):
 @pytest.mark.parametrize(
     ("how", "jobs"), [(signal.SIGKILL, 1), (signal.SIGKILL, 2), (signal.SIGINT, 1), (signal.SIGTERM, 2)]
 )
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_killed_command_resumes_to_the_same_table(sqdp, how, jobs):
     Path("config.yaml").write_text(WAITING)
     with subprocess.Popen([*SQDP, "run", "config.yaml", "--out", "out", "--jobs", str(jobs), "--quiet"]) as process:
@@ -180,6 +184,7 @@ def test_a_killed_command_resumes_to_the_same_table(sqdp, how, jobs):
     assert Path("out/table.csv").read_text() == Path("whole/table.csv").read_text()
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_dead_worker_fails_only_its_own_run(run_config):
     result, runs = run_config(WAITING.replace("{shift: 1}", "{trouble: die}").replace("wait", "none"), "--jobs", 2)
     assert result.exit_code == 1 and [run["status"] for run in runs] == ["failed", "converged", "converged"]
@@ -198,15 +203,13 @@ def test_a_full_disk_leaves_earlier_results_whole(run_config, monkeypatch):
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
-def test_results_are_the_same_however_they_ran(sqdp):
+def test_results_are_the_same_however_they_ran(sqdp, request):
     from distributed import LocalCluster
 
     configs = sorted(ROOT.glob("configs/smoke/*.yaml"))
-    assert (
-        sqdp("run", *configs, "--out", "here").exit_code
-        == sqdp("run", *configs, "--out", "jobs", "--jobs", 2).exit_code
-        == 0
-    )
+    assert sqdp("run", *configs, "--out", "here").exit_code == 0
+    request.getfixturevalue("blank_pictures")
+    assert sqdp("run", *configs, "--out", "jobs", "--jobs", 2).exit_code == 0
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         assert sqdp("run", *configs, "--out", "dask", "--scheduler", cluster.scheduler_address).exit_code == 0
     for config in configs:

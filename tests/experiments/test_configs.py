@@ -32,6 +32,8 @@ BOMB = "a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
     f"{new}: &{new} [{', '.join([f'*{old}'] * 9)}]\n" for old, new in zip("abcdefghi", "bcdefghij", strict=True)
 )
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 
 def planned(path, *overrides):
     (experiment,) = load_experiments([str(path)], overrides, None)

@@ -15,6 +15,8 @@ from sqdp_cli import InputError, Risk, TwoStageModel, limits, read_model, train
 NEWS = {"cor": NEWS_CORE, "tim": NEWS_TIME, "sto": NEWS_STOCH}
 UNIFORM = "STOCH\nINDEP UNIFORM\n RHS DEMAND 0 12\nENDATA\n"
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 
 def news(folder, **changed):
     texts = NEWS | changed

@@ -27,6 +27,8 @@ def build(crash=False):
 """
 CONFIG = "problem: {name: python, factory: model.py:build}\nmethod: qcsc\n"
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 
 def write(name, early, late):
     Path(name, "parts").mkdir(parents=True, exist_ok=True)

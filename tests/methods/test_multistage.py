@@ -46,9 +46,10 @@ def test_no_cut_rises_above_the_cost_to_go_near_or_far(seed):
 @pytest.mark.parametrize("seed", [0, 2, 4])
 def test_named_solvers_reach_the_same_optimum(solver, seed):
     model = random_model(seed)
+    truth = model.sign * model.value()
     for method in ("sddp", "sqdp", "extensive-form"):
         result = train(model.build(), method, solver=solver, relative_tolerance=1e-4)
-        assert result.lower_bound == pytest.approx(model.sign * model.value(), rel=2e-4)
+        assert result.lower_bound == pytest.approx(truth, rel=2e-4)
 
 
 @pytest.mark.parametrize(("method", "options"), VARIANTS)
