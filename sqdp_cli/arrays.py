@@ -37,6 +37,23 @@ def stack(blocks: list[Matrix]) -> Matrix:
     return np.vstack(blocks)
 
 
+def identity(size: int) -> Matrix:
+    return np.eye(size) if size**2 <= _DENSE_ENTRIES else sparse.eye_array(size)
+
+
+def side_by_side(blocks: list[tuple[int, Matrix]], columns: int) -> Matrix:
+    """A matrix from blocks of one height, each with its first column. The other columns are zero."""
+    shape = (blocks[0][1].shape[0] if blocks else 0, columns)
+    if shape[0] * shape[1] <= _DENSE_ENTRIES:
+        whole = np.zeros(shape)
+        for start, block in blocks:
+            whole[:, start : start + block.shape[1]] += dense(block)
+        return whole
+    rows, places, values = zip(*(entries(block) for _, block in blocks), strict=True)
+    shifted = [start + place for (start, _), place in zip(blocks, places, strict=True)]
+    return compact(sparse.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(shifted))), shape))
+
+
 def product(rows: Array, matrix: Matrix) -> Array:
     """rows @ matrix. For a dense matrix with one row, `dot` is several times faster."""
     return np.asarray(rows.dot(matrix) if isinstance(matrix, np.ndarray) else rows @ matrix)

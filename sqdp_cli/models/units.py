@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
+from sqdp_cli import building
 from sqdp_cli.arrays import Array, Matrix, entries, rescaled
 from sqdp_cli.solvers.programs.parametric import Parametric
 from sqdp_cli.solvers.programs.program import Batch, Program
@@ -25,7 +26,11 @@ _RELATION = 1e4  # between the units of a cone's rows
 
 _COST_UNIT = 0  # the first unknown
 _NEAR = 0.5  # a misfit of fewer powers of two counts as its square
-_MOST_ROUNDS, _SETTLED = 30, 0.1
+_MOST_ROUNDS = 30
+_SETTLED = 0.1  # powers of two, in a round
+_FEW_UNKNOWNS = 300
+_MOST_STEPS = 1000  # of conjugate gradients
+_RESIDUAL = 1e-8  # relative. A shift of all units together may rest on a few numbers of little weight
 _DAMPING = 1e-9  # leaves a unit at 1 if no number decides it
 _DENSE, _KEPT = 16, 8  # of a matrix with so many entries a line, each row and column keeps this many
 
@@ -49,27 +54,37 @@ class _Equations:
         power: float,
         over: Array | int,
         weights: tuple[float, float],
-        share: float,
+        share: Array | float,
     ) -> None:
+        """The arrays may have a row for each family. An equation that all families have is kept once."""
+        numbers = np.atleast_2d(numbers)
         used = (numbers != 0) & np.isfinite(numbers)
-        part = np.empty((7, np.count_nonzero(used)))
-        part[0], part[1], part[2] = np.log2(np.abs(numbers[used])), variables[used], power
-        part[3] = over[used] if isinstance(over, np.ndarray) else over
-        part[4], part[5], part[6] = share * weights[0], share * weights[1], weights == _CAPACITY
+        if not used.any():
+            return
+        table = np.empty((7, *numbers.shape))
+        for line, values in zip(table, (numbers, variables, power, over, share, share, weights == _CAPACITY), strict=True):
+            line[:] = values
+        if len(numbers) > 1:
+            is_common = (table[:4] == table[:4, :1]).all(axis=(0, 1))
+            table[4:, 0, is_common] *= len(numbers)
+            used[1:, is_common] = False
+        part = table[:, used]
+        part[0] = np.log2(np.abs(part[0]))
+        part[4] *= weights[0]
+        part[5] *= weights[1]
         self._parts.append(part)
 
     def relate(self, unknowns: Array, matrix: Array) -> None:
         """Asks that the matrix times these unknowns be zero."""
         self._relations.append((unknowns, matrix))
 
-    def add_limits(self, lower: Array, upper: Array, units: Array, share: float) -> None:
-        """`lower` and `upper` have a row an outcome."""
-        demand = np.maximum(np.maximum(lower.max(axis=0), -upper.min(axis=0)), 0.0)
-        capacity = np.minimum(
-            np.where(upper > 0, upper, np.inf).min(axis=0), np.where(lower < 0, -lower, np.inf).min(axis=0)
-        )
-        self.add(demand, units, 0, units, _DEMAND, share)
-        self.add(np.where(demand > 0, 0.0, capacity), units, 0, units, _CAPACITY, share)
+    def add_limits(self, lower: list[Array], upper: list[Array], units: Array, share: float) -> None:
+        """`lower` and `upper` have a table for each family, with a row an outcome."""
+        demand = np.array([np.maximum(low.max(axis=0), -up.min(axis=0)) for low, up in zip(lower, upper, strict=True)])
+        above = [np.min(limits, axis=0, where=limits > 0, initial=np.inf) for limits in upper]
+        below = [np.max(limits, axis=0, where=limits < 0, initial=-np.inf) for limits in lower]
+        self.add(np.maximum(demand, 0.0), units, 0, units, _DEMAND, share)
+        self.add(np.where(demand > 0, 0.0, np.minimum(above, np.negative(below))), units, 0, units, _CAPACITY, share)
 
     def fit(self) -> Array:
         """The least weighted sum of absolute misfits, by reweighted least squares."""
@@ -79,14 +94,18 @@ class _Equations:
         matrix = sparse.csr_array((np.append(powers, -np.ones(len(logs))), places), shape=(len(logs), self.unknowns))
         if_large = np.where(is_capacity, if_large / max(is_capacity.sum(), 1), if_large)
         damping = _DAMPING * sparse.eye_array(self.unknowns) + self._relations_squared()
-        found, misfit, weights = np.zeros(self.unknowns), logs, if_large
-        for _ in range(_MOST_ROUNDS):
-            weighted = matrix.T * weights
-            normal = sparse.csc_array(weighted @ matrix + damping)
-            change = splu(normal, permc_spec="COLAMD", diag_pivot_thresh=0).solve(weighted @ misfit)
+        transposed = sparse.csr_array(matrix.T)
+        pattern = (transposed.indices, transposed.indptr)
+        found = np.zeros(self.unknowns)
+        misfit = logs
+        weights = if_large
+        for number in range(1, _MOST_ROUNDS + 1):
+            building.report(f"fitting units, round {number}")
+            weighted = sparse.csr_array((transposed.data * weights[transposed.indices], *pattern), transposed.shape)
+            change = _solved(weighted @ matrix + damping, weighted @ misfit)
             found -= change
             misfit = logs + matrix @ found
-            if weights is not if_large and np.abs(change).max() < _SETTLED:
+            if number > 1 and np.abs(change).max() < _SETTLED:
                 break
             weights = np.where(misfit < 0, if_small, if_large) / np.maximum(np.abs(misfit), _NEAR)
         return found
@@ -100,20 +119,34 @@ class _Equations:
         return _RELATION * (matrix.T @ matrix)
 
 
+def _solved(normal: Matrix, right_side: Array) -> Array:
+    """Conjugate gradients are quick where the unknowns are well connected, which is where a factor would fill in."""
+    if len(right_side) > _FEW_UNKNOWNS:
+        scales = sparse.diags_array(1 / normal.diagonal())
+        solution, failed = cg(normal, right_side, rtol=_RESIDUAL, maxiter=_MOST_STEPS, M=scales)
+        if not failed:
+            return np.asarray(solution)
+    return np.asarray(splu(sparse.csc_array(normal), permc_spec="COLAMD", diag_pivot_thresh=0).solve(right_side))
+
+
 def fit_units(
     stages: list[Parametric], links: set[tuple[int, int]], firsts: list[int], initial_state: Array
 ) -> tuple[list[Array], float]:
     """The units of each stage's variables, and that of the cost. `links` are the stages that hand a state on."""
     unknowns = _shared_unknowns(stages, links, firsts)
-    equations = _Equations(1 + max(int(own.max()) for own in unknowns))
+    equations = _Equations(1 + max(int(variables.max()) for variables in unknowns))
     opening = unknowns[firsts[0]][: len(initial_state)]
     equations.add(initial_state, opening, 0, opening, _DEMAND, 1.0)
-    for stage, own in zip(stages, unknowns, strict=True):
-        for program, table in zip(stage.programs, stage.tables, strict=True):
-            _add_program(equations, program, table, own, 1 / len(stage.programs))
+    for stage, variables in zip(stages, unknowns, strict=True):
+        building.report("fitting units")
+        alike: dict[object, list[int]] = {}
+        for family, program in enumerate(stage.programs):
+            alike.setdefault((program.rows.shape, program.cones, len(program.quadratics)), []).append(family)
+        for families in alike.values():
+            _add_families(equations, stage, families, variables)
     logs = equations.fit()
     # The cost's unit is a power of four, so that a Hessian's factor is scaled exactly too.
-    return [np.exp2(np.round(logs[own])) for own in unknowns], float(4.0 ** np.round(logs[_COST_UNIT] / 2))
+    return [np.exp2(np.round(logs[variables])) for variables in unknowns], float(4.0 ** np.round(logs[_COST_UNIT] / 2))
 
 
 def _shared_unknowns(stages: list[Parametric], links: set[tuple[int, int]], firsts: list[int]) -> list[Array]:
@@ -127,24 +160,63 @@ def _shared_unknowns(stages: list[Parametric], links: set[tuple[int, int]], firs
     return np.split(1 + connected_components(same, directed=False)[1], starts[1:-1])
 
 
-def _add_program(equations: _Equations, program: Program, table: Batch, units: Array, share: float) -> None:
-    rows = equations.new_unknowns(program.rows.shape[0])
-    for cone, own in program.cone_rows.items():
-        for unknowns in rows[own]:
+def _add_families(equations: _Equations, stage: Parametric, families: list[int], variables: Array) -> None:
+    """The families have programs of one shape."""
+    programs = [stage.programs[family] for family in families]
+    tables = [stage.tables[family] for family in families]
+    share = 1 / len(stage.programs)
+    rows = _add_matrices(equations, programs, variables, stage.given, share)
+    for cone, places in programs[0].cone_rows.items():
+        for unknowns in np.unique(np.vstack(list(rows[:, places])), axis=0):
             equations.relate(unknowns, cone.unit_relations())
-    row, column, numbers = _thinned(*entries(program.rows), sum(program.rows.shape))
-    equations.add(numbers, units[column], 1, rows[row], _MATRIX, share)
-    equations.add(np.abs(table.cost).max(axis=0), units, 1, _COST_UNIT, _COST, share)
-    equations.add(program.hessian.full_diagonal(), units, 2, _COST_UNIT, _COST, share / 2)
-    equations.add_limits(table.lower, table.upper, units, share)
-    plain = program.plain_rows
-    equations.add_limits(table.row_lower[:, :plain], table.row_upper[:, :plain], rows[:plain], share)
-    equations.add(np.abs(table.row_upper[:, plain:]).max(axis=0), rows[plain:], 0, rows[plain:], _DEMAND, share)
-    for k, quadratic in enumerate(program.quadratics):
-        own = equations.new_unknowns(1)
-        equations.add(np.abs(table.quadratic_linear[:, k]).max(axis=0), units, 1, int(own[0]), _MATRIX, share)
-        equations.add(quadratic.full_diagonal(), units, 2, int(own[0]), _MATRIX, share / 2)
-        equations.add_limits(np.full((1, 1), -np.inf), table.quadratic_upper[:, [k]], own, share)
+    diagonals = np.array([program.hessian.full_diagonal() for program in programs])
+    equations.add(_largest([table.cost for table in tables]), variables, 1, _COST_UNIT, _COST, share)
+    equations.add(diagonals, variables, 2, _COST_UNIT, _COST, share / 2)
+    equations.add_limits([table.lower for table in tables], [table.upper for table in tables], variables, share)
+    plain = programs[0].plain_rows
+    lower = [table.row_lower[:, :plain] for table in tables]
+    upper = [table.row_upper[:, :plain] for table in tables]
+    equations.add_limits(lower, upper, rows[:, :plain], share)
+    if programs[0].cones:
+        offsets = _largest([table.row_upper[:, plain:] for table in tables])
+        equations.add(offsets, rows[:, plain:], 0, rows[:, plain:], _DEMAND, share)
+    for k in range(len(programs[0].quadratics)):
+        unit = equations.new_unknowns(len(programs))[:, None]
+        diagonals = np.array([program.quadratics[k].full_diagonal() for program in programs])
+        equations.add(_largest([table.quadratic_linear[:, k] for table in tables]), variables, 1, unit, _MATRIX, share)
+        equations.add(diagonals, variables, 2, unit, _MATRIX, share / 2)
+        upper = [table.quadratic_upper[:, [k]] for table in tables]
+        equations.add_limits([np.full((1, 1), -np.inf)] * len(tables), upper, unit, share)
+
+
+def _add_matrices(equations: _Equations, programs: list[Program], variables: Array, given: int, share: float) -> Array:
+    """Returns each family's unknowns for its rows. Rows that differ only in the incoming state share an unknown."""
+    count, size = programs[0].rows.shape
+    if len(programs) == 1:
+        rows = equations.new_unknowns(count)[None]
+        copies = np.ones((1, count))
+    else:
+        # A row's product with one fixed vector stands for the row.
+        probes = np.tile(np.sin(np.arange(1.0, size + 1)), (2, 1))
+        probes[0, :given] = 0
+        keys = np.arange(count)[:, None] + 1j * np.array([program.rows @ probes.T for program in programs])
+        distinct, inverse = np.unique(keys[..., 0], return_inverse=True)
+        rows = equations.new_unknowns(len(distinct))[inverse].reshape(len(programs), count)
+        _, firsts, counts = np.unique(keys[..., 1], return_index=True, return_counts=True)
+        copies = np.zeros(rows.shape)  # of each row in all the families, where it first stands
+        copies.flat[firsts] = counts
+    for family, program in enumerate(programs):
+        if copies[family].any():
+            row, column, numbers = _thinned(*entries(program.rows), count + size)
+            new = copies[family, row] > 0
+            row = row[new]
+            equations.add(numbers[new], variables[column[new]], 1, rows[family, row], _MATRIX, share * copies[family, row])
+    return rows
+
+
+def _largest(tables: list[Array]) -> Array:
+    """For each family, the largest size of each number over its outcomes."""
+    return np.array([np.abs(table).max(axis=0) for table in tables])
 
 
 def _thinned(row: Array, column: Array, numbers: Array, lines: int) -> tuple[Array, Array, Array]:
@@ -162,6 +234,7 @@ def in_units(data: Parametric, columns: Array, cost: float) -> tuple[Parametric,
     """The scaled program, and for each family the units of its constraints, which make their largest entry about 1."""
     programs, tables, constraint_units = [], [], []
     for program, table in zip(data.programs, data.tables, strict=True):
+        building.report("scaling the stages")
         row, column, numbers = entries(program.rows)
         largest = np.zeros(program.rows.shape[0])
         np.maximum.at(largest, row, np.abs(numbers) * columns[column])

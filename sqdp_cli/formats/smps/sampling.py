@@ -107,7 +107,9 @@ class _Sampler:
 
     def __init__(self, sources: list[Source], period: PeriodTemplate) -> None:
         self._draws = _Draws(sources)
-        entries, data = self._draws.entries, period.data(period.in_core())
+        entries = self._draws.entries
+        draw_of = {entry: d for d, entry in enumerate(entries)}
+        data = period.data(period.in_core())
 
         self._bound_draws = [d for d, entry in enumerate(entries) if entry.kind in ("lower", "upper")]
         self._bound_signs = np.array([1.0 if entries[d].kind == "upper" else -1.0 for d in self._bound_draws])
@@ -117,32 +119,24 @@ class _Sampler:
         self.rows = sparse.vstack([data["A_eq"], data["A_ub"], bound_rows], format="csr")
         self.technology = dense(self.rows[:, : period.incoming_size])
         self._period = period
-
-        def placed(kind: str) -> Array:
-            """The stage's rows that have a random entry of this kind, and the draws that go there."""
-            chosen = [(d, entry) for d, entry in enumerate(entries) if entry.kind == kind]
-            found = [(position, d) for d, entry in chosen for position in period.row_positions[entry.row]]
-            return np.array(found, dtype=int).reshape(-1, 2).T
-
-        self._places = {kind: placed(kind) for kind in ("rhs", "range", "matrix")}
-        self._matrix_columns = [period.column_position[entries[d].column] for d in self._places["matrix"][1]]
+        self._order = np.array([draw_of[entry] for entry in period.random.values()], dtype=int)
 
     def __call__(self, rng: np.random.Generator, count: int) -> Array | tuple[Array, Array]:
         period = self._period
         drawn = self._draws(rng, count)
 
         def vectors(kind: str) -> Array:
-            rows, draws = self._places[kind]
+            rows, draws = period.places[kind]
             values = np.tile(period.vectors[kind], (count if len(rows) else 1, 1))
-            values[:, rows] = drawn[: len(values), draws]
+            values[:, rows] = drawn[: len(values), self._order[draws]]
             return values
 
         sides = np.empty((count, self.rows.shape[0]))
         sides[:, : len(period.signs)] = right_sides(period.row_types, period.signs, vectors("rhs"), vectors("range"))
         sides[:, len(period.signs) :] = self._bound_signs * drawn[:, self._bound_draws]
-        rows, draws = self._places["matrix"]
+        rows, draws = period.places["matrix"]
         if not len(rows):
             return sides
         technologies = np.tile(self.technology, (count, 1, 1))
-        technologies[:, rows, self._matrix_columns] = period.signs[rows] * drawn[:, draws]
+        technologies[:, rows, period.random_columns] = period.signs[rows] * drawn[:, self._order[draws]]
         return sides, technologies

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -46,6 +46,13 @@ def right_sides(row_types: Array, signs: Array, values: Array, ranges: Array) ->
     """The b of sign * row <= b, or of row = b, from the RHS and RANGES of MPS."""
     reaches_up = (row_types == "G") | ((row_types == "E") & (ranges > 0))
     return np.asarray(signs * values + np.where(reaches_up == (signs > 0), np.abs(ranges), 0.0))
+
+
+class Places(NamedTuple):
+    """Where the random entries of one kind go. `sources` are their numbers among all the period's random entries."""
+
+    targets: Array  # in a vector, or the rows in the matrix
+    sources: Array
 
 
 class PeriodTemplate:
@@ -94,14 +101,38 @@ class PeriodTemplate:
             "cost": np.concatenate([np.zeros(len(incoming)), core.cost[decisions], np.zeros(len(carried))]),
             "lower": core.lower[variables],
             "upper": core.upper[variables],
+            "objective rhs": np.array([0.0 if period else -core.constant]),
         }
-        self._constant = 0.0 if period else core.constant
-        self._rows = sparse.csr_array(sparse.diags_array(self.signs) @ core.matrix[self.core_rows][:, used])
-        self._rows.resize((len(self.core_rows), len(incoming) + len(variables)))
-        axes = sparse.eye_array(self._rows.shape[1], format="csr")
-        self._copying = axes[len(used) :] - axes[np.searchsorted(incoming, carried)]
-        self._random_in_matrix = [entry for entry in random if entry.kind == "matrix"]
-        self._matrices: dict[tuple[float, ...], tuple[Matrix, Matrix]] = {}
+        block = sparse.csr_array(sparse.diags_array(self.signs) @ core.matrix[self.core_rows][:, used])
+        block.resize((len(self.core_rows), len(incoming) + len(variables)))
+        axes = sparse.eye_array(block.shape[1], format="csr")
+        copying = axes[len(used) :] - axes[np.searchsorted(incoming, carried)]
+        self._copies = len(carried)
+        self.places = {kind: self._places(kind) for kind in (*self.vectors, "matrix")}
+
+        # The matrix without its random entries, to which each outcome adds its values.
+        in_matrix = self.places["matrix"]
+        self.random_columns = np.array([self.column_position[random[i].column] for i in in_matrix.sources], dtype=int)
+        self._random_rows = in_matrix.targets + np.where(in_matrix.targets < self.equalities, 0, len(carried))
+        fixed = sparse.vstack([block[: self.equalities], copying, block[self.equalities :]], format="csr")
+        self._fixed = compact(fixed - fixed * self._in_matrix(np.ones(len(in_matrix.targets)), fixed.shape))
+        self._matrices: dict[bytes, tuple[Matrix, Matrix]] = {}
+
+    def _places(self, kind: str) -> Places:
+        found = []
+        for source, entry in enumerate(self.random.values()):
+            if entry.kind != kind:
+                continue
+            if entry.row >= 0:
+                found += [(target, source) for target in self.row_positions[entry.row]]
+            elif entry.column >= 0:
+                found.append((self.column_position[entry.column] - (kind != "cost") * self.incoming_size, source))
+            else:
+                found.append((0, source))
+        return Places(*np.array(found, dtype=int).reshape(-1, 2).T)
+
+    def _in_matrix(self, values: Array, shape: tuple[int, int]) -> Matrix:
+        return sparse.csr_array((values, (self._random_rows, self.random_columns)), shape=shape)
 
     def stage(self, outcomes: list[dict[str, float]] | None = None, probabilities: list[float] | None = None) -> Stage:
         return TemplateStage(
@@ -115,57 +146,52 @@ class PeriodTemplate:
     def data(self, values: Mapping[str, Any], /) -> dict[str, Any]:
         numbers = self._checked(values)
         vectors = {kind: vector.copy() for kind, vector in self.vectors.items()}
-        constant = self._constant
-        for label, entry in self.random.items():
-            if entry.kind in ("rhs", "range"):
-                vectors[entry.kind][self.row_positions[entry.row]] = numbers[label]
-            elif entry.kind == "cost":
-                vectors["cost"][self.column_position[entry.column]] = numbers[label]
-            elif entry.kind in ("lower", "upper"):
-                vectors[entry.kind][self.column_position[entry.column] - self.incoming_size] = numbers[label]
-            elif entry.kind == "objective rhs":
-                constant = -numbers[label]
+        for kind, vector in vectors.items():
+            vector[self.places[kind].targets] = numbers[self.places[kind].sources]
         sides = right_sides(self.row_types, self.signs, vectors["rhs"], vectors["range"])
-        equal, capped = self._matrices_for(tuple(numbers[entry.label] for entry in self._random_in_matrix))
+        in_matrix = self.places["matrix"]
+        equal, capped = self._matrices_for(self.signs[in_matrix.targets] * numbers[in_matrix.sources])
         return {
             "cost": vectors["cost"],
             "hessian": None,
-            "constant": constant,
+            "constant": -vectors["objective rhs"][0],
             "lower": vectors["lower"],
             "upper": vectors["upper"],
             "A_eq": equal,
-            "b_eq": np.append(sides[: self.equalities], np.zeros(self._copying.shape[0])),
+            "b_eq": np.append(sides[: self.equalities], np.zeros(self._copies)),
             "A_ub": capped,
             "b_ub": sides[self.equalities :],
             "quadratic_constraints": (),
         }
 
-    def _checked(self, values: Mapping[str, Any]) -> dict[str, float]:
-        numbers = {}
-        for label, value in values.items():
-            if label not in self.random:
-                raise InputError(names.unknown("random entry", label, self.random))
-            numbers[label] = value if isinstance(value, float) else float(as_vector(f"'{label}'", value, 1)[0])
-        if len(numbers) < len(self.random):
-            raise InputError(f"there is no value for '{next(label for label in self.random if label not in numbers)}'")
-        return numbers
+    def _checked(self, values: Mapping[str, Any]) -> Array:
+        """The values in the order of `random`."""
+        if values.keys() != self.random.keys():
+            if unknown := [label for label in values if label not in self.random]:
+                raise InputError(names.unknown("random entry", unknown[0], self.random))
+            raise InputError(f"there is no value for '{next(label for label in self.random if label not in values)}'")
+        given = map(values.__getitem__, self.random)
+        return np.array(
+            [
+                value if isinstance(value, float) else as_vector(f"'{label}'", value, 1)[0]
+                for label, value in zip(self.random, given, strict=True)
+            ]
+        )
 
-    def _matrices_for(self, values: tuple[float, ...]) -> tuple[Matrix, Matrix]:
+    def _matrices_for(self, values: Array) -> tuple[Matrix, Matrix]:
         """Outcomes with the same entries get the same objects, which the model then stores once."""
-        if values not in self._matrices:
-            rows = self._rows
-            if values:
-                changed = sparse.lil_array(rows)
-                for entry, value in zip(self._random_in_matrix, values, strict=True):
-                    for position in self.row_positions[entry.row]:
-                        changed[position, self.column_position[entry.column]] = self.signs[position] * value
-                rows = sparse.csr_array(changed)
-            equal = sparse.vstack([rows[: self.equalities], self._copying], format="csr")
-            self._matrices[values] = equal, rows[self.equalities :]
-        return self._matrices[values]
+        key = values.tobytes()
+        if key not in self._matrices:
+            if sparse.issparse(self._fixed):
+                rows = self._fixed + self._in_matrix(values, self._fixed.shape)
+            else:
+                rows = self._fixed.copy()
+                rows[self._random_rows, self.random_columns] = values
+            self._matrices[key] = rows[: self.equalities + self._copies], rows[self.equalities + self._copies :]
+        return self._matrices[key]
 
     def numbers_per_outcome(self) -> int:
         """About how many the model stores for each outcome."""
-        rows, columns = self._rows.shape
-        matrix = 2 * compact(self._rows).size if self._random_in_matrix else 0
+        rows, columns = self._fixed.shape
+        matrix = 2 * self._fixed.size if len(self._random_rows) else 0
         return int(3 * columns + 2 * rows + len(self.random) + matrix)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from sqdp_cli import limits, names
-from sqdp_cli.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, compact
+from sqdp_cli.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, compact, identity, side_by_side
 from sqdp_cli.errors import InputError
 from sqdp_cli.solvers.programs.hessian import Hessian, as_hessian
 
@@ -42,6 +43,11 @@ class Layout:
             if not isinstance(name, str) or not isinstance(size, int | np.integer) or not 0 < size <= limits.VARIABLES:
                 raise InputError(f"variable {name!r} needs a text for a name and a size from 1 to {limits.VARIABLES:,}")
         return Layout({name: int(size) for name, size in sizes.items()})
+
+    @cached_property
+    def key(self) -> str:
+        """Equal layouts have equal keys. Python hashes a text only once, however many blocks it names."""
+        return repr(self.sizes)
 
     def labels(self) -> list[str]:
         """Name each entry."""
@@ -113,11 +119,11 @@ class Layout:
             self._block(key, name)
             if rows is not None and _is_zero(part):
                 continue
-            block = part * sparse.eye_array(self.sizes[name]) if isinstance(part, Real) else part
-            blocks[name] = sparse.csr_array(as_matrix(f"{key}['{name}']", block, self.sizes[name], rows))
+            size = self.sizes[name]
+            block = part * identity(size) if isinstance(part, Real) else part
+            blocks[name] = as_matrix(f"{key}['{name}']", block, size, rows)
             rows = blocks[name].shape[0]
-        filled = [blocks.get(name, sparse.csr_array((rows or 0, size))) for name, size in self.sizes.items()]
-        return compact(sparse.hstack(filled))
+        return side_by_side([(self.slices[name].start, block) for name, block in blocks.items()], self.size)
 
     def hessian(self, key: str, value: Any, sign: float = 1.0) -> Hessian:
         """A mapping gives the blocks on the diagonal."""

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from sqdp_cli import building
 from sqdp_cli.arrays import MatrixLike, VectorLike
 from sqdp_cli.errors import InputError
 from sqdp_cli.models.stages.layout import Layout
@@ -87,6 +88,7 @@ class Stage:
 
     def __post_init__(self) -> None:
         """The stage keeps copies, so that the caller may refill its arrays for the next one."""
+        building.report("making stages")
         seen: dict[int, Any] = {}
         for field in fields(Stage):
             object.__setattr__(self, field.name, snapshot(getattr(self, field.name), seen))

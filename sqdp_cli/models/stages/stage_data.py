@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqdp_cli import names
+from sqdp_cli import building, names
 from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, stack
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
@@ -65,6 +65,7 @@ class StageData:
             self.probabilities = _probabilities(stage.probabilities, len(outcomes))
         self.listed = []
         for j, outcome in enumerate(outcomes, 1):
+            building.report(f"checking {label}, outcome {j}")
             with located(f"{label}, outcome {j}"):
                 self.listed.append(self.outcome(outcome, shared))
         # An outcome that cannot happen must not fail a run. A stand-in keeps the others' numbers.
@@ -155,7 +156,7 @@ class StageData:
         layout = self.columns
 
         def once(convert: Callable[[], Any], kind: str, *sources: Any) -> Any:
-            key = (kind, tuple(layout.sizes.items()), *map(id, sources))
+            key = (kind, layout.key, *map(id, sources))
             if key not in shared:
                 converted = convert()
                 shared[key] = sources, shared.setdefault(digest(converted), converted)  # keeps the ids in use
