@@ -85,7 +85,7 @@ def run(
         from sqdp_cli.experiments.plan import with_settings
 
         experiments = [
-            with_settings(each, threads=threads) for each in load_experiments(configs, overrides or [], solver)
+            with_settings(each, threads=threads) for each in load_experiments(configs, overrides or [], solver, quiet)
         ]
         raise typer.Exit(run(experiments, out, jobs, scheduler, resume, quiet))
 

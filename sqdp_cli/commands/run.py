@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from sqdp_cli import backups, interrupts, names
+from sqdp_cli.commands.build_progress import watched_build
 from sqdp_cli.commands.catalogue import wrapped
 from sqdp_cli.commands.progress import Display
 from sqdp_cli.errors import InputError, RunError, located
@@ -52,7 +53,9 @@ class Job:
         return table.to_terminal()
 
 
-def load_experiments(configs: Sequence[str], overrides: Sequence[str], solver: str | None) -> list[Experiment]:
+def load_experiments(
+    configs: Sequence[str], overrides: Sequence[str], solver: str | None, quiet: bool = False
+) -> list[Experiment]:
     if solver is not None:
         with located("--solver"):
             overrides = [*overrides, f"solver={names.resolve('solver', solver, SOLVERS)}"]
@@ -60,7 +63,7 @@ def load_experiments(configs: Sequence[str], overrides: Sequence[str], solver: s
     for path in map(find_config, configs):
         config = load_config(path, overrides)
         name = path.stem.strip(". ") or "config"
-        with located(path):
+        with located(path), watched_build(quiet):
             if any(name == other.name for other in experiments):
                 raise InputError(f"another config has the name '{name}' too, and they would share a results folder")
             experiments.append(plan(name, config, path.absolute().parent))

@@ -9,6 +9,7 @@ import numpy as np
 
 from sqdp_cli import backups, names
 from sqdp_cli.api.policy import policy_of
+from sqdp_cli.commands.build_progress import watched_build
 from sqdp_cli.commands.opening import as_multistage, open_model
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.experiments.provenance import FORMAT_VERSION
@@ -35,7 +36,8 @@ def simulate(
     """`options` are those of `Policy.simulate`."""
     from sqdp_cli.reports import trajectories
 
-    name, _, _, opened = open_model(model, core, time)
+    with watched_build():
+        name, _, _, opened = open_model(model, core, time)
     problem = as_multistage(model, opened)
     graph = graph_of(problem)
     policy, stages = policy_of(policy_file.load(saved, graph, adopts_risk=True)), [node.data for node in graph.nodes]

@@ -3,15 +3,17 @@
 import os
 import shlex
 import sys
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sqdp_cli import interrupts
 from sqdp_cli.api.policy import Policy
+from sqdp_cli.commands.build_progress import SHORT_BUILD, watched_build
 from sqdp_cli.commands.opening import as_multistage, open_model
 from sqdp_cli.commands.run import Job, complete
-from sqdp_cli.errors import InputError, warn
+from sqdp_cli.errors import InputError, located, warn
 from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.config import Config
 from sqdp_cli.experiments.plan import plan, with_settings
@@ -21,8 +23,10 @@ from sqdp_cli.methods.registry import default_method
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.parameters import validate
 from sqdp_cli.reports.summary import summary
+from sqdp_cli.runs.rules.stop import Stop
 
 _CHECKPOINT_SECONDS = 60.0
+_LEAST_SECONDS = 0.1  # of training, after a build that used up the time limit
 
 
 class Request(NamedTuple):
@@ -43,7 +47,14 @@ class Request(NamedTuple):
 def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, quiet: bool) -> int:
     if checkpoint is not None and not checkpoint >= 0:
         raise InputError(f"--checkpoint: must be a number of seconds, 0 or more, not {checkpoint:g}")
-    name, recipe, folder, problem = open_model(request.model, request.core, request.time, _risk(request), request.bound)
+    with located("stop"):
+        time_limit = validate(Stop, settings["stop"]).time_limit
+    started = time.monotonic()
+    with watched_build(quiet, time_limit):
+        opened = open_model(request.model, request.core, request.time, _risk(request), request.bound)
+    name, recipe, folder, problem = opened
+    if time_limit is not None and (spent := time.monotonic() - started) > SHORT_BUILD:
+        settings["stop"]["time_limit"] = round(max(time_limit - spent, _LEAST_SECONDS), 1)
     method = request.method or default_method(problem)
     document = {"problem": {"name": recipe.name, **recipe.model_dump()}, "method": method, "save_policy": True}
     experiment = plan(name, validate(Config, document | settings), folder, problem)
