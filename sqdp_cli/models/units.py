@@ -62,7 +62,9 @@ class _Equations:
         if not used.any():
             return
         table = np.empty((7, *numbers.shape))
-        for line, values in zip(table, (numbers, variables, power, over, share, share, weights == _CAPACITY), strict=True):
+        for line, values in zip(
+            table, (numbers, variables, power, over, share, share, weights == _CAPACITY), strict=True
+        ):
             line[:] = values
         if len(numbers) > 1:
             is_common = (table[:4] == table[:4, :1]).all(axis=(0, 1))
@@ -210,7 +212,9 @@ def _add_matrices(equations: _Equations, programs: list[Program], variables: Arr
             row, column, numbers = _thinned(*entries(program.rows), count + size)
             new = copies[family, row] > 0
             row = row[new]
-            equations.add(numbers[new], variables[column[new]], 1, rows[family, row], _MATRIX, share * copies[family, row])
+            equations.add(
+                numbers[new], variables[column[new]], 1, rows[family, row], _MATRIX, share * copies[family, row]
+            )
     return rows
 
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from random_models import awkward_model, in_other_units, random_model
 from sqdp_cli import MultistageModel, Policy, RunError, Stage, TwoStageModel, train
+from sqdp_cli.models import units
 from sqdp_cli.models.graphs.multistage import graph_of
 from sqdp_cli.policies import node_problem as stage_problem
 from sqdp_cli.solvers.libraries.adapters import ADAPTERS
@@ -31,6 +33,39 @@ def test_the_scaled_model_does_not_depend_on_the_units(seed):
     for nodes in zip(*(graph.nodes for graph in graphs), strict=True):
         ours, theirs = (np.vstack([node.stage.program.programs[0].rows, node.stage.program.costs]) for node in nodes)
         assert np.abs(np.log2(ours[ours != 0] / theirs[ours != 0])).max() <= 3  # units are powers of two
+
+
+def test_outcomes_that_differ_in_a_few_numbers_add_few_equations(monkeypatch):
+    rng = np.random.default_rng(0)
+    recourse = sparse.random_array((200, 300), density=0.02, rng=rng) + sparse.eye_array(200, 300)
+    sizes = []
+    fit = units._Equations.fit
+
+    def measured(equations):
+        sizes.append((equations.unknowns, sum(part.shape[1] for part in equations._parts)))
+        return fit(equations)
+
+    monkeypatch.setattr(units._Equations, "fit", measured)
+    for count in (1, 21):
+        outcomes = [{"A_ub.x_in": np.eye(200, 1) * -(1 + k)} for k in range(count)]
+        stage = Stage({"x": 1, "y": 300}, state="x", cost={"y": 1}, A_ub={"y": -recourse}, b_ub=-1, outcomes=outcomes)
+        MultistageModel([stage], [1])
+    (unknowns, equations), (more_unknowns, more_equations) = sizes
+    assert more_unknowns == unknowns
+    assert more_equations - equations == 20 * (1 + recourse[[0]].nnz)
+
+
+@pytest.mark.parametrize("steps", [1000, 1])
+def test_conjugate_gradients_and_their_fallback_give_the_units_of_the_direct_fit(monkeypatch, steps):
+    def fitted():
+        return graph_of(in_other_units(random_model(3), np.random.default_rng(3))[0].build()).nodes[1].stage.units
+
+    direct = fitted()
+    monkeypatch.setattr(units, "_FEW_UNKNOWNS", 0)
+    monkeypatch.setattr(units, "_MOST_STEPS", steps)
+    if steps > 1:
+        monkeypatch.setattr(units, "splu", None)
+    assert np.array_equal(fitted(), direct)
 
 
 def reservoir(water, money):
