@@ -1,13 +1,16 @@
 """Reading files as people save them, and writing files so that none is ever half there."""
 
+import bz2
 import codecs
 import gzip
 import hashlib
 import json
+import lzma
 import os
 import re
 import uuid
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,11 @@ from typing import Any
 from sqdp_cli import limits
 from sqdp_cli.errors import InputError
 
+_ZIPPED: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,25 +33,26 @@ _MARKS = [
 
 
 def read_text(path: Path, most_bytes: int, comment: bytes = b"") -> str:
-    """The text of a plain or gzipped file in UTF-8, UTF-16, UTF-32 or Windows-1252.
+    """The text of a plain or compressed file in UTF-8, UTF-16, UTF-32 or Windows-1252.
 
     Lines that start with `comment` may be in any code page.
     """
+    zipped = None
     try:
         with path.open("rb") as file:
-            zipped = file.peek(2)[:2] == b"\x1f\x8b"
-            stream = gzip.GzipFile(fileobj=file) if zipped else file
+            zipped = next((name for name, (mark, _) in _ZIPPED.items() if re.match(mark, file.peek(10))), None)
+            stream = _ZIPPED[zipped][1](file) if zipped else file
             data = bytearray()
             while chunk := stream.read(1 << 20):
                 data += chunk
                 if len(data) > most_bytes:
                     when = " when unzipped" if zipped else ""
                     raise InputError(f"larger than the limit of {most_bytes // 10**6} MB{when}")
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"the gzip data are damaged or cut short ({error})") from None
     except InputError:
         raise
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, EOFError, zlib.error, lzma.LZMAError) as error:
+        if zipped:
+            raise InputError(f"the {zipped} data are damaged or cut short ({error})") from None
         raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
     if comment and 0 not in data[:4]:  # in UTF-16 and UTF-32 a byte is no character
         data = bytearray(re.sub(rb"(?<![^\r\n])" + re.escape(comment) + rb"[^\r\n]*", comment, data))
@@ -65,8 +74,11 @@ def _decode(data: bytearray) -> str:
     raise InputError(f"line {line}: not text in UTF-8, UTF-16 or Windows-1252; save the file as UTF-8")
 
 
-def read_json(path: Path) -> Any:
+def read_json(path: Path, if_other: str = "") -> Any:
+    """`if_other` is the message for a file that is of some other format."""
     text = read_text(path, limits.MODEL_BYTES)
+    if if_other and re.match(r"\s*[^\s{\[]", text):
+        raise InputError(if_other)
     try:
         return json.loads(text, object_pairs_hook=_without_duplicates)
     except json.JSONDecodeError as error:

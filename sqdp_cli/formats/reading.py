@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from sqdp_cli.errors import located
-from sqdp_cli.formats.smps.model import read_smps, smps_files
+from sqdp_cli.formats.smps.files import smps_files
+from sqdp_cli.formats.smps.model import read_smps
 from sqdp_cli.formats.sof.model import read_sof
 from sqdp_cli.models.graphs.multistage import MultistageModel
 from sqdp_cli.models.graphs.risk import Risk

@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field
 from sqdp_cli.errors import InputError
 from sqdp_cli.formats.python.user_code import Factory, explain
 from sqdp_cli.formats.reading import read_model
-from sqdp_cli.formats.smps.model import smps_files
+from sqdp_cli.formats.smps.files import smps_files
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import NonNegative, Number, Parameters

@@ -92,6 +92,29 @@ def test_the_news_vendor(tmp_path, core, risk, optimum):
     assert [result.lower_bound, result.upper_bound] == pytest.approx([optimum] * 2, abs=1e-5)
 
 
+def test_a_limit_that_only_some_outcomes_have(tmp_path):
+    stoch = NEWS_STOCH.replace("DEMAND 8", "DEMAND 1e30")
+    result = train(read_model(write(tmp_path, NEWS_CORE.replace("DEMAND 5", "DEMAND 1e30"), NEWS_TIME, stoch)))
+    assert result.lower_bound == pytest.approx(20 - 3 * (0.25 * 4 + 0.75 * 20))
+
+
+@pytest.mark.parametrize(("section", "sign"), [("QUADOBJ", 1), ("QMATRIX", -1), ("QSECTION COST", 1)])
+@pytest.mark.parametrize("rank", [1, 2, 6])
+def test_a_quadratic_objective_across_periods(tmp_path, section, sign, rank):
+    columns = ["IDLE", "PLANT", "MAKE2", "KEEP", "MAKE3", "BUY3"]
+    root = np.random.default_rng(rank).integers(-3, 4, (rank, len(columns))) / 4
+    hessian = sign * root.T @ root
+    listed = [(i, j) for i, j in np.ndindex(hessian.shape) if i >= j or section == "QMATRIX"]
+    lines = [section, *(f" {columns[i]} {columns[j]} {hessian[i, j]}" for i, j in listed), "ENDATA"]
+    core = CORE.replace("ENDATA", "\n".join(lines))
+    if sign < 0:
+        core = re.sub(r"COST (\S+)", lambda found: f"COST {-float(found[1])}", core)
+        core = core.replace("ROWS", "OBJSENSE MAX\nROWS")
+    result = train(read_model(write(tmp_path, core, TIME, INDEP)))
+    optimum = sign * whole_tree(TREES["indep"][1], root=root)
+    assert [result.lower_bound, result.upper_bound] == pytest.approx([optimum] * 2, rel=2e-6)
+
+
 def test_scenarios_that_all_branch_at_once_share_the_first_decision(tmp_path):
     stoch = "STOCH\nSCENARIOS\n SC A ROOT 0.25 NOW\n RHS DEMAND 4\n SC B ROOT 0.75 NOW\n RHS DEMAND 8 BUDGET 20\nENDATA"
     model = read_model(write(tmp_path, NEWS_CORE, NEWS_TIME, stoch))

@@ -1,9 +1,12 @@
 """SMPS files as people write them, damaged ones, the limits, and the command line."""
 
+import bz2
 import contextlib
 import gzip
 import json
+import lzma
 import re
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -11,6 +14,7 @@ from hypothesis import given, settings, strategies as st
 
 from smps_files import CORE, INDEP, NEWS_CORE, NEWS_STOCH, NEWS_TIME, SCENARIOS, TIME, WITH_BLOCKS, write
 from sqdp_cli import InputError, Risk, TwoStageModel, limits, read_model, train
+from sqdp_cli.commands import build_progress
 
 NEWS = {"cor": NEWS_CORE, "tim": NEWS_TIME, "sto": NEWS_STOCH}
 UNIFORM = "STOCH\nINDEP UNIFORM\n RHS DEMAND 0 12\nENDATA\n"
@@ -21,6 +25,17 @@ pytestmark = pytest.mark.usefixtures("blank_pictures")
 def news(folder, **changed):
     texts = NEWS | changed
     return write(folder, texts["cor"], texts["tim"], texts["sto"])
+
+
+def in_fixed_columns(text):
+    lines = []
+    for line in text.splitlines():
+        fields = line.split()
+        if line[0] == " ":
+            fields = fields if len(fields[0]) <= 2 else ["", *fields]
+            line = " {:2} {:8}  {:8}  {:>12}   {:8}  {:>12}".format(*fields, *[""] * 4)
+        lines.append(line)
+    return "\n".join(lines)
 
 
 def fingerprint(path, **options):
@@ -49,8 +64,27 @@ def fingerprint(path, **options):
             text.replace(" L STOCK", " N NOTE\n L STOCK").replace(" BUY COST", " BUY NOTE 7\n BUY COST").encode()
         ),
         lambda text: text.replace(" UP BND BUY 30", " UP BND BUY 30\n UP BND SELL 1e30").encode(),
+        lambda text: bz2.compress(text.encode()),
+        lambda text: lzma.compress(text.encode()),
+        lambda text: textwrap.indent(f"*NAME old\n{text}".replace("COLUMNS", "COLUMNS\n*SELL COST 1"), " ").encode(),
+        lambda text: re.sub("(?m)^ ", "", text).encode(),
+        lambda text: text.replace("LATER", "Stage 1").replace("NOW", "Stage 0").encode(),
+        lambda text: ("$ about\n" + re.sub("(?m)(?<=[15T])$", " $a note 7", text)).encode(),
+        lambda text: text.replace("STOCK", "$STOCK").replace("SELL", "*SELL").replace("COST\n", "COST $ x\n").encode(),
+        lambda text: text.replace("ROWS\n", "OBJNAME\n COST\nOBJSENSE\n Minimise\nROWS\n N NOTE\n").encode(),
+        lambda text: text.replace("DEMAND 5", "DEMAND 5\nRHS\n RHS BUDGET 20.0").encode(),
+        lambda text: text.replace(" RHS BUDGET", " RHS news BUDGET").encode(),
+        lambda text: text.replace(" SELL COST", " M 'MARKER' 'INTORG'\n M 'MARKER' 'INTEND'\n SELL COST").encode(),
+        lambda text: (
+            text.replace(" L DEMAND", " L DEMAND\n G FREE")
+            .replace("SELL DEMAND 1", "SELL DEMAND 1 FREE 1")
+            .replace("BOUNDS", " RHS FREE -1e30\nRANGES\n R BUDGET 1e30\nBOUNDS")
+            .encode()
+        ),
+        lambda text: in_fixed_columns(text).replace("STOCK", "A ROW").replace("SELL", "Y  1").encode(),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_other_ways_to_write_the_same_problem(tmp_path, rewrite):
     path = news(tmp_path)
     clean = fingerprint(path)
@@ -80,27 +114,27 @@ def test_finding_the_three_files(tmp_path):
 @pytest.mark.parametrize(
     ("suffix", "old", "new", "line", "message"),
     [
-        ("cor", "ENDATA\n", "", 15, "cut short"),
-        ("cor", "ENDATA\n", "ENDATA\nROWS\n", 17, "more after ENDATA"),
         ("cor", "COST 1 ", "COST 1.O ", 8, "'1.O' is not a number"),
         ("cor", "COST 1 ", "COST 1,5 ", 8, "not a number"),
         ("cor", "COST 1 ", "COST nan ", 8, "not a number"),
         ("cor", "COST 1 ", "COST 1e20 ", 8, "too large"),
-        ("cor", "STOCK -1", "STOCK -1e-13", 9, "would be lost"),
-        ("cor", "STOCK -1", "STOK -1", 9, "did you mean 'STOCK'"),
         ("cor", "STOCK -1", "STOCK", 9, "expected a column"),
-        ("cor", "STOCK -1", "BUDGET -1", 9, "in the row 'BUDGET' already"),
         ("cor", " SELL DEMAND", " BUY DEMAND", 11, "must follow one another"),
         ("cor", " SELL COST", " M 'MARKER' 'INTORG'\n SELL COST", 10, "integer variables"),
         ("cor", "UP BND BUY 30", "BV BND BUY", 15, "integer"),
         ("cor", "BUY 30", "BUY -1", 15, "lower bound 0 and the upper bound -1"),
-        ("cor", "BUY 30", "BUY 30\n FX BND BUY 2", 16, "set already"),
         ("cor", "UP BND BUY 30", "LO BND BUY 1e30", 15, "no finite value"),
         ("cor", " L DEMAND", " L STOCK", 6, "already"),
         ("cor", " L DEMAND", " X DEMAND", 6, "row type"),
-        ("cor", " N COST", " L COST", 7, "no objective"),
-        ("cor", " DEMAND 5", "\n OTHER DEMAND 5", 14, "second vector"),
-        ("cor", "BOUNDS", "QUADOBJ", 14, "unknown section 'QUADOBJ'"),
+        ("cor", "BOUNDS", "SOS", 14, "unknown section 'SOS'"),
+        ("cor", "ENDATA", "QUADOBJ\n BUY BUY 1 SELL 2\n SELL SELL 1\nENDATA", 16, "not convex"),
+        ("cor", "ENDATA", "QUADOBJ\n BUY SELL 2\nENDATA", 16, "not convex"),
+        ("cor", "ENDATA", "QUADOBJ\n BUY SOLD 1\nENDATA", 17, "unknown column"),
+        ("cor", "ENDATA", "QCMATRIX STOCK\n BUY BUY 1\nENDATA", 16, "quadratic constraints"),
+        ("cor", "BUDGET 20", "BUDGET -1e30", 13, "no finite value"),
+        ("cor", "ROWS", "OBJNAME STOCK\nROWS", 8, "unknown row of type N"),
+        ("sto", "DEMAND 8", "DEMAND -1e30", 4, "too large"),
+        ("sto", "0.75", "0.7", 3, "sum to 0.95"),
         ("cor", "ROWS", "OBJSENSE\n MOST\nROWS", 3, "unknown sense"),
         ("tim", "PERIODS", "PERIODS EXPLICIT", 2, "explicit time files"),
         ("tim", "SELL", "SOLD", 4, "unknown column"),
@@ -138,6 +172,73 @@ def test_damage_is_refused_with_file_and_line(tmp_path, suffix, old, new, line, 
     assert old in NEWS[suffix]
     with pytest.raises(InputError, match=rf"model\.{suffix}: line {line}: .*{message}"):
         read_model(news(tmp_path, **{suffix: NEWS[suffix].replace(old, new)}))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "old", "new", "line", "message"),
+    [
+        ("cor", "ENDATA\n", "", 15, "cut short"),
+        ("tim", "ENDATA\n", "", 4, "cut short"),
+        ("sto", "ENDATA\n", "", 4, "cut short"),
+        ("cor", "ENDATA\n", "ENDATA\nROWS\n", 17, "more after ENDATA"),
+        ("cor", "STOCK -1", "STOCK -1 DEMAND -1e-13", 9, "taken for zero"),
+        ("cor", "STOCK -1", "STOCK -1 STOK -1", 9, "did you mean 'STOCK'"),
+        ("cor", "STOCK -1", "STOCK -1 BUDGET -1", 9, "-1 is ignored, .* has the value 1 already"),
+        ("cor", "BUDGET 1", "BUDGET 1 00008", 8, "what follows the second number"),
+        ("cor", "BUY 30", "BUY 30\n UP BND BUY 2", 16, "has the value 30 already"),
+        ("cor", "BUY 30", "BUY 30\n UP BND A 2\n FR BND B", 16, "unknown column 'A'.*1 more"),
+        ("cor", " DEMAND 5", "\n OTHER DEMAND 5", 14, "second vector"),
+        ("cor", "BOUNDS", "RANGES\n R COST 1\nBOUNDS", 15, "unknown row 'COST'"),
+    ],
+)
+def test_what_could_hide_damage_is_read_with_a_warning(tmp_path, suffix, old, new, line, message):
+    clean = fingerprint(news(tmp_path))
+    with pytest.warns(UserWarning, match=rf"model\.{suffix}: line {line}: .*{message}"):
+        assert fingerprint(news(tmp_path, **{suffix: NEWS[suffix].replace(old, new)})) == clean
+
+
+def test_a_core_with_no_objective(tmp_path):
+    with pytest.warns(UserWarning, match=r"model\.cor: line 6: there is no objective"):
+        model = read_model(news(tmp_path, cor=re.sub(r" N COST\n| COST \S+", "", NEWS_CORE)))
+    assert train(model).lower_bound == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("names", [("B.COR.GZ", "b.Tim.bz2", "B.STO.GZ"), ("a.core", "a.time.xz", "a.sce")])
+def test_other_suffixes_and_a_list_of_the_files(tmp_path, names):
+    clean = fingerprint(news(tmp_path))
+    for suffix, name in zip(NEWS, names, strict=True):
+        (tmp_path / f"model.{suffix}").rename(tmp_path / name)
+    (tmp_path / "all.smps").write_text("\r\n".join(["* the files", *reversed(names)]))
+    assert fingerprint(tmp_path / names[2]) == fingerprint(tmp_path / "all.smps") == clean
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("model.txt", NEWS_STOCH.encode(), "the format is unknown.* SMPS"),
+        ("model.smps", b"model.cor\nmodel.sto", "expected the names of a core file"),
+        ("model.sto", b"", "the file is empty"),
+        ("model.sto", bz2.compress(NEWS_STOCH.encode())[:-9], "bzip2 data are damaged"),
+    ],
+)
+def test_files_of_another_kind(tmp_path, name, content, message):
+    news(tmp_path)
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=f"{name}: .*{message}"):
+        read_model(tmp_path / name)
+
+
+@pytest.mark.parametrize("third", ["0.333", "0.33", "0.3334"])
+def test_rounded_thirds(tmp_path, third):
+    stoch = "STOCH\nINDEP\n" + "".join(f" RHS DEMAND {demand} {third}\n" for demand in (2, 6, 9)) + "ENDATA"
+    with pytest.warns(UserWarning, match="normalised"):
+        assert train(read_model(news(tmp_path, sto=stoch))).lower_bound == pytest.approx(6 - (2 + 6 + 6))
+
+
+def test_a_lost_outcome_is_not_taken_for_rounding(tmp_path):
+    stoch = "STOCH\nINDEP\n" + "".join(f" RHS DEMAND {demand} 0.01\n" for demand in range(99)) + "ENDATA"
+    with pytest.raises(InputError, match=r"sum to 0\.99,"):
+        read_model(news(tmp_path, sto=stoch))
 
 
 def test_probabilities_that_nearly_sum_to_one(tmp_path):
@@ -218,6 +319,15 @@ def test_solve_then_continue_then_simulate(sqdp):
     summary = json.loads(Path("results/model/simulation.json").read_text())
     assert abs(summary["mean"] + 13) < 2 * summary["half_width"]
     assert "DEMAND" in Path("results/model/trajectories.csv").read_text()
+
+
+def test_a_long_build_shows_progress_and_heeds_the_time_limit(sqdp, monkeypatch):
+    monkeypatch.setattr(build_progress, "SHORT_BUILD", 0.0)
+    path = news(Path())
+    assert "building the model, 0 s: making stages" in sqdp("solve", path).stderr
+    assert "building" not in sqdp("solve", path, "--quiet").stderr
+    stopped = sqdp("solve", path, "--time-limit", 1e-9)
+    assert stopped.exit_code == 1 and "time limit of 1e-09 s passed before the model was built" in stopped.stderr
 
 
 def test_solving_a_sampled_problem(sqdp):

@@ -126,8 +126,11 @@ def write(folder, core, time, stoch, stem="model"):
     return folder / f"{stem}.sto"
 
 
-def whole_tree(branches, plant=None):
-    """The plant's optimum. A branch is a probability, values, and a list of the same two for the last period."""
+def whole_tree(branches, plant=None, root=None):
+    """The plant's optimum. A branch is a probability, values, and a list of the same two for the last period.
+
+    `root` adds |root v|^2 / 2 to the cost, where v is IDLE, PLANT, MAKE2, KEEP, MAKE3 and BUY3.
+    """
     idle, built = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
     cost, constraints = built - 0.5 * idle, [idle + built == 12]
     if plant is not None:
@@ -137,10 +140,13 @@ def whole_tree(branches, plant=None):
         made, bought, kept = cp.Variable(3, nonneg=True)
         cost += probability * (made + 6 * bought + 0.25 * kept)
         constraints += [made <= built, made + bought - kept == data["need2"], kept <= data["store"]]
+        earlier = [idle, built, made, kept]
         for share, late in leaves:
             data = IN_CORE | early | late
             (made, bought), slack = cp.Variable(2, nonneg=True), cp.Variable()
             cost += probability * share * (2 * made + data["price"] * bought + 0.5 * slack + data["constant"])
+            if root is not None:
+                cost += probability * share * cp.sum_squares(root @ cp.hstack([*earlier, made, bought])) / 2
             supply = data["kept"] * kept + made + bought
             constraints += [made <= data["uptime"] * built, slack <= 9]
             constraints += [supply >= data["need3"], supply <= data["need3"] + 2]

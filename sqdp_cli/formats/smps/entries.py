@@ -2,8 +2,9 @@
 
 from typing import Literal, NamedTuple
 
-from sqdp_cli.formats.smps.core import BOUND_SIDES, VALUED_BOUNDS, Core
+from sqdp_cli.formats.smps.core import Core
 from sqdp_cli.formats.smps.lines import Line
+from sqdp_cli.formats.smps.mps import BOUND_SIDES, VALUED_BOUNDS
 from sqdp_cli.formats.smps.time import Periods
 
 Kind = Literal["rhs", "range", "cost", "matrix", "lower", "upper", "objective rhs"]
@@ -31,6 +32,12 @@ class EntryFinder:
         core = self._core
         return len(fields) > 1 and fields[0] in core.columns and (fields[1] in core.rows or fields[1] in core.free_rows)
 
+    def is_lifted(self, entry: Entry, infinity: float) -> bool:
+        """Whether this value of the entry means that there is no limit."""
+        if entry.kind == "rhs" and not self._core.has_range[entry.row]:
+            return bool(self._core.row_types[entry.row] == ("L" if infinity > 0 else "G"))
+        return entry.kind in ("range", "upper" if infinity > 0 else "lower")
+
     def find(self, line: Line, words: list[str]) -> list[Entry]:
         """From a column or vector and a row, or from a bound's type, vector and column. FX names two entries."""
         key = tuple(words)
@@ -41,7 +48,7 @@ class EntryFinder:
     def _bounds(self, line: Line, kind: str, vector: str, name: str) -> list[Entry]:
         core = self._core
         sides = BOUND_SIDES[line.known("type of random bound", kind.upper(), VALUED_BOUNDS)]
-        line.known("vector of bounds", vector, [core.vector_names.get("BOUNDS", vector)])
+        line.known("vector of bounds", vector, core.vector_names["BOUNDS"] or [vector])
         column = core.columns[line.known("column", name, core.columns)]
         period = int(self._periods.of_column[column])
         in_core = {"lower": core.lower[column], "upper": core.upper[column]}
@@ -74,7 +81,7 @@ class EntryFinder:
     def _section_of(self, line: Line, name: str) -> str:
         """The section of the core file in which this name stands first on a line."""
         core = self._core
-        sections = [section for section in ("RHS", "RANGES") if core.vector_names.get(section) == name]
+        sections = [section for section in ("RHS", "RANGES") if name in core.vector_names[section]]
         if name in core.columns:
             sections.append("COLUMNS")
         if len(sections) > 1:
@@ -82,5 +89,5 @@ class EntryFinder:
         if sections:
             return sections[0]
         if name.upper() not in ("RHS", "RANGES"):  # files often write these, whatever the core calls its vectors
-            line.known("column or vector", name, [core.vector_names.get("RHS", "RHS"), *core.columns])
+            line.known("column or vector", name, [*(core.vector_names["RHS"] or ["RHS"]), *core.columns])
         return name.upper()

@@ -1,15 +1,15 @@
 """Models from SMPS files: a stoch file, with its core file and its time file."""
 
 import math
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from sqdp_cli import limits
 from sqdp_cli.errors import InputError, located, warn
 from sqdp_cli.formats.smps.core import read_core
+from sqdp_cli.formats.smps.files import SmpsFiles
 from sqdp_cli.formats.smps.graph import listed_model, why_not_listed
+from sqdp_cli.formats.smps.quadratic import hessians_by_period
 from sqdp_cli.formats.smps.sampling import sampled_model, why_not_sampled
 from sqdp_cli.formats.smps.stage import states_of, templates_of
 from sqdp_cli.formats.smps.stoch import Stoch, read_stoch
@@ -18,47 +18,6 @@ from sqdp_cli.models.graphs.multistage import MultistageModel
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.two_stage import TwoStageModel
 
-_SUFFIXES = {"stoch": (".sto", ".stoch", ".stoc"), "core": (".cor", ".core", ".mps"), "time": (".tim", ".time")}
-
-
-class SmpsFiles(NamedTuple):
-    stoch: Path
-    core: Path
-    time: Path
-
-
-def smps_files(path: Path, core: Path | None, time: Path | None) -> SmpsFiles | None:
-    """None if `path` is of another format."""
-    suffix = _unzipped(path).suffix.lower()
-    for role in ("core", "time"):
-        if suffix in _SUFFIXES[role]:
-            raise InputError(f"{path}: this is a {role} file by its name; give the stoch file (.sto) as the model")
-    if core is None and time is None and suffix not in _SUFFIXES["stoch"]:
-        return None
-    if suffix == ".json":
-        raise InputError(f"{path}: only an SMPS problem has a core file and a time file")
-    try:
-        path.stat()  # a missing stoch file is the plainer news
-        return SmpsFiles(path, core or _beside(path, "core"), time or _beside(path, "time"))
-    except OSError as error:
-        raise InputError(f"{error.filename}: cannot be read: {error.strerror}") from None
-
-
-def _unzipped(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
-
-
-def _beside(stoch: Path, role: str) -> Path:
-    stem = _unzipped(stoch).stem
-    for suffix in _SUFFIXES[role]:
-        for ending in (suffix, suffix.upper(), f"{suffix}.gz", f"{suffix.upper()}.gz"):
-            if (found := stoch.parent / (stem + ending)).exists():
-                return found
-    raise InputError(
-        f"{stoch}: there is no {role} file {stem}{_SUFFIXES[role][0]} beside it; "
-        f"name one with --{role}, or with `{role}` in a config or in read_model"
-    )
-
 
 def read_smps(files: SmpsFiles, risk: Risk | None, bound: float | None) -> MultistageModel | TwoStageModel:
     core = read_core(files.core)
@@ -66,11 +25,12 @@ def read_smps(files: SmpsFiles, risk: Risk | None, bound: float | None) -> Multi
     stoch = read_stoch(files.stoch, core, periods)
     _warn_of_foresight(stoch)
     random = list(stoch.entries)
+    hessians = hessians_by_period(core, periods)
     with located(files.time):
-        states = states_of(core, periods, random)
+        states = states_of(core, periods, random, hessians)
     if len(states) == 2 and not len(states[0]):
         states[0] = np.array([0])  # stochastic decomposition needs a state
-    templates = templates_of(core, periods, random, states)
+    templates = templates_of(core, periods, random, states, hessians)
 
     against_listing, against_sampling = why_not_listed(stoch, templates), why_not_sampled(stoch, templates, risk)
     if against_listing and against_sampling:

@@ -20,6 +20,8 @@ def why_not_sampled(stoch: Stoch, templates: list[PeriodTemplate], risk: Risk | 
     if risk is not None:
         return "a sampled problem takes no risk measure"
     first, second = templates
+    if first.hessian is not None or second.hessian is not None:
+        return "a sampled problem needs a linear objective"
     columns = len(first.variable_names)
     if columns * (columns + len(first.signs) + len(second.signs)) > limits.NUMBERS:  # the model keeps these dense
         return f"its matrices would hold more numbers than the limit of {limits.NUMBERS:,}"
@@ -33,8 +35,8 @@ def why_not_sampled(stoch: Stoch, templates: list[PeriodTemplate], risk: Risk | 
                 return f"a sampled problem needs fixed recourse, but {said}"
             if entry.kind == "objective rhs":
                 return f"a sampled problem needs a fixed constant in its objective, but {said}"
-            if np.isinf(source.realisations[0][entry]):
-                return f"a sampled problem needs finite random bounds, but {said} and has no first value"
+            if any(np.isinf(realisation.get(entry, 0.0)) for realisation in source.realisations):
+                return f"a sampled problem needs finite random limits, but {said} and can be infinite"
     return None
 
 

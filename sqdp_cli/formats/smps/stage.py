@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sqdp_cli import limits, names
-from sqdp_cli.arrays import Array, Matrix, as_vector, compact, entries
+from sqdp_cli.arrays import Array, Matrix, as_vector, compact, entries, rescaled
 from sqdp_cli.errors import InputError
 from sqdp_cli.formats.smps.core import Core
 from sqdp_cli.formats.smps.entries import Entry
@@ -16,20 +16,25 @@ from sqdp_cli.formats.smps.time import Periods
 from sqdp_cli.models.stages.stage import Stage, TemplateStage
 
 
-def states_of(core: Core, periods: Periods, random: list[Entry]) -> list[Array]:
-    """For each period, the columns of it or of an earlier one that a later row uses."""
+def states_of(core: Core, periods: Periods, random: list[Entry], hessians: list[Matrix | None]) -> list[Array]:
+    """For each period, the columns of it or of an earlier one that a later row or quadratic term uses."""
     rows, columns, _ = entries(core.matrix)
     last_use = periods.of_column.copy()
     np.maximum.at(last_use, columns, periods.of_row[rows])
     for entry in random:
         if entry.kind == "matrix":
             last_use[entry.column] = max(last_use[entry.column], entry.period)
+    for period, hessian in enumerate(hessians):
+        if hessian is not None:
+            np.maximum.at(last_use, entries(hessian)[1], period)
     if (last_use - periods.of_column).sum() > limits.VARIABLES:
         raise InputError(f"the periods would hand on more states than the limit of {limits.VARIABLES:,}")
     return [np.flatnonzero((periods.of_column <= t) & (last_use > t)) for t in range(len(periods.names))]
 
 
-def templates_of(core: Core, periods: Periods, random: list[Entry], states: list[Array]) -> list["PeriodTemplate"]:
+def templates_of(
+    core: Core, periods: Periods, random: list[Entry], states: list[Array], hessians: list[Matrix | None]
+) -> list["PeriodTemplate"]:
     # A carried column keeps its bounds, which help to bound the future's cost, unless they are random.
     fixed = replace(core, lower=core.lower.copy(), upper=core.upper.copy())
     fixed.lower[[entry.column for entry in random if entry.kind == "lower"]] = -np.inf
@@ -39,13 +44,23 @@ def templates_of(core: Core, periods: Periods, random: list[Entry], states: list
     by_period: list[list[Entry]] = [[] for _ in periods.names]
     for entry in random:
         by_period[entry.period].append(entry)
-    return [PeriodTemplate(fixed, periods, t, states, by_period[t]) for t in range(len(periods.names))]
+    return [PeriodTemplate(fixed, periods, t, states, by_period[t], hessian) for t, hessian in enumerate(hessians)]
 
 
 def right_sides(row_types: Array, signs: Array, values: Array, ranges: Array) -> Array:
     """The b of sign * row <= b, or of row = b, from the RHS and RANGES of MPS."""
     reaches_up = (row_types == "G") | ((row_types == "E") & (ranges > 0))
     return np.asarray(signs * values + np.where(reaches_up == (signs > 0), np.abs(ranges), 0.0))
+
+
+def _limited(core: Core, rows: Array, sign: float, random: list[Entry]) -> Array:
+    """The rows that have a finite limit on this side in some outcome."""
+    values = core.right_sides.copy()
+    ranges = core.ranges.copy()
+    values[[entry.row for entry in random if entry.kind == "rhs"]] = 0
+    ranges[[entry.row for entry in random if entry.kind == "range"]] = 0
+    sides = right_sides(core.row_types[rows], np.full(len(rows), sign), values[rows], ranges[rows])
+    return rows[np.isfinite(sides)]
 
 
 class Places(NamedTuple):
@@ -61,7 +76,15 @@ class PeriodTemplate:
     Its rows are the equalities, those that make the copies, and the inequalities. A row with a range gives two.
     """
 
-    def __init__(self, core: Core, periods: Periods, period: int, states: list[Array], random: list[Entry]) -> None:
+    def __init__(
+        self,
+        core: Core,
+        periods: Periods,
+        period: int,
+        states: list[Array],
+        random: list[Entry],
+        hessian: Matrix | None,
+    ) -> None:
         rows = np.flatnonzero(periods.of_row == period)
         decisions = np.flatnonzero(periods.of_column == period)
         incoming = states[period - 1] if period else np.zeros(0, dtype=int)
@@ -78,8 +101,8 @@ class PeriodTemplate:
         types = core.row_types[rows]
         has_range = core.has_range[rows]
         equal = rows[(types == "E") & ~has_range]
-        capped = rows[(types == "L") | has_range]
-        floored = rows[(types == "G") | has_range]
+        capped = _limited(core, rows[(types == "L") | has_range], 1.0, random)
+        floored = _limited(core, rows[(types == "G") | has_range], -1.0, random)
         self.core_rows = np.concatenate([equal, capped, floored])
         self.signs = np.repeat([1.0, -1.0], [len(equal) + len(capped), len(floored)])
         self.equalities = len(equal)
@@ -108,6 +131,10 @@ class PeriodTemplate:
         axes = sparse.eye_array(block.shape[1], format="csr")
         copying = axes[len(used) :] - axes[np.searchsorted(incoming, carried)]
         self._copies = len(carried)
+        self.hessian = None
+        if hessian is not None:
+            self.hessian = sparse.csr_array(hessian[used][:, used])
+            self.hessian.resize((block.shape[1], block.shape[1]))
         self.places = {kind: self._places(kind) for kind in (*self.vectors, "matrix")}
 
         # The matrix without its random entries, to which each outcome adds its values.
@@ -124,7 +151,7 @@ class PeriodTemplate:
             if entry.kind != kind:
                 continue
             if entry.row >= 0:
-                found += [(target, source) for target in self.row_positions[entry.row]]
+                found += [(target, source) for target in self.row_positions.get(entry.row, [])]
             elif entry.column >= 0:
                 found.append((self.column_position[entry.column] - (kind != "cost") * self.incoming_size, source))
             else:
@@ -150,10 +177,12 @@ class PeriodTemplate:
             vector[self.places[kind].targets] = numbers[self.places[kind].sources]
         sides = right_sides(self.row_types, self.signs, vectors["rhs"], vectors["range"])
         in_matrix = self.places["matrix"]
-        equal, capped = self._matrices_for(self.signs[in_matrix.targets] * numbers[in_matrix.sources])
+        lifted = np.flatnonzero(sides == np.inf)
+        sides[lifted] = 0
+        equal, capped = self._matrices_for(self.signs[in_matrix.targets] * numbers[in_matrix.sources], lifted)
         return {
             "cost": vectors["cost"],
-            "hessian": None,
+            "hessian": self.hessian,
             "constant": -vectors["objective rhs"][0],
             "lower": vectors["lower"],
             "upper": vectors["upper"],
@@ -178,15 +207,18 @@ class PeriodTemplate:
             ]
         )
 
-    def _matrices_for(self, values: Array) -> tuple[Matrix, Matrix]:
-        """Outcomes with the same entries get the same objects, which the model then stores once."""
-        key = values.tobytes()
+    def _matrices_for(self, values: Array, lifted: Array) -> tuple[Matrix, Matrix]:
+        """Outcomes with the same entries get the same objects. A lifted row has no limit, and becomes 0 <= 0."""
+        key = values.tobytes() + lifted.tobytes()
         if key not in self._matrices:
             if sparse.issparse(self._fixed):
                 rows = self._fixed + self._in_matrix(values, self._fixed.shape)
             else:
                 rows = self._fixed.copy()
                 rows[self._random_rows, self.random_columns] = values
+            if len(lifted):
+                is_kept = ~np.isin(np.arange(rows.shape[0]), lifted + self._copies)
+                rows = rescaled(rows, is_kept, np.ones(rows.shape[1]))
             self._matrices[key] = rows[: self.equalities + self._copies], rows[self.equalities + self._copies :]
         return self._matrices[key]
 

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from sqdp_cli.errors import warn
 from sqdp_cli.formats.smps.core import Core
 from sqdp_cli.formats.smps.entries import Entry, EntryFinder
@@ -13,9 +15,11 @@ from sqdp_cli.formats.smps.time import Periods
 Values = dict[Entry, float]
 
 _DISTRIBUTIONS = {"INDEP": ("DISCRETE", "UNIFORM", "NORMAL"), "BLOCKS": ("DISCRETE",), "SCENARIOS": ("DISCRETE",)}
+_SECTIONS = ("STOCH", "NAME", *_DISTRIBUTIONS, "ENDATA")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
 _ROUNDING = 1e-8  # of a sum of probabilities: a smaller miss is not worth a warning
 _MOST_MISSED = 1e-3
+_MOST_ROUNDED = 0.02  # of such a sum, where the probabilities have few digits
 
 
 @dataclass
@@ -57,7 +61,7 @@ class Stoch:
 
 def read_stoch(path: Path, core: Core, periods: Periods) -> Stoch:
     reader = _Reader(core, periods)
-    for line in read_lines(path):
+    for line in read_lines(path, _SECTIONS, [*core.names, *periods.names]):
         reader.add(line)
     reader.check_bounds()
     stoch = Stoch(list(reader.sources.values()), reader.scenarios, reader.entries)
@@ -84,7 +88,7 @@ class _Reader:
         if line.is_heading:
             self._open_section(line)
         elif self._section not in _DISTRIBUTIONS:
-            raise line.error("expected INDEP, BLOCKS or SCENARIOS, which starts in the first column")
+            raise line.error("expected INDEP, BLOCKS or SCENARIOS")
         elif self._section == "INDEP":
             self._add_independent(line)
         elif self._section == "BLOCKS" and line.keyword == "BL" and len(line.fields) == 4:
@@ -95,7 +99,7 @@ class _Reader:
             self._add_values(line)
 
     def _open_section(self, line: Line) -> None:
-        self._section = line.known("section", line.keyword, ("STOCH", "NAME", *_DISTRIBUTIONS, "ENDATA"))
+        self._section = line.known("section", line.keyword, _SECTIONS)
         self._open = None
         if self._section not in _DISTRIBUTIONS:
             return
@@ -114,7 +118,7 @@ class _Reader:
         named = 3 if self._finder.is_bound(line.fields) else 2
         line.expect((named + 2, named + 3), "an entry's names, a number, perhaps a period, and a second number")
         entries = self._finder.find(line, line.fields[:named])
-        first = line.value(line.fields[named])
+        first = self._value(line, entries, line.fields[named])
         period = self._period(line, line.fields[-2]) if len(line.fields) == named + 3 else entries[0].period
         source = self._source(line, " and ".join(f"'{entry.label}'" for entry in entries), period)
         if self._distribution == "DISCRETE":
@@ -164,11 +168,20 @@ class _Reader:
             raise line.error(f"expected {opening}")
         if self._finder.is_bound(line.fields):
             line.expect((4,), "a bound's type, vector, column and value")
-            self._set(line, self._open, self._finder.find(line, line.fields[:3]), line.value(line.fields[3]))
+            entries = self._finder.find(line, line.fields[:3])
+            self._set(line, self._open, entries, self._value(line, entries, line.fields[3]))
             return
         line.expect((3, 5), "a column or vector, and one or two pairs of a row and a number")
         for row, text in pairs(line.fields[1:]):
-            self._set(line, self._open, self._finder.find(line, [line.fields[0], row]), line.value(text))
+            entries = self._finder.find(line, [line.fields[0], row])
+            self._set(line, self._open, entries, self._value(line, entries, text))
+
+    def _value(self, line: Line, entries: list[Entry], text: str) -> float:
+        """An infinite value may only lift a limit."""
+        value = line.value(text, infinite=self._distribution == "DISCRETE" and self._mode == "REPLACE")
+        if math.isinf(value) and not all(self._finder.is_lifted(entry, value) for entry in entries):
+            return line.value(text)
+        return value
 
     def _set(self, line: Line, owner: Source | Scenario, entries: list[Entry], number: float) -> None:
         values = owner.realisations[-1] if isinstance(owner, Source) else owner.changes
@@ -237,7 +250,7 @@ def _normalise(stoch: Stoch) -> None:
     def total(line: Line, name: str, probabilities: list[float]) -> float:
         found = math.fsum(probabilities)
         said = f"the probabilities of {name} sum to {found:.9g}, not to 1"
-        if round(abs(found - 1), 12) >= _MOST_MISSED:
+        if round(abs(found - 1), 12) > _MOST_MISSED and not _is_rounded(probabilities, abs(found - 1)):
             raise line.error(said)
         if abs(found - 1) > _ROUNDING:
             misses.append(f"{line.place}: {said}")
@@ -254,6 +267,13 @@ def _normalise(stoch: Stoch) -> None:
     if misses:
         others = f", and so are those of {len(misses) - 1} more" if len(misses) > 1 else ""
         warn(f"{misses[0]}; they are normalised{others}")
+
+
+def _is_rounded(probabilities: list[float], miss: float) -> bool:
+    """Whether their last digits explain the miss, and a lost line does not."""
+    decimals = max(len(np.format_float_positional(probability).partition(".")[2]) for probability in probabilities)
+    least = min(filter(None, probabilities), default=0.0)
+    return miss - _ROUNDING <= min(len(probabilities) * 10.0**-decimals / 2, least / 2, _MOST_ROUNDED)
 
 
 def _complete(source: Source) -> None:

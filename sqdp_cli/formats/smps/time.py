@@ -10,6 +10,8 @@ from sqdp_cli.arrays import Array, entries
 from sqdp_cli.formats.smps.core import Core
 from sqdp_cli.formats.smps.lines import Line, read_lines
 
+_SECTIONS = ("TIME", "NAME", "PERIODS", "ENDATA")
+
 
 class Periods(NamedTuple):
     """Counted from 0."""
@@ -20,7 +22,7 @@ class Periods(NamedTuple):
 
 
 def read_time(path: Path, core: Core) -> Periods:
-    lines = _period_lines(path)
+    lines = _period_lines(path, core)
     names: list[str] = []
     column_starts: list[int] = []
     row_starts: list[int] = []
@@ -49,21 +51,23 @@ def read_time(path: Path, core: Core) -> Periods:
     return periods
 
 
-def _period_lines(path: Path) -> list[Line]:
+def _period_lines(path: Path, core: Core) -> list[Line]:
     lines: list[Line] = []
     section = ""
-    for line in read_lines(path):
+    for line in read_lines(path, (*_SECTIONS, "ROWS", "COLUMNS"), core.names):
         if line.is_heading:
             if line.keyword in ("ROWS", "COLUMNS") or " ".join(line.fields).upper() == "PERIODS EXPLICIT":
                 raise line.error("explicit time files are not supported; give each period's first column and row")
-            section = line.known("section", line.keyword, ("TIME", "NAME", "PERIODS", "ENDATA"))
+            section = line.known("section", line.keyword, _SECTIONS)
             if section == "ENDATA" and len(lines) < 2:
                 raise line.error("a stochastic program needs at least two periods")
         elif section != "PERIODS":
-            raise line.error("expected the section PERIODS, which starts in the first column")
+            raise line.error("expected the section PERIODS")
         elif len(lines) == limits.STAGES:
             raise line.error(f"there are more periods than the limit of {limits.STAGES:,}")
         else:
+            if len(line.fields) > 3:  # the name has spaces
+                line = line._replace(fields=[*line.fields[:2], " ".join(line.fields[2:])])
             line.expect((3,), "a period's first column, its first row and its name")
             lines.append(line)
     return lines

@@ -12,10 +12,15 @@ from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.stages.stage import TemplateStage
 
+_OTHER_FORMAT = (
+    "the format is unknown. A StochOptFormat file starts with '{'. For SMPS, give a stoch file that ends in .sto, or "
+    "any stoch file together with its core and time files"
+)
+
 
 def read_sof(path: Path, risk: Risk | None, bound: float | None) -> MultistageModel:
     """A StochOptFormat 1.x file, plain or gzipped."""
-    graph = schema.parse(read_json(path), path)
+    graph = schema.parse(read_json(path, _OTHER_FORMAT), path)
     states, templates, stages = list(graph.root.state_variables), dict[str, Template](), {}
     for name in _in_order(graph, path):
         node = graph.nodes[name]
