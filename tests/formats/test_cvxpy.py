@@ -7,6 +7,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 from sqdp_cli import InputError, MultistageModel, Policy, Stage, train
@@ -189,10 +190,15 @@ def test_a_policy_opens_in_a_new_process(tmp_path):
 
 
 X, Y, P = cp.Variable(name="x"), cp.Variable(name="y"), cp.Parameter(name="p", nonneg=True)
+Q = cp.Parameter(name="q")
 
 
 def least(cost, *constraints, **keys):
     return Stage.from_cvxpy(cp.Problem(cp.Minimize(cost), list(constraints)), **keys)
+
+
+def with_infinity(cost, *constraints):
+    return MultistageModel([least(cost, *constraints, outcomes=[{"p": 1}, {"p": np.inf}])])
 
 
 def greatest():
@@ -221,6 +227,23 @@ REFUSALS = {
     "takes in the state 's'": lambda: MultistageModel([least(X, state={"s": (Y, X)})]),
     "is given shape": lambda: MultistageModel([least(X, state={"s": (Y, X)})], {"s": [1, 2]}),
     "does not list": lambda: MultistageModel([least(X, state={"s": (None, X)}), least(X + Y)]),
+    "'p' is the incoming side of the state 's'": lambda: least(X + P, state={"s": (P, X)}, outcomes=[{"p": 1}]),
+    "write cp.Parameter.name='demand'": lambda: least(X, cp.Parameter() <= X, outcomes=[{"demand": 1}]),
+    "if the Parameter 'q' had nonneg=True": lambda: least(Q * cp.square(X)),
+    "make the incoming side one": lambda: least(cp.quad_form(cp.hstack([Q, Q]), np.eye(2)), state={"s": (Q, X)}),
+    "bound is not DCP in the incoming state": lambda: least(cp.Variable(bounds=[0, Q**2]), state={"s": (Q, X)}),
+    "outcome 2: these values make x / p a division by 0": lambda: least(X / P, outcomes=[{"p": 1}, {"p": 0}]),
+    "to_dict": lambda: least(X, X >= P, outcomes=pd.DataFrame({"p": [1, 2]})),
+    "'r': its value does not have the attributes": lambda: least(
+        cp.Parameter(name="r", nonneg=True, bounds=[0, 5]) * cp.abs(X), outcomes=[{"r": -1}]
+    ),
+    "outcome 2: balance has an infinite.*'p' is infinite": lambda: with_infinity(X, (X + Y == P).set_label("balance")),
+    "constraint 1 has an infinite": lambda: with_infinity(X, X >= P),
+    "constraint 2 has an infinite": lambda: with_infinity(X, X >= 0, P * X <= 1),
+    "the objective has an infinite": lambda: with_infinity(P * X),
+    "the objective's Hessian is not positive": lambda: MultistageModel(
+        [least(cp.quad_form(cp.Variable(2), np.diag([1, -1]), assume_PSD=True))]
+    ),
     "x must be at least 2 and at most 1": lambda: MultistageModel([least(X, X >= 2, X <= 1)]),
 }
 

@@ -74,3 +74,14 @@ def test_rows_by_name():
 def test_a_missing_initial_state_is_named_as_such(rows, given):
     with pytest.raises(InputError, match="initial_state: there is no value for 'stock'"):
         MultistageModel([Stage(["stock", "cash"], state=["stock", "cash"], A_eq=rows, b_eq=0)], given)
+
+
+def test_an_infinite_limit_frees_a_row():
+    outcomes = [{"b_ub": [1, 4]}, {"b_ub": [np.inf, 4]}, {"b_ub": np.inf}]
+    stage = Stage(["x"], cost=-1, upper=7, A_ub=[[1], [1]], outcomes=outcomes)
+    training = train(MultistageModel([stage]))
+    assert training.lower_bound == pytest.approx(-(1 + 4 + 7) / 3)
+    multipliers = training.policy.decide(1, outcome=2, multipliers=True)["multipliers"]
+    assert multipliers == pytest.approx({"A_ub[1]": 0, "A_ub[2]": -1})
+    with pytest.raises(InputError, match="-inf"):
+        training.policy.decide(1, outcome={"b_ub": -np.inf})

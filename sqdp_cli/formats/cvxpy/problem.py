@@ -1,24 +1,32 @@
 """A user's CVXPY problem, checked and copied, with plain variables whose attributes have become constraints."""
 
-import pickle
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+import re
+from collections.abc import Collection, Mapping
 from itertools import count
+from numbers import Real
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine import wraps
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Inequality, NonNeg
-from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy import sparse
 
 from sqdp_cli import names
 from sqdp_cli.arrays import as_numbers
 from sqdp_cli.errors import InputError, located
+from sqdp_cli.formats.cvxpy.checks import (
+    SEMIDEFINITE,
+    check_atoms,
+    check_convex,
+    check_leaves,
+    constraint_name,
+    unsupported_cone,
+)
+from sqdp_cli.formats.cvxpy.tree import Apart, copied, nodes, outside_args, quoted, using_cvxpy
 from sqdp_cli.models.stages.layout import Layout
-
-_LONGEST_QUOTE = 120  # characters of an expression in a message
 
 
 class Source(NamedTuple):
@@ -37,56 +45,72 @@ class StageSource:
         if not isinstance(problem, cp.Problem):
             raise InputError(f"expected a cvxpy.Problem, not a {type(problem).__name__}")
         links = _links(state)
-        sides = [side for pair in links.values() for side in pair if side is not None]
-        leaves = _leaves([problem.objective, *problem.constraints, *sides])
-        _check_leaves(leaves)
-        _check_atoms([problem.objective, *problem.constraints, *sides])
-        _check_convex(problem.objective, problem.constraints, "")
-        # On a copy, setting Parameters cannot reach the user's, nor can the user's later changes reach the stage.
-        # A deepcopy would renumber them but not the forms that a solve has cached, and CVXPY then crashes.
-        copied = pickle.dumps((problem.objective, problem.constraints, links, leaves))
-        objective, written, links, leaves = pickle.loads(copied)
-
         taken_in = {name: pair[0] for name, pair in links.items() if pair[0] is not None}
-        given = {leaf.id for leaf in taken_in.values()}
-        unknowns = [leaf for leaf in leaves if isinstance(leaf, cp.Variable) or leaf.id in given]
-        plain = {leaf.id: cp.Variable(leaf.shape, name=leaf.name()) for leaf in unknowns}
-        stand_ins = {id(leaf): _with_properties_of(leaf, plain[leaf.id]) for leaf in unknowns}
-        self.incoming = {name: plain[leaf.id] for name, leaf in taken_in.items()}
-        self.parameters = {leaf.name(): leaf for leaf in leaves if leaf.id not in plain}
-        self._defaults = {name: parameter.value for name, parameter in self.parameters.items()}
-        self.sense = "max" if isinstance(objective, cp.Maximize) else "min"
-        self.objective = objective.tree_copy(stand_ins)
-        self.sources = [_source(each, number, stand_ins) for number, each in enumerate(written, 1)]
-        _check_convex(self.objective, [source.constraint for source in self.sources], " in the incoming state")
-        implied = [each.tree_copy(stand_ins) for leaf in unknowns for each in _implied_by(leaf)]
-
         handed_on = {name: pair[1] for name, pair in links.items() if pair[1] is not None}
-        decisions = [leaf for leaf in unknowns if leaf.id not in given]
+        sides = [side for pair in links.values() for side in pair if side is not None]
+        parts = [problem.objective, *problem.constraints, *sides]
+        leaves = _leaves(parts)
+        check_leaves(leaves)
+        check_atoms(parts, taken_in)
+        check_convex(problem.objective, problem.constraints)
+
+        given = {id(leaf) for leaf in taken_in.values()}
+        unknowns = [leaf for leaf in leaves if isinstance(leaf, cp.Variable) or id(leaf) in given]
+        plain = {id(leaf): cp.Variable(leaf.shape, name=leaf.name()) for leaf in unknowns}
+        decisions = [leaf for leaf in unknowns if id(leaf) not in given and leaf.size]
         called = _variable_names(decisions, handed_on)
-        self.variables = {name: plain[number] for number, name in called.items()}
+        self.incoming = {name: plain[id(leaf)] for name, leaf in taken_in.items()}
+        self.variables = {name: plain[key] for key, name in called.items()}
+        self.sense = "max" if isinstance(problem.objective, cp.Maximize) else "min"
+
+        # On a copy, setting Parameters cannot reach the user's, nor can the user's later changes reach the stage.
+        parameters = {leaf.name(): leaf for leaf in leaves if id(leaf) not in plain}
+        implied = [each for leaf in unknowns for each in _implied_by(leaf)]
+        self.objective, written, implied, expressions, self.parameters = _with_stand_ins(
+            [problem.objective, problem.constraints, implied, handed_on, parameters],
+            {id(leaf): _with_properties_of(leaf, plain[id(leaf)]) for leaf in unknowns},
+        )
+        self._defaults = {name: parameter.value for name, parameter in self.parameters.items()}
+        check_convex(self.objective, written, taken_in.values())
+        for constraint in implied:
+            if not constraint.is_dcp():
+                raise InputError(f"a Variable's bound is not DCP in the incoming state: {quoted(constraint)}")
+
         self.outgoing: dict[str, str] = {}
         for name, side in handed_on.items():
-            if isinstance(side, cp.Variable) and side.id in called and called[side.id] not in self.outgoing.values():
-                self.outgoing[name] = called[side.id]
+            if id(side) in called and called[id(side)] not in self.outgoing.values():
+                self.outgoing[name] = called[id(side)]
                 continue
-            expression = side.tree_copy(stand_ins)
-            if not expression.is_affine():
-                raise InputError(f"state '{name}': its outgoing side, {_quoted(side)}, is not affine")
+            if not expressions[name].is_affine():
+                raise InputError(f"state '{name}': its outgoing side, {quoted(side)}, is not affine")
             self.outgoing[name] = new = new_name(name, self.variables)
             self.variables[new] = cp.Variable(side.shape)
-            implied.append(self.variables[new] == expression)
+            implied.append(self.variables[new] == expressions[name])
+        self.sources = list(map(_source, problem.constraints, written, count(1)))
         self.sources += [Source(constraint, []) for constraint in implied]
+        quotients = [node for node in nodes([self.objective, self.sources]) if isinstance(node, DivExpression)]
+        self._quotients = [each for each in quotients if each.variables() and each.args[1].parameters()]
+
+    def __getstate__(self) -> tuple[list[Any], dict[str, Any]]:
+        """With each node after its parts, pickle need not recurse."""
+        attributes = copied(vars(self), {})
+        return nodes(attributes), attributes
+
+    def __setstate__(self, state: tuple[list[Any], dict[str, Any]]) -> None:
+        """CVXPY tells its objects apart by numbers, which another process gives out anew."""
+        with using_cvxpy():
+            vars(self).update(copied(state[1], {}))
 
     def values(self, outcome: Any) -> dict[str, Any]:
         """Every Parameter's value in this outcome."""
         if not isinstance(outcome, Mapping):
-            raise InputError(f"an outcome must map the names of Parameters to values; it is a {type(outcome).__name__}")
+            found = type(outcome).__name__
+            raise InputError(f"an outcome must be a mapping such as {{'demand': 1}}, and not of the type {found}")
         values = dict(self._defaults)
         for key, value in outcome.items():
             name = key.name() if isinstance(key, cp.Parameter) else str(key)
             if name not in self.parameters:
-                raise InputError(names.unknown("Parameter", name, self.parameters))
+                raise InputError(self._unknown(name))
             shape = self.parameters[name].shape
             numbers = as_numbers(f"'{name}'", value.toarray() if sparse.issparse(value) else value, infinite=True)
             if numbers.squeeze().shape != tuple(length for length in shape if length != 1):
@@ -97,12 +121,26 @@ class StageSource:
                 raise InputError(f"the Parameter '{name}' has no value; set its `value`, or give one in every outcome")
         return values
 
-    def set_parameters(self, outcome: Any) -> None:
-        for name, value in self.values(outcome).items():
+    def _unknown(self, name: str) -> str:
+        for state, variable in self.incoming.items():
+            if variable.name() == name:
+                return f"'{name}' is the incoming side of the state '{state}', so an outcome cannot set it"
+        has_unnamed = any(re.fullmatch(r"param\d+", each) for each in self.parameters)
+        advice = f". To name a Parameter, write cp.Parameter(name='{name}')" if has_unnamed else ""
+        return names.unknown("Parameter", name, self.parameters) + advice
+
+    def set_parameters(self, values: Mapping[str, Any]) -> None:
+        for name, parameter in self.parameters.items():
             try:
-                self.parameters[name].value = value
+                parameter.value = values[name]
             except ValueError as error:
                 raise InputError(f"'{name}': {error}") from None
+            # CVXPY checks the value of a Parameter that has one attribute only, but relies on them all.
+            if parameter.num_attributes > 1 and not all(each.value() for each in parameter.domain):
+                raise InputError(f"'{name}': its value does not have the attributes of {parameter!r}")
+        for quotient in self._quotients:
+            if not np.all(quotient.args[1].value):  # CVXPY would take the quotient for 0
+                raise InputError(f"these values make {quoted(quotient)} a division by 0")
 
 
 def layout_of(variables: Mapping[str, Any]) -> Layout:
@@ -125,6 +163,8 @@ def _links(state: Any) -> dict[str, tuple[Any, Any]]:
             if not isinstance(name, str) or not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise InputError("expected a text for a name, and a pair of the incoming and the outgoing side")
             incoming, outgoing = pair
+            if isinstance(outgoing, Real | np.ndarray):
+                outgoing = cp.Constant(outgoing)
             if not isinstance(incoming, cp.Variable | cp.Parameter | None):
                 raise InputError("its incoming side must be a whole Variable, a Parameter or None")
             if not isinstance(outgoing, cp.Expression | None):
@@ -140,63 +180,35 @@ def _links(state: Any) -> dict[str, tuple[Any, Any]]:
 def _leaves(parts: list[Any]) -> list[Any]:
     """Variables and Parameters in the order in which they appear, which is the same in every process."""
     found = [leaf for part in parts for leaf in part.variables() + part.parameters()]
-    bounds = [bound for leaf in found for bound in leaf.attributes["bounds"] or () if isinstance(bound, cp.Expression)]
-    found += [parameter for bound in bounds for parameter in bound.parameters()]
-    return list({leaf.id: leaf for leaf in found}.values())
+    bounds = [leaf.attributes["bounds"] for leaf in found]
+    found += [node for node in nodes([parts, bounds]) if isinstance(node, cp.Parameter)]
+    return list({id(leaf): leaf for leaf in found}.values())
 
 
-def _check_leaves(leaves: list[Any]) -> None:
-    for leaf in leaves:
-        if isinstance(leaf, cp.Variable) and (leaf.attributes["integer"] or leaf.attributes["boolean"]):
-            raise InputError(f"the variable '{leaf.name()}' is integer or boolean, and cuts need continuous variables")
-        if leaf.is_complex():
-            raise InputError(f"'{leaf.name()}' is complex; write its real and imaginary parts separately")
-        if isinstance(leaf, cp.CallbackParam):
-            raise InputError(f"'{leaf.name()}' is a CallbackParam, which outcomes cannot set; use a plain Parameter")
-    for kind, plural in ((cp.Variable, "variables"), (cp.Parameter, "Parameters")):
-        for name, uses in Counter(leaf.name() for leaf in leaves if isinstance(leaf, kind)).items():
-            if uses > 1:
-                raise InputError(f"two {plural} have the same name, '{name}'")
+def _with_stand_ins(parts: list[Any], stand_ins: dict[int, Any]) -> Any:
+    """Copy the parts, with variables in place of the leaves that have stand-ins."""
+    atoms = [node for node in nodes(parts) if isinstance(node, Atom)]
+    copies, copied_atoms = copied([parts, atoms], stand_ins)
+    for mark, (atom, copy) in enumerate(zip(atoms, copied_atoms, strict=True)):
+        if any(old.is_constant() != new.is_constant() for old, new in zip(atom.args, copy.args, strict=True)):
+            try:
+                copy.validate_arguments()
+            except Exception as error:  # CVXPY refuses with errors of any type
+                raise InputError(f"the incoming state cannot be this argument of {quoted(atom)}: {error}") from None
+        if atom.get_data() is None and outside_args(atom):
+            # CVXPY compares such atoms by their arguments alone, and would take two perspectives for one.
+            copy.args[0] = Apart(copy.args[0], mark)
+    return copies
 
 
-def _check_atoms(parts: list[Any]) -> None:
-    """CVXPY would relax a finite set in silence, and cannot copy the two transforms."""
-    seen = set()
-    while parts:
-        part = parts.pop()
-        if isinstance(part, cp.FiniteSet):
-            raise InputError("a FiniteSet needs integer variables, and cuts need continuous ones")
-        if isinstance(part, cp.transforms.indicator | PartialProblem):
-            raise InputError("write the constraints of an indicator or of partial_optimize in the problem itself")
-        if id(part) not in seen:
-            seen.add(id(part))
-            parts += part.args
-
-
-def _check_convex(objective: Any, constraints: Iterable[Any], where: str) -> None:
-    parts = {"the objective": objective} | {_name(each, number): each for number, each in enumerate(constraints, 1)}
-    for name, part in parts.items():
-        if not part.is_dcp():
-            raise InputError(f"{name} is not DCP{where}, so CVXPY cannot tell that it is convex: {_quoted(part)}")
-
-
-def _quoted(part: Any) -> str:
-    text = " ".join(str(part).split())
-    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + " ..."
-
-
-def _name(constraint: Any, number: int) -> str:
-    return getattr(constraint, "label", None) or f"constraint {number}"
-
-
-def _source(constraint: Any, number: int, stand_ins: dict[int, Any]) -> Source:
+def _source(constraint: Any, copy: Any, number: int) -> Source:
     # CVXPY stores `a >= b` as `b <= a`. A side with no variables is taken for the right-hand one.
     is_floor = isinstance(constraint, NonNeg) or (
         isinstance(constraint, Inequality) and not constraint.args[0].variables()
     )
     return Source(
-        constraint.tree_copy(stand_ins),
-        layout_of({_name(constraint, number): constraint}).labels(),
+        copy,
+        layout_of({constraint_name(constraint, number): constraint}).labels(),
         -1.0 if is_floor else 1.0,
         bool(getattr(constraint, "label", None)),
     )
@@ -208,17 +220,19 @@ def _with_properties_of(leaf: Any, plain: Any) -> Any:
         plain = wraps.nonneg_wrap(plain)
     elif leaf.is_nonpos():
         plain = wraps.nonpos_wrap(plain)
-    if leaf.attributes["symmetric"] or leaf.attributes["diag"]:
+    if leaf.ndim == 2 and (leaf.attributes["symmetric"] or leaf.attributes["diag"]):
         plain = wraps.symmetric_wrap(plain)
     return plain
 
 
 def _implied_by(leaf: Any) -> list[Any]:
-    """Its attributes as constraints."""
+    """Write its attributes as constraints."""
+    if leaf.is_psd() or leaf.is_nsd():
+        raise unsupported_cone(SEMIDEFINITE)
     constraints = list(leaf.domain)
     is_zero = np.zeros(leaf.shape, dtype=bool)
     if leaf.attributes["diag"]:
-        is_zero = ~np.eye(leaf.shape[0], dtype=bool)
+        is_zero |= ~np.eye(leaf.shape[-1], dtype=bool)
     elif leaf.attributes["sparsity"]:
         is_zero = ~is_zero
         is_zero[leaf.sparse_idx] = False
@@ -237,9 +251,9 @@ def _variable_names(decisions: list[Any], handed_on: Mapping[str, Any]) -> dict[
     numbered = (f"unnamed_{number}" for number in count(1))
     for leaf in decisions:
         if leaf.name() != f"var{leaf.id}":
-            called[leaf.id] = leaf.name()
+            called[id(leaf)] = leaf.name()
             continue
         name = next((name for name, side in handed_on.items() if side is leaf), None) or next(numbered)
-        called[leaf.id] = new_name(name, taken)
-        taken.add(called[leaf.id])
+        called[id(leaf)] = new_name(name, taken)
+        taken.add(called[id(leaf)])
     return called

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, compact
+from sqdp_cli import building
+from sqdp_cli.arrays import Array, Matrix, compact, dense
 from sqdp_cli.errors import InputError, located
+from sqdp_cli.formats.cvxpy.compiler import Compiler
 from sqdp_cli.formats.cvxpy.problem import StageSource, layout_of, new_name
-from sqdp_cli.formats.cvxpy.program import Compiler, Program, Roles
+from sqdp_cli.formats.cvxpy.roles import Program, Roles
+from sqdp_cli.formats.cvxpy.tree import using_cvxpy
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import LinkedStage
 
@@ -20,17 +24,25 @@ _REMEMBERED = 64  # sets of matrices, so that a policy that decides on new ones 
 
 
 def stage_from(problem: Any, state: Any, outcomes: Any, probabilities: Any, discount: float) -> LinkedStage:
-    source = StageSource(problem, state)
-    if outcomes is None:
-        source.values({})
-    elif isinstance(outcomes, Mapping | str) or not isinstance(outcomes, Iterable):
-        raise InputError("outcomes must be a list of mappings, as in [{'demand': 1}, {'demand': 4}]")
-    elif not (outcomes := list(outcomes)):
-        raise InputError("outcomes is empty; leave it out for a stage with no randomness")
-    for j, outcome in enumerate(outcomes or [], 1):
-        with located(f"outcome {j}"):
+    if outcomes is not None:
+        if hasattr(outcomes, "columns"):
+            raise InputError("outcomes must be a list of mappings; for a DataFrame, give its to_dict('records')")
+        if isinstance(outcomes, Mapping | str) or not isinstance(outcomes, Iterable):
+            raise InputError("outcomes must be a list of mappings, as in [{'demand': 1}, {'demand': 4}]")
+        if not (outcomes := list(outcomes)):
+            raise InputError("outcomes is empty; leave it out for a stage with no randomness")
+    listed = outcomes or [{}]
+    with using_cvxpy():
+        source = StageSource(problem, state)
+        compiler = Compiler(source, listed[0])
+    roles = []
+    for j, outcome in enumerate(listed, 1):
+        building.report(f"compiling a stage, outcome {j}")
+        with located(f"outcome {j}") if outcomes else nullcontext():
             source.values(outcome)
-    template = CvxpyTemplate(source, {} if outcomes is None else outcomes[0], list(state or {}))
+            if j == 1 or not compiler.compiles_once:
+                roles.append(compiler.program(outcome, keep=True)[1])
+    template = CvxpyTemplate(compiler, max(roles, key=lambda each: len(each.auxiliary)), list(state or {}))
     return LinkedStage(
         template.variables.sizes,
         state=list(source.outgoing.values()),
@@ -53,26 +65,26 @@ class _Matrices(NamedTuple):
 
 
 class CvxpyTemplate:
-    def __init__(self, source: StageSource, outcome: Any, states: list[str]) -> None:
-        self._compiler = Compiler(source)
-        self._roles = roles = Roles(source, self._compiler.program(outcome), self._compiler.is_dpp)
+    def __init__(self, compiler: Compiler, roles: Roles, states: list[str]) -> None:
+        """`roles` are those of the outcome for which CVXPY adds the most variables."""
+        source = compiler.source
+        self._compiler = compiler
         self._states = states
+        self._named = roles.named
+        self._known: dict[tuple[object, ...], _Matrices] = {}
         self.sense = source.sense
         self.state_names = list(source.outgoing)
         self.incoming = layout_of(source.incoming)
+        self.constraint_names = [name for name, _ in roles.named]
+        self.constraint_signs = [sign for _, sign in roles.named]
         layout = layout_of(source.variables)
-        self._columns = dict(roles.variables)
-        self._is_idle = not layout.size and not len(roles.auxiliary)  # a stage needs a variable, so it gets one
-        if len(roles.auxiliary) or self._is_idle:
+        # The auxiliary variables come last. A stage needs a variable, so one that has none gets an auxiliary one.
+        self._auxiliaries = max(len(roles.auxiliary), 0 if layout.size else 1)
+        if self._auxiliaries:
             hidden = new_name("auxiliary", layout.sizes)
-            layout = Layout(layout.sizes | {hidden: max(len(roles.auxiliary), 1)}, layout.shapes | {hidden: None})
-            self._columns[hidden] = None if self._is_idle else roles.auxiliary
+            layout = Layout(layout.sizes | {hidden: self._auxiliaries}, layout.shapes | {hidden: None})
         self.variables = layout
         self.shapes = layout.shapes
-        kept = [*roles.equal, *roles.capped]
-        self.constraint_names = [roles.names[row] for row in kept]
-        self.constraint_signs = [roles.signs[row] for row in kept]
-        self._known: dict[tuple[bytes, ...], _Matrices] = {}
 
     def following(self, incoming: Layout) -> CvxpyTemplate:
         for name, size in self.incoming.sizes.items():
@@ -97,22 +109,18 @@ class CvxpyTemplate:
         return placed
 
     def data(self, values: Mapping[str, Any], /) -> dict[str, Any]:
-        program = self._compiler.program(values)
-        roles = self._roles
-        roles.check(program)
-        matrices = self._matrices(program)
+        program, roles = self._compiler.program(values)
+        if len(roles.auxiliary) > self._auxiliaries or roles.named != self._named:
+            raise InputError(
+                "for these values CVXPY needs variables or constraints that it needs for none of the stage's "
+                "other outcomes; list an outcome like this one, if only with the probability 0"
+            )
+        self._check_finite(program, roles, values)
+        matrices = self._matrices(program, roles)
         shift = np.zeros(len(program.cost))
         shift[roles.defined] = -program.limits[roles.defining]
         pull = program.hessian @ shift
-        limits = program.limits[roles.bounds] / matrices.coefficients + 0.0
-        is_upper = matrices.coefficients > 0
-        upper = np.full(self.variables.size, 0.0 if self._is_idle else np.inf)
-        lower = -upper
-        np.minimum.at(upper, matrices.bounded[is_upper], limits[is_upper])
-        np.maximum.at(lower, matrices.bounded[~is_upper], limits[~is_upper])
-        if len(crossed := np.flatnonzero(lower > upper)):
-            i = crossed[0]
-            raise InputError(f"{self.variables.labels()[i]} must be at least {lower[i]:g} and at most {upper[i]:g}")
+        lower, upper = self._bounds(program, roles, matrices)
         return {
             "hessian": matrices.hessian,
             "cost": self._sign * ((program.cost + pull) @ matrices.expansion),
@@ -132,22 +140,56 @@ class CvxpyTemplate:
         """CVXPY hands back a maximisation negated."""
         return 1.0 if self.sense == "min" else -1.0
 
-    def _matrices(self, program: Program) -> _Matrices:
+    def _check_finite(self, program: Program, roles: Roles, values: Mapping[str, Any]) -> None:
+        """Only the limit of an inequality may be infinite, and only so as to allow anything."""
+        is_bad = ~np.isfinite(program.limits)
+        inequalities = np.append(roles.bounds, roles.capped[roles.capped < program.plain_rows])
+        is_bad[inequalities] &= program.limits[inequalities] != np.inf
+        if not np.isfinite(program.rows.data).all():
+            entries = sparse.coo_array(program.rows)
+            is_bad[entries.row[~np.isfinite(entries.data)]] = True
+        if not all(np.isfinite(part).all() for part in (program.cost, program.constant, program.hessian.data)):
+            place = "the objective"
+        elif is_bad.any():
+            place = next(filter(None, np.array(roles.names)[is_bad]), "the argument of a function, or a bound,")
+        else:
+            return
+        given = self._compiler.source.values(values)
+        infinite = [f"'{name}'" for name, value in given.items() if np.isinf(dense(value)).any()]
+        cause = f"{', '.join(infinite)} is infinite" if infinite else "look for inf, or a value outside a domain"
+        raise InputError(
+            f"{place} has an infinite or undefined number ({cause}); inf can only mean no limit in an inequality"
+        )
+
+    def _bounds(self, program: Program, roles: Roles, matrices: _Matrices) -> tuple[Array, Array]:
+        limits = program.limits[roles.bounds] / matrices.coefficients + 0.0
+        is_upper = matrices.coefficients > 0
+        upper = np.full(self.variables.size, np.inf)
+        upper[len(upper) - self._auxiliaries + len(roles.auxiliary) :] = 0.0  # those that this outcome has no use for
+        lower = -upper
+        np.minimum.at(upper, matrices.bounded[is_upper], limits[is_upper])
+        np.maximum.at(lower, matrices.bounded[~is_upper], limits[~is_upper])
+        if len(crossed := np.flatnonzero(lower > upper)):
+            i = crossed[0]
+            raise InputError(f"{self.variables.labels()[i]} must be at least {lower[i]:g} and at most {upper[i]:g}")
+        return lower, upper
+
+    def _matrices(self, program: Program, roles: Roles) -> _Matrices:
         both = (program.rows.tocsc(), program.hessian.tocsc())
-        key = tuple(part.tobytes() for matrix in both for part in (matrix.data, matrix.indices, matrix.indptr))
+        key = (roles, *(part.tobytes() for matrix in both for part in (matrix.data, matrix.indices, matrix.indptr)))
         known = self._known.get(key)
         if known is None:
             if len(self._known) >= _REMEMBERED:
                 self._known.clear()
-            known = self._known[key] = self._converted(program)
+            known = self._known[key] = self._converted(program, roles)
         return known
 
-    def _converted(self, program: Program) -> _Matrices:
-        roles = self._roles
+    def _converted(self, program: Program, roles: Roles) -> _Matrices:
         size = len(program.cost)
         selection = sparse.hstack(
             [_placing(roles.incoming.get(name), size, count) for name, count in self.incoming.sizes.items()]
-            + [_placing(self._columns[name], size, count) for name, count in self.variables.sizes.items()],
+            + [_placing(columns, size, self.variables.sizes[name]) for name, columns in roles.variables.items()]
+            + [_placing(roles.auxiliary, size, self._auxiliaries)],
             format="csr",
         )
         rows = sparse.csr_array(program.rows @ selection)
@@ -166,7 +208,7 @@ class CvxpyTemplate:
 
 
 def _placing(places: Array | None, size: int, count: int) -> Any:
-    """The matrix that puts `count` entries at these places of a vector, or nowhere."""
+    """The matrix that puts the first of `count` entries at these places of a vector, and the others nowhere."""
     if places is None:
         return sparse.csr_array((size, count))
-    return sparse.csr_array((np.ones(count), (places, np.arange(count))), shape=(size, count))
+    return sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))), shape=(size, count))

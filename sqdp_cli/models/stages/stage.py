@@ -52,7 +52,7 @@ class Stage:
             the identity; or a list of rows by name, such as [{"x": 1}, {"y": 1}]. By default there are no rows.
         b_eq: A vector or one number. It comes with `A_eq`, and is None by default.
         A_ub: It has the form and the default of `A_eq`.
-        b_ub: A vector or one number. It comes with `A_ub`, and is None by default.
+        b_ub: A vector or one number, where inf means no limit. It comes with `A_ub`, and is None by default.
         quadratic_constraints: Triples (Q, q, r), with Q like `hessian` and q like `cost`. By default there are none.
         outcomes: A list of mappings, each of which replaces some of the data from `cost` to `quadratic_constraints`.
             A key such as "cost.order" replaces one block only. By default the stage is not random.
@@ -148,7 +148,7 @@ class Template(Protocol):
 
     state_names: list[str]
     shapes: dict[str, tuple[int, ...] | None]  # of the variables that have one; None for those that users never see
-    constraint_names: list[str]  # of the rows of A_eq and A_ub, and then of the quadratic constraints
+    constraint_names: list[str]  # of the rows that are in no cone, and then of the quadratic constraints
     constraint_signs: list[float]  # -1 for one that the user wrote with >=
 
     def data(self, values: Mapping[str, Any], /) -> dict[str, Any]:

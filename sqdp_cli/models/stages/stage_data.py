@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqdp_cli import building, names
-from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, stack
+from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, rescaled, stack
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.stages.layout import Layout
@@ -112,7 +112,9 @@ class StageData:
     def constraints(self, outcome: Outcome) -> tuple[list[str], Array]:
         """A name for each row and quadratic constraint, and -1 for those that the user wrote the other way round."""
         if isinstance(self._stage, TemplateStage):
-            return self._stage.template.constraint_names, np.array(self._stage.template.constraint_signs)
+            template = self._stage.template
+            unnamed = sum(cone.size for cone in outcome.cones)
+            return template.constraint_names + [""] * unnamed, np.append(template.constraint_signs, np.ones(unnamed))
         equalities = int(np.isfinite(outcome.row_lower).sum())
         inequalities = len(outcome.row_lower) - equalities
         counts = {"A_eq": equalities, "A_ub": inequalities, "quadratic_constraints": len(outcome.quadratics)}
@@ -175,11 +177,20 @@ class StageData:
         equal = once(lambda: layout.matrix("A_eq", data["A_eq"]), "rows", data["A_eq"])
         capped = once(lambda: layout.matrix("A_ub", data["A_ub"]), "rows", data["A_ub"])
         b_eq = as_vector("b_eq", 0 if data["b_eq"] is None else data["b_eq"], equal.shape[0])
-        b_ub = as_vector("b_ub", 0 if data["b_ub"] is None else data["b_ub"], capped.shape[0])
+        b_ub = as_vector("b_ub", 0 if data["b_ub"] is None else data["b_ub"], capped.shape[0], infinite=True)
+        if np.isneginf(b_ub).any():
+            raise InputError("b_ub contains -inf, which no decision can meet")
+        if (has_no_limit := np.isposinf(b_ub)).any():
+            # Such a row becomes 0 <= 1. It keeps its place among the multipliers, and no solver meets an infinity.
+            whole = capped
+            kind = f"rows but {np.flatnonzero(has_no_limit).tolist()}"
+            capped = once(lambda: rescaled(whole, ~has_no_limit, np.ones(layout.size)), kind, whole)
+            b_ub[has_no_limit] = 1.0
         lower = self.variables.vector("lower", data["lower"], missing=-np.inf)
         upper = self.variables.vector("upper", data["upper"], missing=np.inf)
+        hessian_name = "the objective's Hessian" if isinstance(self._stage, TemplateStage) else "hessian"
         return Outcome(
-            once(lambda: layout.hessian("hessian", data["hessian"], self.sign), "cost", data["hessian"]),
+            once(lambda: layout.hessian(hessian_name, data["hessian"], self.sign), "cost", data["hessian"]),
             self.sign * layout.vector("cost", data["cost"]),
             self.sign * float(as_vector("constant", data["constant"], 1)[0]),
             *as_bounds(lower, upper, self.variables.size),
@@ -208,11 +219,11 @@ class StageData:
 
 
 def _families(outcomes: list[Outcome]) -> list[list[int]]:
-    """The outcomes grouped by their matrices."""
-    groups: dict[tuple[int, ...], list[int]] = {}
+    """Group the outcomes by their matrices and cones."""
+    groups: dict[tuple[object, ...], list[int]] = {}
     for j, outcome in enumerate(outcomes):
-        key = (id(outcome.hessian), id(outcome.rows), *(id(quadratic.hessian) for quadratic in outcome.quadratics))
-        groups.setdefault(key, []).append(j)
+        matrices = (outcome.hessian, outcome.rows, *(quadratic.hessian for quadratic in outcome.quadratics))
+        groups.setdefault((outcome.cones, *map(id, matrices)), []).append(j)
     return list(groups.values())
 
 

@@ -53,8 +53,9 @@ def _conflict(problem: NodeProblem, node: int, state: Array, outcome: int, least
     program = repeated.programs[repeated.family_of[outcome]]
     if not program.quadratics:
         pull = (duals[: program.rows.shape[0]] @ program.rows)[given:]
+        shown = set(data.variables.shown_labels())
         for label, force in zip(data.variables.labels(), pull, strict=True):
-            if abs(force) > smallest:
+            if abs(force) > smallest and label in shown:
                 constraints.append(f"the {'lower' if force > 0 else 'upper'} bound of {label}")
     return Conflict(node, outcome, state.copy(), constraints, causes)
 
@@ -75,5 +76,6 @@ def _infeasible_model(problems: NodeProblems, conflict: Conflict) -> StageError:
     if len(parts) > _MOST_STAGES:
         parts[_MOST_STAGES:] = [f"and at {len(parts) - _MOST_STAGES} more places"]
     origin = next(each for each in reversed(involved) if not each.causes)
-    advice = f"No earlier decision avoids this, so the model is infeasible. In conflict are, {'; '.join(parts)}."
+    cause = f"In conflict are, {'; '.join(parts)}." if parts else "Look at its cones, and its functions' domains."
+    advice = f"No earlier decision avoids this, so the model is infeasible. {cause}"
     return StageError(problems[origin.node], origin.outcome, origin.state, INFEASIBLE, advice)
