@@ -33,8 +33,9 @@ class Compiler:
         self._roles: dict[tuple[Any, ...], Roles] = {}  # by outline
         self._kept: dict[bytes, tuple[Program, Roles]] = {}  # by the Parameters' values
         self._compiled: Any = None  # the problem, if it is compiled once
-        self._is_dpp = self._problem({}).is_dpp() and _shows_its_parameters(source)
-        self.compiles_once = self._is_dpp and self._compile_blind()
+        problem = self._problem({})
+        self._is_dpp = problem.is_dpp() and _shows_its_parameters(source)
+        self.compiles_once = self._is_dpp and self._compile_blind(problem)
         if self._is_dpp:
             with suppress(InputError):  # a function of Parameters alone may need a cone, where its value does not
                 self.program(outcome, keep=True)
@@ -49,8 +50,6 @@ class Compiler:
     def program(self, outcome: Any, keep: bool = False) -> tuple[Program, Roles]:
         """`keep` says that this outcome will be asked for again."""
         values = self.source.values(outcome)
-        if self.compiles_once:
-            return self._program(values)
         key = digest(list(values.values()))
         found = self._kept.get(key) or self._program(values)
         if keep:
@@ -60,7 +59,7 @@ class Compiler:
     def _program(self, values: Mapping[str, Any]) -> tuple[Program, Roles]:
         with using_cvxpy():
             if self.compiles_once and self._compiled is None:
-                self._compile_blind()
+                self._compile_blind(self._problem({}))
             self.source.set_parameters(values)
             problem = self._compiled or self._problem({} if self._is_dpp else self._numbers())
             data, offset = self._data(problem)
@@ -93,11 +92,10 @@ class Compiler:
             numbers[id(parameter)] = number
         return numbers
 
-    def _compile_blind(self) -> bool:
+    def _compile_blind(self, problem: Any) -> bool:
         """Compile the problem for all outcomes, unless CVXPY needs a Parameter's value for that."""
         for parameter in self.source.parameters.values():
             parameter.save_value(np.full(parameter.shape, np.nan))
-        problem = self._problem({})
         try:
             data, _ = self._data(problem)
         except InputError:

@@ -187,10 +187,14 @@ def _leaves(parts: list[Any]) -> list[Any]:
 
 def _with_stand_ins(parts: list[Any], stand_ins: dict[int, Any]) -> Any:
     """Copy the parts, with variables in place of the leaves that have stand-ins."""
-    atoms = [node for node in nodes(parts) if isinstance(node, Atom)]
+    originals = nodes(parts)
+    atoms = [node for node in originals if isinstance(node, Atom)]
+    has_parameter_state = any(isinstance(node, cp.Parameter) and id(node) in stand_ins for node in originals)
     copies, copied_atoms = copied([parts, atoms], stand_ins)
     for mark, (atom, copy) in enumerate(zip(atoms, copied_atoms, strict=True)):
-        if any(old.is_constant() != new.is_constant() for old, new in zip(atom.args, copy.args, strict=True)):
+        if has_parameter_state and any(
+            old.is_constant() != new.is_constant() for old, new in zip(atom.args, copy.args, strict=True)
+        ):
             try:
                 copy.validate_arguments()
             except Exception as error:  # CVXPY refuses with errors of any type

@@ -6,8 +6,9 @@ every attribute. They also need no recursion, and call no constructor, since som
 
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -20,6 +21,7 @@ from cvxpy.utilities.canonical import Canonical
 from sqdp_cli.errors import InputError
 
 _LONGEST_QUOTE = 120  # characters of an expression in a message
+_CONTAINERS = (dict, list, tuple)
 _IN_USE = threading.RLock()
 
 
@@ -60,14 +62,15 @@ def nodes(roots: Any, stop_at: Any = ()) -> list[Any]:
     """List CVXPY's objects in and under these, which may be in lists and mappings. Each comes after its parts."""
     seen = set(map(id, stop_at))
     found = []
-    path: list[tuple[Any, Iterator[Any]]] = [(None, _among(roots))]
+    path: list[tuple[Any, Iterator[Any]]] = [(None, _among([roots]))]
     while path:
-        part = next((part for part in path[-1][1] if id(part) not in seen), None)
-        if part is None:
-            found.append(path.pop()[0])
+        for part in path[-1][1]:
+            if id(part) not in seen:
+                seen.add(id(part))
+                path.append((part, _among([] if isinstance(part, Leaf) else [*_attributes(part).values()])))
+                break
         else:
-            seen.add(id(part))
-            path.append((part, _among(() if isinstance(part, Leaf) else _attributes(part))))
+            found.append(path.pop()[0])
     return found[:-1]
 
 
@@ -100,18 +103,23 @@ def _attributes(node: Any) -> dict[str, Any]:
     return {key: value for key, value in vars(node).items() if key[:5] != "_lazy" and not key.endswith("__cache__")}
 
 
-def _among(value: Any) -> Iterator[Any]:
-    if isinstance(value, dict | list | tuple):
-        for part in value.values() if isinstance(value, dict) else value:
-            yield from _among(part)
-    elif type(value).__module__.startswith("cvxpy.") or isinstance(value, Canonical):
-        yield value
+def _among(values: Iterable[Any]) -> Iterator[Any]:
+    for value in values:
+        kind: type = type(value)
+        if _is_node(kind):
+            yield value
+        elif isinstance(value, _CONTAINERS):
+            yield from _among(value.values() if isinstance(value, dict) else value)
+
+
+@cache
+def _is_node(kind: type) -> bool:
+    return kind.__module__.startswith("cvxpy.") or issubclass(kind, Canonical)
 
 
 def _replaced(value: Any, copies: Mapping[int, Any]) -> Any:
+    if not isinstance(value, _CONTAINERS):
+        return value.copy() if isinstance(value, np.ndarray) else copies.get(id(value), value)
     if isinstance(value, dict):
         return {key: _replaced(part, copies) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        parts = [_replaced(part, copies) for part in value]
-        return getattr(value, "_make", type(value))(parts)
-    return value.copy() if isinstance(value, np.ndarray) else copies.get(id(value), value)
+    return getattr(value, "_make", type(value))([_replaced(part, copies) for part in value])
