@@ -91,6 +91,8 @@ class Policy:
             >>> print(f"{Policy.load('policy.json', model).value(1).value:.2f}")
             9.75
         """
+        if not isinstance(model, MultistageModel):
+            raise InputError(f"model must be a MultistageModel, not a {type(model).__name__}")
         return policy_of(policy_file.load(Path(path), graph_of(model)))
 
     def save(self, path: str | Path) -> None:

@@ -179,6 +179,8 @@ def train(
         raise InputError(f"train needs a MultistageModel or a TwoStageModel, not a {type(model).__name__}")
     driver = prepare(model, method or default_method(model), options)
     if policy is not None:
+        if not isinstance(policy, Policy):
+            raise InputError(f"policy must be a Policy, not a {type(policy).__name__}; Policy.load opens a file")
         if not driver.method.trains_policy or not isinstance(model, MultistageModel):
             raise InputError("only sddp and sqdp can go on from a policy")
         graph = graph_of(model)

@@ -76,3 +76,13 @@ def test_a_failed_decision_reaches_another_process_as_a_run_error():
         policy.decide(1, outcome={"b_eq": 9})
     received = pickle.loads(pickle.dumps(failure.value))
     assert type(received) is RunError and str(received) == str(failure.value)
+
+
+def test_arguments_that_are_easily_confused_get_an_input_error():
+    model = MultistageModel([Stage(["x"], lower=0, cost=1)])
+    with pytest.raises(InputError, match="policy must be a Policy"):
+        train(model, policy="policy.json")
+    with pytest.raises(InputError, match="model must be a MultistageModel"):
+        sqdp_cli.Policy.load(model, "policy.json")
+    with pytest.raises(InputError, match="scenario 1: it must be a list"):
+        train(model).policy.simulate(scenarios=[{"lower": 1}])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -210,6 +210,8 @@ def with_risk(model: MultistageModel, risk: Risk | None) -> MultistageModel:
 
 def visits(graph: Graph, scenario: Sequence[Any]) -> list[tuple[int, Any]]:
     """A scenario's nodes with their outcomes. An entry needs no node where only one can follow."""
+    if isinstance(scenario, Mapping) or not isinstance(scenario, Iterable):
+        raise InputError("it must be a list, with an outcome for each stage")
     found: list[tuple[int, Any]] = []
     for entry in scenario:
         possible = graph.arcs[found[-1][0] if found else -1]
