@@ -146,6 +146,13 @@ class GrowingArray:
         self._storage[count] = row
         self.rows = self._storage[: count + 1]
 
+    def extend(self, rows: Array) -> None:
+        count = len(self.rows) + len(rows)
+        if count > len(self._storage):
+            self._storage = np.concatenate([self.rows, np.empty((count + len(rows), *rows.shape[1:]))])
+        self._storage[len(self.rows) : count] = rows
+        self.rows = self._storage[:count]
+
     def replace(self, rows: Array) -> None:
         self._storage = np.concatenate([rows, np.empty((16, *rows.shape[1:]))])
         self.rows = self._storage[: len(rows)]

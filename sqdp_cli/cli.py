@@ -165,13 +165,14 @@ def simulate(
     plot: Annotated[list[str] | None, Option(metavar="VARIABLE", help="Plot this, in place of the states.")] = None,
     multipliers: Annotated[bool, Option("--multipliers", help="Add the constraints' multipliers to the file.")] = False,
     tail: Annotated[float, Option(metavar="0..1", help="The share of worst paths in the tail's mean.")] = 0.05,
+    stages: Annotated[int | None, Option(metavar="N", help="The length of a path on a cycle.")] = None,
     out: Out = None,
 ) -> None:
     """Follow a saved policy: trajectories, costs, marginal values and fan plots."""
     with _exit_codes():
         from sqdp_cli.commands.simulate import simulate
 
-        options = {"samples": samples, "seed": seed, "tail": tail, "multipliers": multipliers}
+        options = {"samples": samples, "seed": seed, "tail": tail, "multipliers": multipliers, "stages": stages}
         simulate(model, core, time, policy, options, validation, plot or [], out)
 
 

@@ -7,6 +7,7 @@ YAML_NODES = 500_000  # with every alias written out
 RUNS = 100_000
 VARIABLES = 1_000_000
 STAGES = 10_000
+SIMULATED_STAGES = 1_000_000  # of a path on a cycle
 NODES = 100_000  # of a graph
 NUMBERS = 200_000_000  # in the data of one built-in or SMPS problem
 SMPS_LISTED = 10_000  # scenarios: past this a two-stage SMPS problem is sampled, if it can be

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
+from sqdp_cli import limits
 from sqdp_cli.arrays import Array, VectorLike
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.files import write_atomically
@@ -32,6 +33,7 @@ class _Simulating(Parameters):
     seed: Seed
     confidence: Fraction
     tail: NonNegative = Field(le=1)
+    stages: Annotated[int, Field(ge=1, le=limits.SIMULATED_STAGES)] | None
 
 
 class Value(NamedTuple):
@@ -206,6 +208,7 @@ class Policy:
         scenarios: Sequence[Scenario] | None = None,
         tail: float = 0.05,
         multipliers: bool = False,
+        stages: int | None = None,
     ) -> Simulation:
         """Follow the policy on fresh sample paths, or on given scenarios.
 
@@ -216,6 +219,8 @@ class Policy:
             scenarios: Paths to follow, in the form of a model's `validation_scenarios`. By default paths are sampled.
             tail: The share of the worst paths that `tail_mean` averages, 0.05 by default.
             multipliers: Whether to keep the multipliers of the constraints. The default is False.
+            stages: The length of a sampled path. By default it is the whole horizon, and on a cycle so many stages
+                that the discount leaves out 0.01% of the weight.
 
         Returns:
             A `Simulation`. A path on which no decision is feasible raises no error, and is counted in `failures`.
@@ -231,11 +236,13 @@ class Policy:
             >>> print(f"{policy.simulate(scenarios=[[{'b_eq': 3}, {'b_eq': 2}]]).mean:.2f}")
             13.00
         """
-        given = validate(_Simulating, {"samples": samples, "seed": seed, "confidence": confidence, "tail": tail})
+        given = validate(
+            _Simulating, {"samples": samples, "seed": seed, "confidence": confidence, "tail": tail, "stages": stages}
+        )
         paths = given.samples if scenarios is None else scenarios
         rng = Context(seed=given.seed).rng("evaluation")
         with blas().limit(limits=1):
-            return simulate(self._cost_to_go, paths, rng, given.confidence, given.tail, multipliers)
+            return simulate(self._cost_to_go, paths, rng, given.confidence, given.tail, multipliers, given.stages)
 
     def curvature(self, stage: int | str) -> Array:
         """Give the curvature of the cuts on a stage's value.
@@ -260,7 +267,9 @@ class Policy:
             raise InputError("stage: the first stage has no cuts on its value")
         before = next((before for before in graph.predecessors[n] if len(graph.arcs[before]) == 1), None)
         if before is not None and (model := models[before]) is not None:
-            curvature = model.curvature if graph.is_chain else model.curvature.scaled(1 / graph.arcs[before][n])
+            curvature = (
+                model.curvature if graph.is_listed_in_turn else model.curvature.scaled(1 / graph.arcs[before][n])
+            )
         else:
             future = models[n]
             curvature = Curvatures(graph, "matrix").of_node(n, None if future is None else future.curvature)

@@ -60,7 +60,7 @@ class Training:
         first_stage: The first decision by name, or a list with one for each outcome if the first stage is random.
         policy: The `Policy`, after "sqdp" or "sddp".
         history: A mapping for each iteration, with the keys "iteration", "seconds", "oracle_calls", "lower_bound",
-            "upper_bound", "estimate", "residual" and "gap".
+            "upper_bound", "estimate", "residual", "gap", "policy_cost" and "policy_cost_limit".
         gap: The distance from the policy's cost to the cuts' bound, which limits how far the policy is from optimal.
         gap_limit: The upper confidence limit of the gap.
         gap_kind: "exact" if the gap comes from the whole tree, and "sampled" if it comes from paths.
@@ -105,7 +105,7 @@ def train(
     """Solve a stochastic model: find a policy, a bound on the optimum, and the gap between the two.
 
     With no options, training goes on until the gap is within a relative 1e-6 on a tree of up to 5,000 nodes. On a
-    larger tree or a cycle the gap is sampled, and must be within 1e-4, or 1% after 1,000 iterations. Ctrl-C returns
+    larger tree or a cycle the gap is sampled, and must be within 1e-4, or 1% after 1,000 paths. Ctrl-C returns
     what there is. In the name of an option or a method, case, hyphens and underscores do not matter.
 
     Args:
@@ -187,6 +187,7 @@ def train(
         if policy._cost_to_go.graph.fingerprint != graph.fingerprint:
             raise InputError("the policy was trained on another model")
         policy_file.check_same_risk(policy._cost_to_go.graph, graph)
+        policy_file.check_bound(policy._cost_to_go, graph)
         driver.context = replace(driver.context, policy=policy._cost_to_go.copy(graph))
     history: list[Record] = []
     driver.reports_gap = True

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sqdp_cli import interrupts
-from sqdp_cli.api.policy import Policy
 from sqdp_cli.commands.build_progress import SHORT_BUILD, watched_build
 from sqdp_cli.commands.opening import as_multistage, open_model
 from sqdp_cli.commands.run import Job, complete
@@ -20,8 +19,10 @@ from sqdp_cli.experiments.plan import plan, with_settings
 from sqdp_cli.experiments.schedulers import here
 from sqdp_cli.experiments.store import locked
 from sqdp_cli.methods.registry import default_method
+from sqdp_cli.models.graphs.multistage import graph_of
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.parameters import validate
+from sqdp_cli.policies import policy_file
 from sqdp_cli.reports.summary import summary
 from sqdp_cli.runs.rules.stop import Stop
 
@@ -59,7 +60,8 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
     document = {"problem": {"name": recipe.name, **recipe.model_dump()}, "method": method, "save_policy": True}
     experiment = plan(name, validate(Config, document | settings), folder, problem)
     if request.policy is not None:
-        Policy.load(request.policy, as_multistage(request.model, problem))
+        graph = graph_of(as_multistage(request.model, problem))
+        policy_file.check_bound(policy_file.load(request.policy, graph), graph)
         if not experiment.runs[0].method.trains_policy:
             raise InputError("--policy: only sddp and sqdp can go on from a policy")
     if checkpoint is not None and not experiment.runs[0].method.trains_policy:

@@ -59,7 +59,7 @@ def weighted_sum(parts: list[Hessian], weights: list[float]) -> Hessian:
         total += part.scaled(weight)
     if total.factor is None or 2 * total.factor.shape[1] <= total.size:
         return total
-    return Hessian(total.diagonal, core=total.factor @ total.factor.T)
+    return Hessian(total.diagonal, core=total.core) + Hessian(np.zeros(total.size), core=total.factor @ total.factor.T)
 
 
 def under_all(parts: list[Hessian], mean: Hessian) -> Hessian:

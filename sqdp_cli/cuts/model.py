@@ -24,6 +24,10 @@ class CutModel:
     def __call__(self, point: Array) -> float:
         return float(self.curvature.half_square(point) + self.affine_cuts.at(point).max())
 
+    def at(self, points: Array) -> Array:
+        """The model's value at each row."""
+        return np.asarray(self.curvature.half_square(points) + self.affine_cuts.at(points).max(axis=1))
+
     def affine_part(self, point: Array, value: float, slope: Array) -> tuple[Array, float]:
         """The cut value + slope'(x - point) + (x - point)'P(x - point)/2, less x'Px/2."""
         curved = self.curvature.times(point)
@@ -48,6 +52,26 @@ class CutModel:
         # A far trial point leaves its rounding in the intercept.
         self.affine_cuts.add(affine_slope, intercept - TERM_ROUNDING * size)
         return rise
+
+    def tighten_all(self, points: Array, values: Array, slopes: Array) -> None:
+        """`tighten` with a row for each cut. Cuts that agree at their trial points are added once."""
+        if len(points) == 1:
+            self.tighten(points[0], float(values[0]), slopes[0])
+            return
+        sizes = np.abs(values) + np.vecdot(np.abs(slopes), np.abs(points))
+        least_rise = NO_GAIN * np.abs(values) + SUM_ROUNDING * sizes
+        if not self.curvature.is_zero:
+            curved = self.curvature.times(points)
+            values = values - 0.5 * np.vecdot(points, curved)
+            slopes = slopes - curved
+        intercepts = values - np.vecdot(points, slopes)
+        rising = np.flatnonzero(values - self.affine_cuts.at(points).max(axis=1, initial=-np.inf) > least_rise)
+        if len(rising):
+            heights = points[rising] @ slopes[rising].T + intercepts[rising]
+            is_as_high = heights >= (values - least_rise)[rising, None]
+            np.fill_diagonal(is_as_high, True)
+            kept = rising[np.unique(is_as_high.argmax(axis=1))]
+            self.affine_cuts.extend(slopes[kept], (intercepts - TERM_ROUNDING * sizes)[kept])
 
     def rescaled(self, units: Array, multiple: float) -> "CutModel":
         """That multiple of the model, in a state that is measured in these units."""

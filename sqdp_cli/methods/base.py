@@ -1,7 +1,6 @@
 """The contract between a method and the driver."""
 
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Protocol, TypeAlias
@@ -16,6 +15,7 @@ from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import KindName, Problem, kind_of
 from sqdp_cli.parameters import Parameters
 from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.progress import Progress
 from sqdp_cli.solvers.solver import Solver
 
 RuleName: TypeAlias = Literal[
@@ -51,6 +51,7 @@ class Step:
     residual: float | None = None  # the method's own measure of its distance from the optimum
     estimate: float | None = None  # of the cost, from samples: never a bound
     gap: float | None = None  # the policy's, as a stopping rule last measured it on samples
+    measured: tuple[float, float | None] | None = None  # the policy's cost and its limit, if they were measured now
     note: str | None = None  # a caveat on these numbers
     box: float | None = None  # the half-width of a box that the method added, and that its lower bound assumes
     stuck: bool = False  # rounding keeps the method from getting any further
@@ -65,6 +66,7 @@ class Context:
     seed: int = 0
     tolerance: float = 1e-6  # the accuracy that the run aims at
     allowed: Callable[[float], float] = lambda value: 1e-6  # the gap that ends the run, at a value of this size
+    rule: str = "iterations"  # the name of the stopping rule
     sign: float = 1.0  # -1 if the user maximises
     cost_unit: float = 1.0
     folder: Path = Path()
@@ -82,7 +84,7 @@ class Work:
     steps: Iterator[Step]
     oracle: Oracle | None = None
     policy: CostToGo | None = None
-    wanted_paths: deque[Sequence[int]] = field(default_factory=deque)  # the policy is trained on these next
+    progress: Progress = field(default_factory=Progress)  # of the policy's training
 
 
 class Method(Parameters):

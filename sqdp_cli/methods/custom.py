@@ -36,7 +36,7 @@ class Task:
 
     @cached_property
     def stages(self) -> list[Stage]:
-        return [node.data.spelled_out(self._graph.arcs[n - 1][n]) for n, node in enumerate(self._graph.nodes)]
+        return [node.data.spelled_out(probability) for node, probability in self._graph.chain()]
 
     def oracle(self, x: Any) -> tuple[float, Array]:
         """The value and a subgradient. The best feasible point that was asked about is the run's answer."""

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sqdp_cli.arrays import Array, Matrix, compact, dense, rescaled
 from sqdp_cli.errors import InputError
-from sqdp_cli.models.graphs.graph import ROOT, Graph
+from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage_data import Outcome, StageData
 from sqdp_cli.models.units import fit_units, in_units
@@ -124,10 +124,10 @@ def of_graph(graph: Graph) -> RecourseProgram:
         raise InputError("stochastic decomposition needs a chain of two stages, and takes no risk measure; use sddp")
     if len(graph.nodes) != 2:
         raise InputError(f"stochastic decomposition needs two stages, but the model has {len(graph.nodes)}")
-    opening, later = graph.nodes[0].data, graph.nodes[1].data
-    discount = graph.arcs[ROOT][0] * opening.discount
+    (opening, starts), (later, goes_on) = [(node.data, probability) for node, probability in graph.chain()]
+    discount = starts * opening.discount
     first = first_stage_of(opening, graph.given_state, discount)
-    discount *= graph.arcs[0][1] * later.discount
+    discount *= goes_on * later.discount
     outcomes, weights, k = later.outcomes, discount * later.probabilities, later.incoming.size
     _check_fixed_recourse(outcomes, k)
     first.cost[first.state] += weights @ np.array([outcome.cost[:k] for outcome in outcomes])

@@ -36,6 +36,7 @@ class CostToGo:
     models: list[CutModel | None]
     feasibility_cuts: list[list[FeasibilityCut]]
     iterations: int = 0
+    bound: float | None = None  # the user's, if the cuts rest on one; as a minimum, in the user's units
 
     def model(self, node: int) -> CutModel:
         """The cut model of a node that something follows."""
@@ -58,4 +59,4 @@ class CostToGo:
             units = theirs.stage.state_units / ours.stage.state_units
             models.append(None if model is None else model.rescaled(units, self.graph.cost_unit / graph.cost_unit))
             feasibility_cuts.append([cut._replace(slope=cut.slope * units) for cut in cuts])
-        return CostToGo(graph, models, feasibility_cuts, self.iterations)
+        return CostToGo(graph, models, feasibility_cuts, self.iterations, self.bound)

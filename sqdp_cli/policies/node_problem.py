@@ -7,6 +7,7 @@ from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
 from sqdp_cli.models.stages.stage_data import Outcome
 from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.progress import CALL_EFFORT, Progress, solve_effort
 from sqdp_cli.policies.ties import Ties
 from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
 from sqdp_cli.solvers.programs.program import UNBOUNDED, UNSOLVED, UnsolvedError
@@ -46,7 +47,15 @@ class StageError(RunError):
 class NodeProblem:
     """In scaled units. With `given` it has that one outcome, in place of those that the stage lists."""
 
-    def __init__(self, cost_to_go: CostToGo, node: int, solver: Solver, given: Outcome | None = None) -> None:
+    def __init__(
+        self,
+        cost_to_go: CostToGo,
+        node: int,
+        solver: Solver,
+        given: Outcome | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self._progress = progress or Progress()
         stage = cost_to_go.graph.nodes[node].stage
         self.label = cost_to_go.graph.nodes[node].label
         self.given = given
@@ -56,6 +65,7 @@ class NodeProblem:
         self.outcomes = len(self.stage.program.constants)
         self.incoming_size = self.stage.program.given
         self.state = stage.data.state  # the columns of the outgoing state
+        self._effort = solve_effort(self.stage.program)
         self.repeated = self._repeated(self.stage.program, self.model, np.ones(len(self.state)), solver)
         self.ties = Ties(self.repeated.data, self.model)
 
@@ -77,6 +87,7 @@ class NodeProblem:
         return self._solve(states, outcomes, self.ties.costs(), None)
 
     def _solve(self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None) -> Decisions:
+        self._progress.effort += CALL_EFFORT + self._effort * len(states) * (self.outcomes if outcomes is None else 1)
         try:
             return self.repeated.solve(states, outcomes, costs, box)
         except UnsolvedError as error:
@@ -99,7 +110,8 @@ class NodeProblem:
 class NodeProblems:
     """Each node's problem is set up when it is first needed, and again when its rows or its curvature change."""
 
-    def __init__(self, cost_to_go: CostToGo, solver: Solver) -> None:
+    def __init__(self, cost_to_go: CostToGo, solver: Solver, progress: Progress | None = None) -> None:
+        self.progress = progress or Progress()
         self.cost_to_go = cost_to_go
         self.graph = cost_to_go.graph
         self.solver = solver
@@ -112,7 +124,7 @@ class NodeProblems:
             or problem.model is not self.cost_to_go.models[node]
             or len(problem.feasibility_cuts) != len(self.cost_to_go.feasibility_cuts[node])
         ):
-            problem = self._live[node] = NodeProblem(self.cost_to_go, node, self.solver)
+            problem = self._live[node] = NodeProblem(self.cost_to_go, node, self.solver, progress=self.progress)
         return problem
 
     def revision(self, node: int) -> object:

@@ -18,7 +18,9 @@ from sqdp_cli.parameters import validate
 from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut
 from sqdp_cli.solvers.programs.hessian import Hessian
 
-_FORMAT, _VERSION = "sqdp-policy", 2
+_FORMAT = "sqdp-policy"
+_VERSION = 3
+_VERSION_WITHOUT_BOUND = 2  # is written where it will do, so that earlier releases can read the file
 
 
 class _Entry(BaseModel):
@@ -50,6 +52,7 @@ class _File(_Entry):
     version: int
     model: str
     risk: _Risk | None = None
+    bound: float | None = None  # new in version 3
     iterations: Annotated[int, Field(ge=0)]
     checksum: str
     stages: list[_Stage]
@@ -59,7 +62,9 @@ def dumps(cost_to_go: CostToGo) -> str:
     def listed(matrix: Matrix | None) -> Any:
         return None if matrix is None else dense(matrix).tolist()
 
-    graph, stages, models = cost_to_go.graph, [], []
+    graph = cost_to_go.graph
+    stages = []
+    models = []
     for node, scaled, cuts in zip(graph.nodes, cost_to_go.models, cost_to_go.feasibility_cuts, strict=True):
         if scaled is None:
             continue
@@ -78,15 +83,19 @@ def dumps(cost_to_go: CostToGo) -> str:
                 feasibility_limits=[cut.limit for cut in cuts],
             )
         )
-    head: dict[str, Any] = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "model": graph.fingerprint,
-        "iterations": cost_to_go.iterations,
-    }
-    file = _File(**head, risk=_risk_of(graph), checksum="", stages=stages)
+    bound = None if cost_to_go.bound is None else graph.sign * cost_to_go.bound
+    file = _File(
+        format=_FORMAT,
+        version=_VERSION_WITHOUT_BOUND if bound is None else _VERSION,
+        model=graph.fingerprint,
+        risk=_risk_of(graph),
+        bound=bound,
+        iterations=cost_to_go.iterations,
+        checksum="",
+        stages=stages,
+    )
     file.checksum = _checksum(file, models)
-    return json.dumps(file.model_dump()) + "\n"
+    return json.dumps(file.model_dump(exclude={"bound"} if bound is None else None)) + "\n"
 
 
 def load(path: Path, graph: Graph, adopts_risk: bool = False) -> CostToGo:
@@ -114,6 +123,9 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False) -> CostToGo:
         cost_to_go = CostToGo(
             trained if adopts_risk else graph, [None] * len(graph.nodes), [[] for _ in graph.nodes], file.iterations
         )
+        cost_to_go.bound = None if file.bound is None else graph.sign * file.bound
+        if graph.bound is not None:
+            check_bound(cost_to_go, graph)
         for n, saved, model in zip(nodes, file.stages, models, strict=True):
             units = graph.nodes[n].stage.state_units
             cost_to_go.models[n] = model.rescaled(units, 1 / graph.cost_unit)
@@ -126,6 +138,17 @@ def check_same_risk(trained: Graph, model: Graph) -> None:
     """Cuts that were made for one risk measure do not bound the cost under another."""
     if _risk_of(trained) != _risk_of(model):
         raise InputError(f"the policy was trained with {_in_words(trained)}, but the model has {_in_words(model)}")
+
+
+def check_bound(cost_to_go: CostToGo, model: Graph) -> None:
+    """Cuts that started from a `bound` only hold for a model that asserts as much."""
+    if cost_to_go.bound is None or (model.bound is not None and model.bound * model.cost_unit >= cost_to_go.bound):
+        return
+    given = "none" if model.bound is None else f"{model.sign * model.bound * model.cost_unit + 0.0:g}"
+    raise InputError(
+        f"the policy's cuts rest on the bound {model.sign * cost_to_go.bound + 0.0:g}, but the model has {given}: "
+        "give that bound again if it is right, and else train afresh"
+    )
 
 
 def _in_words(graph: Graph) -> str:
@@ -162,6 +185,5 @@ def _checksum(file: _File, models: list[CutModel]) -> str:
     rows = [(np.array(stage.feasibility_slopes), np.array(stage.feasibility_limits)) for stage in file.stages]
     if file.version == 1:
         return digest(cuts).hex() if file.risk is None and not any(len(limits) for _, limits in rows) else ""
-    return digest(
-        (cuts, rows, None if file.risk is None else (file.risk.weight, file.risk.tail, file.risk.nodes))
-    ).hex()
+    risk = None if file.risk is None else (file.risk.weight, file.risk.tail, file.risk.nodes)
+    return digest((cuts, rows, risk) if file.bound is None else (cuts, rows, risk, file.bound)).hex()

@@ -1,4 +1,4 @@
-"""One panel of the convergence plot: how far each method is from its goal, on a log axis."""
+"""One panel of the convergence plot: how far each method is from its goal, or else its bound and its policy's cost."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from sqdp_cli.reports.tables import Case
 from sqdp_cli.runs.result import Result
 
 _MOST_ON_A_LINEAR_AXIS = 30  # iterations
+_EARLY_SHARE = 0.1  # of the iterations, whose figures may lie outside a panel of bounds
 _DECADE = 10.0
 _CLEARANCE = 0.08  # of the axis, above the line for zero
 _RESOLUTION = 1e-14  # of a difference of costs, relative to their size
@@ -36,6 +37,9 @@ def draw_convergence(axes: Axes, case: Case, styles: Styles) -> None:
         axes.text(0.5, 0.5, "no iteration was finished", transform=axes.transAxes, ha="center")
         return
     results = [result for _, result in firsts.values()]
+    if _has_no_goal(list(firsts.values())):
+        _draw_bounds(axes, {label: result for label, (_, result) in firsts.items()}, styles)
+        return
     curves = _distances(list(firsts.values()))
     noise = _RESOLUTION * max(map(cost_scale, results))
     values = np.concatenate([curve.values for curve in curves])
@@ -48,9 +52,50 @@ def draw_convergence(axes: Axes, case: Case, styles: Styles) -> None:
         iterations = series(result, "iteration")[known]
         axes.plot(iterations, heights, markevery=spaced_markers(iterations), **styles[label])
     axes.set_ylabel("\n".join(dict.fromkeys(curve.name for curve in curves)))
-    _set_ticks(axes, max(result.iterations for result in results))
+    _widen_to_two_decades(axes)
+    _set_iteration_ticks(axes, max(result.iterations for result in results))
     if (values <= noise).any():
         _mark_zero(axes, floor)
+
+
+def _has_no_goal(runs: list[tuple[Run, Result]]) -> bool:
+    """Whether these are multistage runs with no known optimum, that have not all closed an exact gap."""
+    if any(run.kind != "multistage" or result.optimum is not None for run, result in runs):
+        return False
+    return not all(
+        result.status == "converged" and result.gap_kind == "exact" and _has_gaps(result) for _, result in runs
+    )
+
+
+def _draw_bounds(axes: Axes, results: dict[str, Result], styles: Styles) -> None:
+    """The bound is a line. Each measurement of the policy is a ring, with a bar to its limit."""
+    axes.set_yscale("linear")
+    late = []
+    for label, result in results.items():
+        iterations = series(result, "iteration")
+        bounds = series(result, "lower_bound" if result.sign > 0 else "upper_bound")
+        costs = series(result, "policy_cost")
+        limits = series(result, "policy_cost_limit")
+        axes.plot(iterations, bounds, markevery=spaced_markers(iterations), **styles[label])
+        colour = styles[label]["color"]
+        word = "cost" if result.sign > 0 else "value"
+        if np.isfinite(costs).any():
+            axes.plot(
+                iterations, costs, "o", color=colour, fillstyle="none", markersize=4, label=f"{label}: policy's {word}"
+            )
+        if (np.abs(limits - costs) > 0).any():
+            axes.vlines(iterations, costs, limits, color=colour, linewidth=1)
+            axes.plot(iterations, limits, "_", color=colour, markersize=9, label=f"{label}: its limit")
+        is_late = iterations >= _EARLY_SHARE * iterations[-1]
+        late += [bounds[is_late], costs[is_late], limits[-1:]]
+    shown = np.concatenate(late)
+    shown = shown[np.isfinite(shown)]
+    if shown.size and np.ptp(shown) > _RESOLUTION * np.abs(shown).max():
+        # The first bounds may be off by orders of magnitude, and would flatten all that follows.
+        everything = axes.get_ylim()
+        axes.set_ylim(max(shown.min() - np.ptp(shown), everything[0]), min(shown.max() + np.ptp(shown), everything[1]))
+    axes.set_ylabel(f"bound and policy's {word}")
+    _set_iteration_ticks(axes, max(result.iterations for result in results.values()))
 
 
 def _mark_zero(axes: Axes, floor: float) -> None:
@@ -70,8 +115,8 @@ def _distances(runs: list[tuple[Run, Result]]) -> list[_Curve]:
     if optimum is not None:
         return [_Curve(f"|{name} - optimum|", np.abs(values - optimum)) for name, values in progress]
     if all(map(_has_gaps, results)):
-        return [_Curve(_gap_name(run, result), series(result, "gap")) for run, result in runs]
-    return [_from_best(run, result, own, progress) for (run, result), own in zip(runs, progress, strict=True)]
+        return [_Curve(_gap_name(run), series(result, "gap")) for run, result in runs]
+    return [_from_best(run, curve, progress) for (run, _), curve in zip(runs, progress, strict=True)]
 
 
 def _progress(run: Run, result: Result) -> _Curve:
@@ -90,28 +135,31 @@ def _has_gaps(result: Result) -> bool:
     return result.policy_bound != "statistical" and bool(np.isfinite(series(result, "gap")).any())
 
 
-def _gap_name(run: Run, result: Result) -> str:
-    if run.kind == "deterministic":
-        return "gap: best value - lower bound"
-    return "sampled gap (an estimate)" if result.gap_kind == "sampled" else "gap"
+def _gap_name(run: Run) -> str:
+    return "gap: best value - lower bound" if run.kind == "deterministic" else "gap"
 
 
-def _from_best(run: Run, result: Result, own: _Curve, curves: list[_Curve]) -> _Curve:
+def _from_best(run: Run, curve: _Curve, curves: list[_Curve]) -> _Curve:
+    """A figure's distance from itself is no error of zero, so it is left out."""
     if run.kind == "two-stage":  # its figures go up and down, so none of them is the best
-        return _Curve(f"|{own.name} - its last|", np.abs(own.values - own.values[-1]))
-    direction = result.sign if run.kind == "multistage" else -1.0
-    reached = direction * np.concatenate([curve.values for curve in curves if curve.name == own.name])
-    best = reached[np.isfinite(reached)].max(initial=-np.inf)
-    name = "|bound - best bound of the case|" if run.kind == "multistage" else "|value - best value of the case|"
-    return _Curve(name, best - direction * own.values)
+        name = f"|{curve.name} - its last|"
+        distances = np.abs(curve.values - curve.values[-1])
+    else:
+        reached = np.concatenate([other.values for other in curves if other.name == curve.name])
+        name = "|value - best value of the case|"
+        distances = curve.values - reached[np.isfinite(reached)].min(initial=np.inf)
+    return _Curve(name, np.where(distances > 0, distances, np.nan))
 
 
-def _set_ticks(axes: Axes, iterations: int) -> None:
+def _widen_to_two_decades(axes: Axes) -> None:
     low, high = axes.get_ylim()
     if high < _DECADE**2 * low:  # so that two powers of ten are in view
         middle = np.sqrt(low) * np.sqrt(high)
         axes.set_ylim(middle / _DECADE, middle * _DECADE)
     axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _set_iteration_ticks(axes: Axes, iterations: int) -> None:
     if iterations > _MOST_ON_A_LINEAR_AXIS:
         axes.set_xscale("log")
         axes.set_xlim(0.8, 1.25 * iterations)

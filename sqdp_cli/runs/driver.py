@@ -16,6 +16,7 @@ from sqdp_cli.methods.base import Context, Method, Step, Work
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.runs.judging.gap_meter import GapMeter
 from sqdp_cli.runs.judging.kinds import Kind, kind_for
+from sqdp_cli.runs.judging.policies import final_effort
 from sqdp_cli.runs.result import Record, Result, Status
 from sqdp_cli.runs.rules.base import Rule
 from sqdp_cli.runs.rules.registry import RULES
@@ -26,7 +27,6 @@ from sqdp_cli.solvers.solver import Solver
 Observer = Callable[[Record, Step], None]
 Answer = TypeVar("Answer")
 _HISTORY_GROWTH = 1.03
-_PATH_COST = 2.0  # of a path in a check, in mean iterations
 _MOST_KEPT_BACK = 0.2  # of a time limit
 _GRACE = 0.1  # of a time limit, for judging after it
 _LEAST_GRACE = 0.5  # seconds
@@ -128,12 +128,14 @@ class Driver:
         solver.deadline = time.perf_counter() + (self.stop.time_limit or math.inf)
         unit = self.kind.cost_unit
         tolerance = max(rule.allowed(unit if rule.optimum is None else rule.optimum), 1e-12 * unit)
-        context = replace(self.context, tolerance=tolerance, allowed=rule.allowed, sign=self.kind.sign, cost_unit=unit)
+        context = replace(
+            self.context, tolerance=tolerance, allowed=rule.allowed, rule=rule.name, sign=self.kind.sign, cost_unit=unit
+        )
         self.work = self._timed(lambda: self.method.start(self.problem, context))
         if (policy := self.work.policy) is not None:
             checker = Solver(deadline=solver.deadline, threads=solver.threads)
             rng = context.rng("checking", policy.iterations)
-            self.meter = GapMeter(policy, self.work.wanted_paths, self.stop.confidence, rng, checker)
+            self.meter = GapMeter(policy, self.work.progress, self.stop.confidence, rng, checker)
         rule.start(self.meter)
 
     def _loop(self) -> tuple[Status, str]:
@@ -172,16 +174,11 @@ class Driver:
             return False
         return self.reports_gap or self.rule.measures_gap or self.stop.samples is not None
 
-    @property
-    def seconds_a_checked_path(self) -> float:
-        return _PATH_COST * self.result.seconds / max(self.result.iterations, 1)
-
     def _kept_back(self, time_limit: float) -> float:
         """The seconds that the last measurement of the gap needs."""
         if self.meter is None or not self.measures_gap:
             return 0.0
-        paths = max(self.stop.samples or self.meter.usual_paths(self.result.iterations), self.meter.widest_fork)
-        return min(paths * self.seconds_a_checked_path, _MOST_KEPT_BACK * time_limit)
+        return min(self.meter.seconds_for(final_effort(self.meter, self.stop.samples)), _MOST_KEPT_BACK * time_limit)
 
     def _timed(self, task: Callable[[], Answer]) -> Answer:
         cpu_time = time.thread_time if self.context.solver.threads == 1 else time.process_time
@@ -207,7 +204,9 @@ class Driver:
             gap = step.upper - step.lower
         bounds = self._in_users_sense(step)
         record = Record(result.iterations, result.seconds, calls, *bounds, estimate, step.residual, gap)
-        if not result.history or record.iteration >= _HISTORY_GROWTH * result.history[-1].iteration:
+        if step.measured is not None:
+            record = record.with_measurement(*step.measured, result.sign)
+        if not result.history or step.measured or record.iteration >= _HISTORY_GROWTH * result.history[-1].iteration:
             self._remember(record)
         self._record = record
         if self.observer is not None:

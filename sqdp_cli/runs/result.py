@@ -1,5 +1,6 @@
 """What a run leaves behind."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -17,6 +18,13 @@ class Record(NamedTuple):
     estimate: float | None
     residual: float | None
     gap: float | None = None  # between the bounds, or the policy's gap as last measured
+    policy_cost: float | None = None  # where it was measured
+    policy_cost_limit: float | None = None
+
+    def with_measurement(self, cost: float, limit: float | None, sign: float) -> "Record":
+        if cost == math.inf:
+            return self
+        return self._replace(policy_cost=sign * cost, policy_cost_limit=None if limit is None else sign * limit)
 
 
 @dataclass

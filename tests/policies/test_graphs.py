@@ -11,6 +11,7 @@ from scipy.linalg import solve_discrete_are
 
 from random_graphs import random_graph
 from random_models import cut_model
+from skewed_models import true_cost
 from sof_files import market
 from sqdp_cli import InputError, MultistageModel, Policy, Risk, RunError, Stage, read_model, train
 from sqdp_cli.models.graphs.multistage import graph_of
@@ -202,11 +203,11 @@ def test_policies_keep_their_feasibility_cuts_and_their_risk(tmp_path):
             Policy.load(path, model(other))
 
 
-def test_under_risk_a_large_tree_has_no_certificate():
+def test_under_risk_a_large_tree_has_a_gap():
     model = MultistageModel([store(np.linspace(0, 4, 12), hessian={"order": 1})] * 5, [0], risk=Risk(0.5, 0.2))
     result = train(model)
-    assert "no certificate" in result.reason and "no certificate" in result.note
-    assert (result.gap, result.gap_limit, result.upper_bound, result.estimated_cost) == (None,) * 4
+    assert result.status == "converged" and result.note is None
+    assert true_cost(result.policy) - result.lower_bound <= result.gap_limit <= 1e-4 * result.estimated_cost
     assert result.mean_cost < result.tail_cost
     with pytest.raises(InputError, match="'statistical' does not apply"):
         train(model, rule="statistical")

@@ -114,12 +114,12 @@ def plotted(experiment, results):
     axes = Figure().add_subplot()
     (case,) = grouped(experiment, results).values()
     draw_convergence(axes, case, line_styles(dict.fromkeys(case, "#000000")))
-    assert axes.get_yscale() == "log"
+    assert axes.get_yscale() == ("linear" if axes.get_ylabel().startswith("bound and") else "log")
     return axes.get_ylabel(), axes.lines[0].get_ydata()
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-20])
-def test_the_plot_shows_the_error_else_the_gap_else_the_distance_from_the_best(experiment, unit):
+def test_the_plot_shows_the_error_else_a_closed_gap_else_the_bound(experiment, unit):
     bounds, gaps = unit * np.array([20.0, 12.0, 11.0]), [None, 5 * unit, 3 * unit]
 
     def run(**fields):
@@ -127,11 +127,11 @@ def test_the_plot_shows_the_error_else_the_gap_else_the_distance_from_the_best(e
 
     label, heights = plotted(experiment, [run(optimum=10 * unit), run()])
     assert label == "|bound - optimum|" and heights / unit == pytest.approx([10, 2, 1])
-    label, heights = plotted(experiment, [run(gap_kind="sampled")] * 2)
-    assert label.startswith("sampled gap") and heights / unit == pytest.approx([5, 3])
+    label, heights = plotted(experiment, [run(gap_kind="exact")] * 2)
+    assert label == "gap" and heights / unit == pytest.approx([5, 3])
     better = finished(sign=-1.0, history=history(upper=bounds - 2 * unit))
     label, heights = plotted(experiment, [run(policy_bound="statistical"), better])
-    assert label == "|bound - best bound of the case|" and heights / unit == pytest.approx([11, 3, 2])
+    assert label == "bound and policy's value" and heights == pytest.approx(bounds, abs=0)
 
 
 def test_variants_of_a_method_look_different():

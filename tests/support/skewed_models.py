@@ -3,7 +3,7 @@
 import numpy as np
 
 from sqdp_cli import MultistageModel, Stage
-from sqdp_cli.policies.evaluation.exact_gap import exact_cost
+from sqdp_cli.policies.evaluation.walk import Walk
 from sqdp_cli.policies.node_problem import NodeProblems
 from sqdp_cli.solvers.solver import Solver
 
@@ -38,4 +38,6 @@ def skewed_model(kind, seed, stages=7, outcomes=6):
 
 def true_cost(policy):
     """On the whole tree."""
-    return exact_cost(NodeProblems(policy._cost_to_go, Solver()), 0).cost * policy._cost_to_go.graph.cost_unit
+    graph = policy._cost_to_go.graph
+    walk = Walk(NodeProblems(policy._cost_to_go, Solver()))
+    return graph.cost_unit * (walk.nested_values(np.zeros(0))[0] if graph.is_risk_averse else walk.plain_costs)[0]

@@ -1,22 +1,25 @@
 """SDDP and SQDP: section 5 of the paper. They differ only in the cuts' curvature."""
 
 import math
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Literal
 
 from sqdp_cli import limits
 from sqdp_cli.errors import located
 from sqdp_cli.methods.base import Context, MultistageMethod, Rules, Step, Work
 from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.horizon import Horizon
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import NonNegative
 from sqdp_cli.policies.training.curvature import check_justified
 from sqdp_cli.policies.training.floors import floors
+from sqdp_cli.policies.training.schedule import rounds_of_paths, single_paths
 from sqdp_cli.policies.training.starting import first_policy
 from sqdp_cli.policies.training.trainer import Trainer
 from sqdp_cli.solvers.solver import Solver
+
+_RULES_OF_THE_PAPER = ("iterations", "target", "stall", "statistical")  # on a plain chain, they keep its algorithm
 
 
 class SDDP(MultistageMethod):
@@ -27,22 +30,26 @@ class SDDP(MultistageMethod):
     trains_policy = True
     uses_kernel = True
 
-    def iterate(self, trainer: Trainer, wanted: deque[Sequence[int]], context: Context) -> Iterator[Step]:
+    def iterate(self, trainer: Trainer, context: Context) -> Iterator[Step]:
         policy = trainer.cost_to_go
-        unit = trainer.graph.cost_unit
+        graph = trainer.graph
         rng = context.rng("training", policy.iterations)
+        if graph.is_chain and not graph.is_risk_averse and context.rule in _RULES_OF_THE_PAPER:
+            iterations = single_paths(trainer, rng)
+        else:
+            iterations = rounds_of_paths(trainer, rng, needs_costs=context.rule == "statistical")
+        unit = graph.cost_unit
         lower = -math.inf
-        while True:
-            trials, path_cost = trainer.forward(rng, given=wanted.popleft() if wanted else ())
-            rise = trainer.backward(trials)
-            lower = max(lower, trainer.bound())
+        for bound, cost, rise in iterations:
+            lower = max(lower, bound)
             policy.iterations += 1
-            yield Step(unit * lower, residual=_if_finite(unit * rise), estimate=_if_finite(unit * path_cost))
+            yield Step(unit * lower, residual=_in_unit(rise, unit), estimate=_in_unit(cost, unit))
 
     def start(self, problem: MultistageModel, context: Context) -> Work:
-        policy = context.policy or first_policy(graph_of(problem), self.curvature_kind(), context.solver)
-        wanted: deque[Sequence[int]] = deque()
-        return Work(self.iterate(Trainer(policy, context.solver), wanted, context), policy=policy, wanted_paths=wanted)
+        graph = graph_of(problem)
+        policy = context.policy or first_policy(graph, self.curvature_kind(), context.solver)
+        trainer = Trainer(policy, context.solver)
+        return Work(self.iterate(trainer, context), policy=policy, progress=trainer.problems.progress)
 
     def curvature_kind(self) -> str | float:
         return 0.0
@@ -60,6 +67,7 @@ class SDDP(MultistageMethod):
             with located("curvature"):
                 check_justified(graph, kind)
         if graph.is_cyclic:
+            Horizon(graph)
             floors(graph, Solver())
 
 
@@ -74,6 +82,6 @@ class SQDP(SDDP):
         return self.curvature
 
 
-def _if_finite(value: float) -> float | None:
+def _in_unit(value: float | None, unit: float) -> float | None:
     """A first cut rises without limit, and a path that fails has no cost."""
-    return value if math.isfinite(value) else None
+    return unit * value if value is not None and math.isfinite(value) else None

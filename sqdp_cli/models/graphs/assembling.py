@@ -17,7 +17,7 @@ from sqdp_cli.models.stages.stage import LinkedStage, Stage, fitted, state_layou
 from sqdp_cli.models.stages.stage_data import StageData
 from sqdp_cli.models.stages.traps import warn_of_traps
 
-_PROBABILITY_EXCESS = 1e-6  # of a sum of probabilities
+PROBABILITY_ROUNDING = 1e-6  # of a sum of probabilities
 
 
 class Outline(NamedTuple):
@@ -65,7 +65,7 @@ def assemble(outline: Outline, sign: float) -> Graph:
         data.append(checked[key])
     positive = [{n: probability for n, probability in sorted(own.items()) if probability > 0} for own in arcs]
     graph = Graph(dict(zip(stages, data, strict=True)), positive, initial_state, sign)
-    if graph.is_chain and list(as_given.sizes) != list(first.sizes):
+    if graph.is_listed_in_turn and list(as_given.sizes) != list(first.sizes):
         with suppress(InputError):
             released = StageData(listed[0], labels[0], as_given, sign, {})
             graph.released_fingerprint = graph.fingerprint_with(released, as_given.vector("", outline.initial_state))
@@ -108,7 +108,7 @@ def _arcs(outline: Outline, known: list[str], labels: list[str]) -> list[dict[in
         if probabilities.ndim != 1 or probabilities.min(initial=0.0) < 0:
             raise InputError("each probability must be a number that is not negative")
         total = math.fsum(probabilities)
-        if total > 1 + _PROBABILITY_EXCESS:
+        if total > 1 + PROBABILITY_ROUNDING:
             raise InputError(f"the probabilities sum to {total:.9g}, which is more than 1")
         return dict(zip(map(number, given), (probabilities / max(total, 1.0)).tolist(), strict=True))
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,14 @@ from sqdp_cli import names
 from sqdp_cli.arrays import Array, Matrix
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
-from sqdp_cli.models.graphs.layers import Fork, Layers
+from sqdp_cli.models.graphs.layers import Fork, Layers, linked
 from sqdp_cli.models.graphs.risk import Risk, is_neutral
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.models.stages.stage_data import StageData
 from sqdp_cli.models.units import fit_units
 
 ROOT = -1  # what comes before the first nodes. Lists by node that cover it too have it last
-_LONGEST_HORIZON = 1e6  # the discounted number of stages
+LONGEST_HORIZON = 1e6  # the discounted number of stages
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Graph:
         self, stages: Mapping[str, StageData], arcs: list[dict[int, float]], initial_state: Array, sign: float
     ) -> None:
         self.arcs, self.sign, self.given_state = arcs, sign, initial_state
-        self.is_chain = [list(own) for own in arcs] == [*([n] for n in range(1, len(stages))), [], [0]]
+        self.is_listed_in_turn = [list(each) for each in arcs] == [*([n] for n in range(1, len(stages))), [], [0]]
         self.risk: Risk | None = None
         self.bound: float | None = None  # the user's, on the cost after any node, scaled
         self.released_fingerprint: str | None = None  # in version 1 of policies, the initial state's keys had an order
@@ -57,6 +58,7 @@ class Graph:
         self.forks = self._forks()
         self.depths = self._depths()
         self.order, self.is_cyclic = self._in_order()
+        self.is_chain = not self.is_cyclic and len(self.order) == len(stages) and max(map(len, arcs)) == 1
         if self.is_cyclic:
             self._check_discounting()
 
@@ -115,7 +117,7 @@ class Graph:
             horizons = self.discounted_sums(np.ones(len(self.nodes)))
         except RuntimeError:
             horizons = np.full(len(self.nodes), np.inf)
-        if not ((horizons > -1e-9) & (horizons < _LONGEST_HORIZON)).all():
+        if not ((horizons > -1e-9) & (horizons < LONGEST_HORIZON)).all():
             raise InputError(
                 "the graph has a cycle that is not discounted, so its cost has no limit: on each cycle, the "
                 "probabilities of some node's successors must sum to less than 1"
@@ -135,7 +137,7 @@ class Graph:
     def with_risk(self, risk: Risk | None) -> Graph:
         """The root keeps the expectation."""
         graph = copy.copy(self)
-        for name in ("layers", "siblings"):
+        for name in ("layers", "siblings", "is_risk_averse"):
             vars(graph).pop(name, None)
         graph.risk = risk
         graph.forks = self._forks()
@@ -149,6 +151,10 @@ class Graph:
             if (fork := graph.forks[n]) is not None and not is_neutral(risk):
                 graph.forks[n] = replace(fork, risk=risk)
         return graph
+
+    def chain(self) -> list[tuple[Node, float]]:
+        """The nodes of a chain in turn, each with the probability of the arc that leads to it."""
+        return [(self.nodes[n], self.arcs[before][n]) for before, n in pairwise([ROOT, *self.order])]
 
     def fork(self, node: int) -> Fork:
         """The fork of a node that something follows."""
@@ -167,10 +173,19 @@ class Graph:
 
     @cached_property
     def layers(self) -> Layers:
-        groups = [[n for n, _ in group] for first, group in self.siblings.items() if first == group[0][0]]
+        """Without a cycle, a layer's successors are all in later layers."""
+        if self.is_cyclic:
+            groups = sorted(
+                linked(list(self.siblings), self.arcs), key=lambda group: min(map(self.depths.__getitem__, group))
+            )
+        else:
+            alike: dict[int, list[int]] = {}
+            for n in self.siblings:
+                alike.setdefault(self._heights[n], []).append(n)
+            groups = [group for height in sorted(alike, reverse=True) for group in linked(alike[height], self.arcs)]
         return Layers([[ROOT], *groups], self.forks)
 
-    @property
+    @cached_property
     def is_risk_averse(self) -> bool:
         return any(fork is not None and fork.risk is not None for fork in self.forks)
 
@@ -204,10 +219,20 @@ class Graph:
         """The most stages of a path; with a cycle, their mean number."""
         if self.is_cyclic:
             return max(float(self.discounted_sums(np.ones(len(self.nodes)))[ROOT]), 1.0)
-        longest: dict[int, int] = {}
+        return self._heights[ROOT]
+
+    @cached_property
+    def turn(self) -> int:
+        """The number of stages that it takes to reach every node of a cycle, or the end of any other graph."""
+        return max(self.depths.values()) if self.is_cyclic else self._heights[ROOT]
+
+    @cached_property
+    def _heights(self) -> dict[int, int]:
+        """The most stages that follow each node of an acyclic graph."""
+        heights: dict[int, int] = {}
         for n in [*reversed(self.order), ROOT]:
-            longest[n] = max((1 + longest[successor] for successor in self.arcs[n]), default=0)
-        return longest[ROOT]
+            heights[n] = max((1 + heights[successor] for successor in self.arcs[n]), default=0)
+        return heights
 
     @cached_property
     def survival(self) -> list[float]:
@@ -251,7 +276,7 @@ class Graph:
 
     def fingerprint_with(self, first: StageData, initial_state: Array) -> str:
         stages = [first, *(node.data for node in self.nodes[1:])]
-        if self.is_chain:
+        if self.is_listed_in_turn:
             discounts = [self.arcs[n - 1][n] * stage.discount for n, stage in enumerate(stages)]
             return digest((self.sign, initial_state, list(map(StageData.numbers, stages, discounts)))).hex()
         arcs = [(np.array(list(own)), np.array(list(own.values()))) for own in self.arcs]

@@ -1,6 +1,6 @@
 """Forks, which say what may follow a node, and layers, which hold the forks of nodes that share successors."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,9 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.models.graphs.risk import Risk, worst_probabilities
+
+_MOST_LINKED = 32  # successors of a layer,
+_LINKED_RATIO = 4  # or so many times those of one of its nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,23 @@ class Layer:
         self.is_averse = np.array([fork.risk is not None for fork in forks])
         self.risk = next((fork.risk for fork in forks if fork.risk is not None), None)
 
+    @cached_property
+    def tail_limits(self) -> Array:
+        """The largest share of the risk measure's tail that each branch can fill."""
+        assert self.risk is not None
+        if self.risk.tail == 0:
+            return (self.probabilities > 0).astype(float)
+        return np.minimum(self.probabilities / self.risk.tail, 1.0)
+
+    @cached_property
+    def exposures(self) -> Array:
+        """Probabilities in proportion to the most that the measure can give each branch."""
+        if self.risk is None:
+            return self.probabilities
+        weight = self.risk.weight * self.is_averse[:, None]
+        most = (1 - weight) * self.probabilities + weight * self.tail_limits
+        return np.asarray(most / most.sum(axis=1, keepdims=True))
+
     def adjusted(self, rows: Array, values: Array) -> Array:
         """The risk-adjusted probabilities of the nodes in these rows, each for its own row of the branches' values."""
         probabilities = self.probabilities[rows]
@@ -85,8 +105,42 @@ class Layer:
         return np.ravel(sums + 2 * np.arange(len(sums))[:, None])
 
 
+def drawn(chances: Array, uniforms: Array) -> Array:
+    """A column for each row of probabilities."""
+    sums = np.cumsum(chances, axis=1)
+    return np.asarray((sums <= uniforms[:, None] * sums[:, -1:]).sum(axis=1))
+
+
+def linked(nodes: Sequence[int], successors: Sequence[Collection[int]]) -> list[list[int]]:
+    """Group the nodes that shared successors link. A group stops growing before it has far more than any member."""
+    members: list[list[int]] = []
+    reached: list[set[int]] = []
+    groups_at: dict[int, list[int]] = {}  # by successor
+    for siblings in _by_successors(nodes, successors):
+        theirs = set(successors[siblings[0]])
+        most = max(_MOST_LINKED, _LINKED_RATIO * len(theirs))
+        joined = len(members)
+        members.append(siblings)
+        reached.append(theirs)
+        for other in sorted({group for successor in theirs for group in groups_at.get(successor, [])}):
+            if members[other] and len(reached[joined] | reached[other]) <= most:
+                members[joined] = members[other] + members[joined]
+                reached[joined] |= reached[other]
+                members[other] = []
+        for successor in reached[joined]:
+            groups_at[successor] = [*(group for group in groups_at.get(successor, []) if members[group]), joined]
+    return [group for group in members if group]
+
+
+def _by_successors(nodes: Sequence[int], successors: Sequence[Collection[int]]) -> list[list[int]]:
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for n in nodes:
+        groups.setdefault(tuple(successors[n]), []).append(n)
+    return list(groups.values())
+
+
 class Layers(list[Layer]):
-    """Those of a graph, with the layer and the row of each node. A node that nothing follows has the layer -1."""
+    """A graph's layers, the root's first, with each node's layer and row. A node with no successor has the layer -1."""
 
     def __init__(self, groups: Sequence[Sequence[int]], forks: Sequence[Fork | None]) -> None:
         self.layer_of = np.full(len(forks), -1)
@@ -99,4 +153,6 @@ class Layers(list[Layer]):
     def split(self, nodes: Array) -> list[tuple[Layer, Array]]:
         """Each layer that some of these nodes are in, with their places in the list."""
         numbers = self.layer_of[nodes]
+        if len(numbers) and numbers[0] >= 0 and (numbers == numbers[0]).all():
+            return [(self[numbers[0]], np.arange(len(nodes)))]
         return [(self[i], np.flatnonzero(numbers == i)) for i in np.unique(numbers).tolist() if i >= 0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from sqdp_cli import limits, names
 from sqdp_cli.arrays import Array, MatrixLike, VectorLike, as_matrix, as_vector, dense
-from sqdp_cli.errors import InputError, located
-from sqdp_cli.models.graphs.assembling import Outline, assemble, stated_sense
-from sqdp_cli.models.graphs.graph import Graph, markov_name
+from sqdp_cli.errors import InputError, located, warn
+from sqdp_cli.models.graphs.assembling import PROBABILITY_ROUNDING, Outline, assemble, stated_sense
+from sqdp_cli.models.graphs.graph import ROOT, Graph, markov_name
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.stages.stage import Stage
 
@@ -126,9 +127,11 @@ class MultistageModel:
                 successors[name] = dict(zip(now, row, strict=True))
             before = now
         start = successors.pop("")
-        return cls.graph(
+        model = cls.graph(
             nodes, start, successors, initial_state, sense=sense, validation_scenarios=validation_scenarios, risk=risk
         )
+        _warn_of_short_rows(graph_of(model), len(stages))
+        return model
 
     @classmethod
     def graph(
@@ -195,6 +198,21 @@ class MultistageModel:
         self.risk = risk
         if risk != self._graph.risk:
             self._graph = self._graph.with_risk(risk)
+
+
+def _warn_of_short_rows(graph: Graph, stages: int) -> None:
+    """What a row lacks is a discount. That is legal, but far more often a slip."""
+    totals = {n: math.fsum(graph.arcs[n].values()) for n in [ROOT, *graph.order] if graph.depths.get(n, 0) < stages}
+    if not (short := [n for n, total in totals.items() if total < 1 - PROBABILITY_ROUNDING]):
+        return
+    first = short[0]
+    row = "its row" if first == ROOT else f"the row of {graph.nodes[first].label}"
+    others = f" (and so do {len(short) - 1:,} more rows)" if len(short) > 1 else ""
+    warn(
+        f"in the transition matrix into stage {graph.depths.get(first, 0) + 1}, {row} sums to {totals[first]:.6g} and "
+        f"falls short of 1{others}, so all later costs are multiplied by that. For probabilities, divide each row by "
+        "its sum, and give an empty row some successor. For a discount, do the same and give the stages a `discount`."
+    )
 
 
 def graph_of(model: MultistageModel) -> Graph:

@@ -53,8 +53,9 @@ def is_neutral(risk: Risk | None) -> bool:
 
 def worst_probabilities(risk: Risk, probabilities: Array, costs: Array) -> Array:
     """Those under which the mean of the costs is their risk. `costs` may have a row for each of several cases."""
+    probabilities, costs = np.broadcast_arrays(probabilities, costs)
     order = np.argsort(-costs, axis=-1, kind="stable")
-    reached = np.cumsum(np.take_along_axis(np.broadcast_to(probabilities, costs.shape), order, axis=-1), axis=-1)
+    reached = np.cumsum(np.take_along_axis(probabilities, order, axis=-1), axis=-1)
     filled = np.minimum(reached / risk.tail, 1.0) if risk.tail > 0 else (reached > 0).astype(float)
     in_tail = np.empty(costs.shape)
     np.put_along_axis(in_tail, order, np.diff(filled, axis=-1, prepend=0.0), axis=-1)

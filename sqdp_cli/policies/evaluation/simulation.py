@@ -1,25 +1,29 @@
 """Following a policy on sampled paths or on given scenarios, with all results in the user's units and sense."""
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
+from sqdp_cli import limits
 from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError, located
-from sqdp_cli.models.graphs.graph import ROOT, Graph
+from sqdp_cli.errors import InputError, located, warn
+from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.horizon import Horizon
 from sqdp_cli.models.graphs.multistage import visits
 from sqdp_cli.models.graphs.risk import Risk, worst_probabilities
 from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.evaluation.sampled_cost import half_width
 from sqdp_cli.policies.node_problem import NodeProblem, NodeProblems
+from sqdp_cli.policies.progress import Places
 from sqdp_cli.policies.stepping import step
 from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.solver import Solver
 
 _LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_LEFT_OUT, _WORTH_A_WARNING = 1e-4, 1e-3  # shares of a cycle's weight, after the last stage of a path
+_MOST_ENTRIES = 20_000_000  # stages of all paths together, unless the user asks for more
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,32 +89,27 @@ class _Visit(NamedTuple):
     rows: Array  # each path's among the decisions
 
 
-def half_width(samples: Array, confidence: float) -> float:
-    """Of Student's two-sided interval for the mean."""
-    if len(samples) < 2:
-        return np.inf
-    return float(stdtrit(len(samples) - 1, (1 + confidence) / 2) * samples.std(ddof=1) / np.sqrt(len(samples)))
+def simulated_stages(graph: Graph, share: float, most: float) -> tuple[int, float]:
+    """The stages of a cycle that leave this share of its weight, or else `most`; and the share that they leave."""
+    horizon = Horizon(graph.with_risk(None))
+    stages = horizon.stages_until(share, most)
+    return stages, horizon.share_after(stages)
 
 
-def _on_sampled_paths(problems: NodeProblems, count: int, rng: np.random.Generator) -> Iterator[_Visit]:
+def _on_sampled_paths(problems: NodeProblems, count: int, stages: int, rng: np.random.Generator) -> Iterator[_Visit]:
     graph = problems.graph
     draws = None if graph.is_cyclic else rng.random((count, int(graph.path_length)))
-    nodes = np.full(count, ROOT)
-    states = np.zeros((count, graph.widest_state))
-    states[:, : len(graph.initial_state)] = graph.initial_state
+    nodes, states = Places.at_root(graph, count)
     discounts = np.ones(count)
     leaders = np.zeros(count, dtype=int)  # paths that have not parted share the solves of the first of them
     going = np.arange(count)
-    for stage in itertools.count():
-        survival = np.array(graph.survival)
-        if graph.is_cyclic:
-            going = going[rng.random(len(going)) < survival[nodes[going]]]
+    for stage in range(stages):
         arrived = []
         for layer, places in graph.layers.split(nodes[going]):
             paths = going[places]
             rows = graph.layers.row_of[nodes[paths]]
             taken = layer.draw(rows, rng.random(len(paths)) if draws is None else draws[paths, stage])
-            discounts[paths] *= layer.discounts[rows, taken] / survival[nodes[paths]]
+            discounts[paths] *= layer.discounts[rows, taken]
             _, firsts, groups = np.unique(leaders[paths] * len(layer.branch_nodes) + taken, True, True)
             found = step(problems, layer, rows[firsts], states[paths[firsts]], taken[firsts])
             leaders[paths] = paths[firsts][groups]
@@ -132,25 +131,29 @@ def _on_sampled_paths(problems: NodeProblems, count: int, rng: np.random.Generat
 
 def _on_scenarios(cost_to_go: CostToGo, scenarios: Sequence[Sequence[Any]]) -> Iterator[_Visit]:
     """A scenario that ends early stands for the chance that nothing follows, so only the stages' discounts apply."""
-    graph, solver, first = cost_to_go.graph, Solver(), np.zeros(1, dtype=int)
+    graph = cost_to_go.graph
+    solver = Solver()
+    first = np.zeros(1, dtype=int)
     for path, scenario in enumerate(scenarios):
-        state, discount = graph.initial_state, 1.0
+        state = graph.initial_state
+        discount = 1.0
         with located(f"scenario {path + 1}"):
             for stage, (n, given) in enumerate(visits(graph, scenario)):
                 node = graph.nodes[n]
                 with located(node.label):
                     problem = NodeProblem(cost_to_go, n, solver, node.data.outcome(given, {}))
-                decisions, discount = problem.decide(state[None], 0), discount * node.data.discount
+                decisions = problem.decide(state[None], 0)
+                discount *= node.data.discount
                 yield _Visit(stage, first + path, problem, node.name, first, np.array([discount]), decisions, first)
                 if not decisions.is_feasible:
                     break
                 state = decisions.variables[0, problem.state]
 
 
-def sampled_costs(problems: NodeProblems, count: int, rng: np.random.Generator) -> Array:
+def sampled_costs(problems: NodeProblems, count: int, stages: int, rng: np.random.Generator) -> Array:
     """Each path's total alone, scaled and as a minimisation."""
     totals = np.zeros(count)
-    for visit in _on_sampled_paths(problems, count, rng):
+    for visit in _on_sampled_paths(problems, count, stages, rng):
         totals[visit.paths] += visit.discounts * visit.decisions.cost[visit.rows]
     return totals
 
@@ -164,7 +167,8 @@ def multipliers_of(
     problem: NodeProblem, graph: Graph, decisions: Decisions, rows: Array, outcomes: Array
 ) -> dict[str, Array]:
     """By constraint: how the stage's value changes with its right-hand side. A row for each of `rows`."""
-    stage, found = problem.stage, dict[str, Array]()
+    stage = problem.stage
+    found: dict[str, Array] = {}
     families = stage.program.family_of[outcomes]
     for f in np.unique(families).tolist():
         listed = stage.data.outcomes[stage.program.members[f][0]] if problem.given is None else problem.given
@@ -173,10 +177,8 @@ def multipliers_of(
         values = duals * (-graph.sign * graph.cost_unit * signs / stage.constraint_units[f][: len(names)]) + 0.0
         for name, column in zip(names, values.T, strict=True):
             if name:
-                own = found.setdefault(name, np.full(len(rows), np.nan))
-                own[families == f] = (
-                    np.nan_to_num(own[families == f]) + column
-                )  # the two sides of one constraint add up
+                total = found.setdefault(name, np.full(len(rows), np.nan))
+                total[families == f] = np.nan_to_num(total[families == f]) + column  # a constraint's two sides add up
     return found
 
 
@@ -187,37 +189,50 @@ def simulate(
     confidence: float,
     tail: float,
     with_multipliers: bool,
+    stages: int | None,
 ) -> Simulation:
-    """On so many sampled paths, or on given scenarios."""
+    """Follow the policy on so many sampled paths of at most so many stages, or on given scenarios."""
     graph = cost_to_go.graph
+    made: Iterable[_Visit]
     if isinstance(paths, int):
-        count, made = paths, list(_on_sampled_paths(NodeProblems(cost_to_go, Solver()), paths, rng))
+        count = paths
+        stages = _stages_of_sampled_paths(graph, count, stages)
+        made = _on_sampled_paths(NodeProblems(cost_to_go, Solver()), count, stages, rng)
     elif not len(paths):
         raise InputError("scenarios must hold at least one scenario")
+    elif stages is not None:
+        raise InputError("`stages` is for sampled paths; a given scenario has its own length")
     else:
-        count, made = len(paths), list(_on_scenarios(cost_to_go, paths))
-    stages = max(1 + max(visit.stage for visit in made), 0 if graph.is_cyclic else int(graph.path_length))
-    stage_costs, outcomes = np.full((count, stages), np.nan), np.zeros((count, stages), dtype=int)
-    nodes, totals, failed_at = np.full((count, stages), "", dtype=object), np.zeros(count), np.zeros(count, dtype=int)
+        count = len(paths)
+        made = list(_on_scenarios(cost_to_go, paths))
+        stages = 1 + max(visit.stage for visit in made) if graph.is_cyclic else int(graph.path_length)
+    stage_costs = np.full((count, stages), np.nan)
+    outcomes = np.zeros((count, stages), dtype=int)
+    nodes = np.full((count, stages), "", dtype=object)
+    totals = np.zeros(count)
+    failed_at = np.zeros(count, dtype=int)
     decisions, slopes, multipliers = ([dict[str, Array]() for _ in range(stages)] for _ in range(3))
     if graph.is_chain:
-        for named, node in zip(decisions, graph.nodes, strict=True):
+        for named, (node, _) in zip(decisions, graph.chain(), strict=False):
             named |= node.data.variables.split(np.full((count, node.data.variables.size), np.nan))
     for visit in made:
-        stage, own, t = visit.problem.stage, visit.decisions, visit.stage
-        costs = own.cost[visit.rows] * graph.cost_unit
+        stage = visit.problem.stage
+        solved = visit.decisions
+        t = visit.stage
+        costs = solved.cost[visit.rows] * graph.cost_unit
         failed_at[visit.paths[costs == np.inf]] = t + 1
         stage_costs[visit.paths, t] = np.where(costs < np.inf, graph.sign * costs, np.nan)
         totals[visit.paths] += visit.discounts * stage_costs[visit.paths, t]
-        outcomes[visit.paths, t], nodes[visit.paths, t] = visit.outcomes + 1, visit.name
-        values = own.variables[visit.rows] * stage.variable_units
+        outcomes[visit.paths, t] = visit.outcomes + 1
+        nodes[visit.paths, t] = visit.name
+        values = solved.variables[visit.rows] * stage.variable_units
         _enter(decisions[t], stage.data.variables.split(values), visit.paths, count)
-        marginal = own.slope[visit.rows] * (graph.sign * graph.cost_unit / stage.incoming_units)
+        marginal = solved.slope[visit.rows] * (graph.sign * graph.cost_unit / stage.incoming_units)
         _enter(slopes[t], stage.data.incoming.split(marginal + 0.0), visit.paths, count)
         if with_multipliers:
             _enter(
                 multipliers[t],
-                multipliers_of(visit.problem, graph, own, visit.rows, visit.outcomes),
+                multipliers_of(visit.problem, graph, solved, visit.rows, visit.outcomes),
                 visit.paths,
                 count,
             )
@@ -238,6 +253,17 @@ def simulate(
         tail=tail,
         tail_mean=graph.sign * tail_mean(graph.sign * finished, tail),
     )
+
+
+def _stages_of_sampled_paths(graph: Graph, count: int, asked: int | None) -> int:
+    if not graph.is_cyclic:
+        return min(int(graph.path_length), asked or int(graph.path_length))
+    if asked is not None:
+        return asked
+    stages, left_out = simulated_stages(graph, _LEFT_OUT, min(_MOST_ENTRIES / count, limits.SIMULATED_STAGES))
+    if left_out > _WORTH_A_WARNING:
+        warn(f"paths of {stages:,} stages leave out {left_out:.1%} of the cycle's weight; give `stages`")
+    return stages
 
 
 def _enter(by_name: dict[str, Array], values: Mapping[str, Array], paths: Array, count: int) -> None:

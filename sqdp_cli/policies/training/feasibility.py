@@ -16,6 +16,7 @@ from sqdp_cli.solvers.programs.program import INFEASIBLE, UNSOLVED
 _ZERO_SLOPE = 1e-11  # of the largest multiplier
 _LEAST_STEEPNESS = 1e-6  # of the violation: a flatter cut is not scaled up
 _IN_CONFLICT = 1e-7  # of the largest multiplier
+_CUT_OFF = 1e-6  # of its size: a state that is this far past a cut needs no other
 _MOST_NAMED, _MOST_STAGES = 12, 8
 
 
@@ -38,6 +39,17 @@ def cut_off(problems: NodeProblems, before: int, node: int, state: Array, outcom
         known = problems.cost_to_go.feasibility_cuts[predecessor]
         if not any(cut.limit >= old.limit and np.array_equal(cut.slope, old.slope) for old in known):
             known.append(cut)
+
+
+def cut_off_all(problems: NodeProblems, node: int, states: Array, is_infeasible: Array) -> None:
+    """`is_infeasible` has a row for each state and a column for each outcome. One cut may deal with many states."""
+    predecessors = problems.graph.predecessors[node]
+    for row in np.flatnonzero(is_infeasible.any(axis=1)):
+        state = states[row]
+        allowed = _CUT_OFF * (1 + np.abs(state).max(initial=0.0))
+        cuts = problems.cost_to_go.feasibility_cuts
+        if not all(any(cut.slope @ state > cut.limit + allowed for cut in cuts[before]) for before in predecessors):
+            cut_off(problems, predecessors[0], node, state, np.flatnonzero(is_infeasible[row]))
 
 
 def _conflict(problem: NodeProblem, node: int, state: Array, outcome: int, least: Decisions, row: int) -> Conflict:

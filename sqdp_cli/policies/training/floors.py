@@ -7,13 +7,13 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError
 from sqdp_cli.models.graphs.graph import ROOT, Graph
+from sqdp_cli.policies.small_states import Box, state_bounds
 from sqdp_cli.solvers.libraries.subproblem import Subproblem
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
 from sqdp_cli.solvers.programs.program import INFEASIBLE, Batch, Program, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 
-Box = tuple[Array, Array]
 _ROUNDS_BEFORE_WIDENING = 3
 _SAME = 1e-9  # relative: a side of a box that moves less has not moved
 
@@ -77,17 +77,11 @@ def _hull(box: Box, other: Box | None) -> Box:
     return box if other is None else (np.minimum(box[0], other[0]), np.maximum(box[1], other[1]))
 
 
-def _state_bounds(data: Parametric) -> Box:
-    columns = data.programs[0].cut_columns
-    lower = np.vstack([table.lower[:, columns] for table in data.tables]).min(axis=0)
-    return lower, np.vstack([table.upper[:, columns] for table in data.tables]).max(axis=0)
-
-
 def _boxes_from_bounds(graph: Graph) -> dict[int, Box]:
     """Around each node's incoming states."""
     boxes = dict.fromkeys(graph.arcs[ROOT], (graph.initial_state, graph.initial_state))
     for n in graph.order:
-        bounds = _state_bounds(graph.nodes[n].stage.program)
+        bounds = state_bounds(graph.nodes[n].stage.program)
         for successor in graph.arcs[n]:
             boxes[successor] = _hull(bounds, boxes.get(successor))
     return boxes
@@ -103,7 +97,7 @@ def _reachable_boxes(graph: Graph, solver: Solver) -> dict[int, Box]:
             if not graph.arcs[n]:
                 continue
             data = graph.nodes[n].stage.program
-            axes, bounds = np.eye(data.programs[0].size)[data.programs[0].cut_columns], _state_bounds(data)
+            axes, bounds = np.eye(data.programs[0].size)[data.programs[0].cut_columns], state_bounds(data)
             lower = np.array([_minima(data, boxes[n], axis, solver).min() for axis in axes])
             upper = np.array([-_minima(data, boxes[n], -axis, solver).min() for axis in axes])
             lower, upper = bounds if (lower > upper + _SAME).any() else (lower, upper)

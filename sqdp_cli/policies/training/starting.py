@@ -25,6 +25,7 @@ def first_policy(graph: Graph, kind: str | float, solver: Solver) -> CostToGo:
     if not graph.is_cyclic:
         return CostToGo(graph, _empty(curvatures.backward(curvatures.none())), [[] for _ in graph.nodes])
     cost_to_go = CostToGo(graph, _empty(curvatures.none()), [[] for _ in graph.nodes])
+    cost_to_go.bound = None if graph.bound is None else graph.bound * graph.cost_unit
     for n, floor in zip(graph.order, floors(graph, solver)[graph.order], strict=True):
         if (model := cost_to_go.models[n]) is not None:
             model.affine_cuts.add(np.zeros(model.curvature.size), float(floor))

@@ -1,7 +1,5 @@
 """The forward and the backward pass of section 5 of the paper, on a graph and in scaled units."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from sqdp_cli.arrays import Array
@@ -26,12 +24,9 @@ class Trainer:
         self.memory = Memory(self.problems, self.guard)
         self._detours = np.random.default_rng(0)  # apart from the run's, so that all methods still see the same paths
 
-    def forward(
-        self, rng: np.random.Generator, start: Trial | None = None, given: Iterable[int] = ()
-    ) -> tuple[list[Trial], float]:
+    def forward(self, rng: np.random.Generator, start: Trial | None = None) -> tuple[list[Trial], float]:
         """Follow the policy along one sampled path. Returns its trial states and its discounted cost."""
         node, state = start or (ROOT, self.graph.initial_state)
-        given = iter(given)
         trials = []
         cost = 0.0
         discount = 1.0
@@ -39,10 +34,9 @@ class Trainer:
             if node != ROOT:
                 trials.append((node, state))
             survival = self.graph.survival[node]
-            if (branch := next(given, None)) is None:
-                if survival < 1 and rng.random() >= survival:
-                    break
-                branch = int(fork.thresholds.searchsorted(rng.random(), "right"))
+            if survival < 1 and rng.random() >= survival:
+                break
+            branch = fork.thresholds.searchsorted(rng.random(), "right")
             node = int(fork.nodes[branch])
             state, stage_cost = self.memory.decide(node, state, int(fork.outcomes[branch]))
             discount = discount * fork.discounts[branch] / survival

@@ -1,148 +1,206 @@
 """Measuring how far a policy's cost is above its bound: on the whole tree, or on samples."""
 
-import heapq
 import math
-from collections import deque
-from collections.abc import Callable, Sequence
+import time
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sqdp_cli.errors import RunError, TimeLimitError
+from sqdp_cli.errors import RunError
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.evaluation.exact_gap import Path, exact_cost
-from sqdp_cli.policies.evaluation.sampled_gap import Sample, as_path, sample_cost
-from sqdp_cli.policies.evaluation.simulation import half_width
+from sqdp_cli.policies.evaluation.ceiling import cost_ceiling
+from sqdp_cli.policies.evaluation.sampled_cost import SAMPLES, SampledCost
+from sqdp_cli.policies.evaluation.walk import Walk
 from sqdp_cli.policies.node_problem import NodeProblems
-from sqdp_cli.solvers.repeated import suits_kernel
+from sqdp_cli.policies.progress import Progress
+from sqdp_cli.policies.small_states import Box, small_boxes
+from sqdp_cli.runs.judging.sizing import FEWEST_PATHS, Size, Sizing
 from sqdp_cli.solvers.solver import Solver
 
-SAMPLES = 8  # independent ones in a check, whose spread gives its confidence limit
-_ROUNDING, _CROSSING = 1e-11, 1e-7  # of the size of a cost's terms
-_EFFORT = 4e6  # of a check that counts as cheap, in variables solved for
-_SOLVE_OVERHEAD, _LIBRARY_FACTOR = 20, 30
-_FEWEST_PATHS, _MOST_PATHS = 2 * SAMPLES, 4000
-_PATHS_AN_ITERATION = 1 / 8
-_PROMISING, _DOUBT = 0.65, 0.5  # of the tolerance: a check goes on while its gap leaves room for a margin
-_VISITED_SHARE = 0.25  # of a check's paths, for training to take next
+_COST_ROUNDING = 1e-11  # of the size of a cost's terms
+_CROSSING = 1e-7  # of the same: bounds that cross by more are wrong
+_VISITED_SHARE = 0.25  # of a check's paths, for training to cut along next
+_SEEN_ENOUGH = 1e-4  # of a cycle's weight: paths that leave less unreached can refute a bound
+_WORTH_A_CAVEAT = 1e-3  # of a cycle's weight, left unreached
+_TIME_SHARE = 0.6  # of the time that is left, for a check to plan with
 
 
 class Measurement(NamedTuple):
+    """As a minimum, in the user's units."""
+
     iteration: int  # of the policy
-    cost: float  # as a minimum; infinite if the policy fails on some path
-    margin: float | None  # from the cost to its upper confidence limit; None if the check was cut short
+    cost: float  # infinite if the policy fails on some path
+    limit: float | None  # the cost's upper confidence limit
     rounding: float
     kind: Literal["exact", "sampled"]
-    paths: int = 0
+    paths: int = 0  # behind the limit; 0 if it needs no samples
+    caveat: str | None = None
 
 
 class GapMeter:
-    """It has stage problems of its own, and hands the paths with the largest residuals to training."""
+    """It has node problems of its own, and hands the states with the largest residuals to training."""
 
     def __init__(
-        self,
-        policy: CostToGo,
-        wanted: deque[Sequence[int]],
-        confidence: float,
-        rng: np.random.Generator,
-        solver: Solver,
+        self, policy: CostToGo, training: Progress, confidence: float, rng: np.random.Generator, solver: Solver
     ) -> None:
-        self.policy, self.graph, self.solver = policy, policy.graph, solver
-        self._wanted, self._confidence, self._rng = wanted, confidence, rng
+        self.policy = policy
+        self.graph = policy.graph
+        self.training = training
         self.problems = NodeProblems(policy, solver)
         self.last: Measurement | None = None
-        self.paths_taken = 0.0  # in all sampled checks
-        self._largest_before = 0.0
+        self._confidence = confidence
+        self._rng = rng
+        self._started = time.perf_counter()
+        self._largest_before = 0.0  # the largest weighted residual of the last check, times its paths
 
     @cached_property
-    def solves_a_path(self) -> float:
-        return self._along_a_path(lambda n: len(self.graph.nodes[n].data.outcomes))
+    def sizing(self) -> Sizing:
+        return Sizing(self.graph)
 
     @cached_property
-    def cheap_paths(self) -> int:
-        """So many cost about a second."""
+    def boxes(self) -> list[Box] | None:
+        """Samples are at their weakest on a cycle and under risk. There a small state space is searched whole."""
+        return small_boxes(self.graph) if self.graph.is_cyclic or self.graph.is_risk_averse else None
 
-        def effort(n: int) -> float:
-            data = self.graph.nodes[n].stage.program
-            size = (data.programs[0].size + _SOLVE_OVERHEAD) * max(1.0, data.row_count / _SOLVE_OVERHEAD)
-            return len(data.constants) * size * (1 if suits_kernel(data) else _LIBRARY_FACTOR)
+    @property
+    def effort(self) -> float:
+        """That of all checks so far."""
+        return self.problems.progress.effort
 
-        return int(_EFFORT / self._along_a_path(effort))
+    @property
+    def current(self) -> Measurement | None:
+        """The last measurement, if the policy has not changed since."""
+        return self.last if self.last and self.last.iteration == self.policy.iterations else None
 
-    @cached_property
-    def widest_fork(self) -> int:
-        return max(len(fork.nodes) for fork in self.graph.forks if fork is not None)
+    def seconds_for(self, effort: float) -> float:
+        """The time to allow for so much effort, at this run's pace."""
+        pace = (time.perf_counter() - self._started) / (self.training.effort + self.effort)
+        return effort * pace / _TIME_SHARE
 
-    def _along_a_path(self, of_node: Callable[[int], float]) -> float:
-        graph = self.graph
-        values = {n: of_node(n) for n in graph.order}
-        forks = [sum(values[successor] for successor in graph.arcs[n]) for n in [-1, *graph.order] if graph.arcs[n]]
-        return graph.path_length * sum(forks) / len(forks)
+    def effort_left(self) -> float:
+        """What fits before the time limit."""
+        return (self.problems.solver.deadline - time.perf_counter()) / self.seconds_for(1.0)
 
-    def usual_paths(self, iterations: int) -> int:
-        return max(min(self.cheap_paths, _MOST_PATHS), _FEWEST_PATHS, round(_PATHS_AN_ITERATION * iterations))
+    def exact(self, lower: float, most_wanted: int = 0) -> Measurement:
+        walk = Walk(self.problems)
+        self.training.wanted = walk.worst_places(most_wanted, self.graph.turn)
+        cost = math.inf
+        if not walk.fails:
+            cost = (walk.nested_values(np.zeros(0))[0] if self.graph.is_risk_averse else walk.plain_costs)[0]
+        return self._noted(lower, walk, cost, cost, "exact")
 
-    def exact(self, lower: float, most_paths: int = 0) -> Measurement:
-        found, unit = exact_cost(self.problems, most_paths), self.graph.cost_unit
-        self._hand_over(found.worst_paths)
-        return self._noted(lower, [found.cost * unit], 0.0, found.size * unit, "exact", 0)
+    def estimate(self, lower: float, effort: float) -> Measurement:
+        """A check with no limit."""
+        return self._sampled(lower, self.sizing.for_estimate(min(effort, self.effort_left())), with_limit=False)
 
-    def sampled(self, lower: float, paths: int, allowed: float = math.inf, reaches_all: bool = True) -> Measurement:
-        """The check gives up once its gap is clearly above `allowed`. At a time limit it uses what it has."""
-        samples: list[Sample] = []
-        count, unit = math.ceil(paths / SAMPLES), self.graph.cost_unit
-        for number in range(SAMPLES):
-            covered = slice(number, None, SAMPLES) if reaches_all else slice(0)
-            try:
-                samples.append(sample_cost(self.problems, count, self._rng, covered))
-            except TimeLimitError:
-                if not samples or allowed < math.inf:
-                    raise
-                break
-            gap = unit * sum(sample.cost for sample in samples) / len(samples) - lower
-            if samples[-1].is_whole or not gap < allowed * (_PROMISING + _DOUBT / len(samples)):
-                break
+    def with_limit(
+        self, lower: float, allowed: float, effort: float, most_effort: float, paths: int | None
+    ) -> Measurement:
+        """Add a limit to the current estimate, with about this effort or these paths, if `most_effort` allows one."""
+        found = self.current
+        assert found is not None
+        ceiling = math.inf
+        if self.boxes is not None and self.sizing.ceiling_effort(self.policy) <= min(most_effort, self.effort_left()):
+            ceiling = self._ceiling(lower, self.boxes)
+        if ceiling < math.inf:
+            found = self.last = found._replace(cost=min(found.cost, ceiling), limit=ceiling, paths=0, caveat=None)
+            if self.policy.bound is None:  # only samples can refute one
+                most_effort = effort if ceiling > lower + allowed else 0.0
 
-        taken = sum(sample.visits for sample in samples) / self.graph.path_length
-        self.paths_taken += taken
-        gains = (gain for sample in samples for gain in sample.gains if gain[0] > _ROUNDING * sample.size)
-        worst = heapq.nlargest(math.ceil(_VISITED_SHARE * taken), gains, key=lambda gain: gain[0])
-        self._hand_over([as_path(trail) for _, trail in worst])
+        accuracy = max(allowed, found.cost - lower) / (abs(lower) + abs(found.cost) + self.graph.cost_unit)
+        most_effort = min(math.inf if paths else most_effort, self.effort_left())
+        size = self.sizing.for_limit(effort, most_effort, max(accuracy, _COST_ROUNDING), paths)
+        if size is not None and self.sizing.tree_effort() <= self.sizing.effort(size, True):
+            return self.exact(lower, math.ceil(_VISITED_SHARE * size.paths))
+        if size is not None:
+            sampled = self._sampled(lower, size, with_limit=True)
+            is_tighter = ceiling == math.inf or (sampled.limit is not None and sampled.limit < ceiling)
+            self.last = sampled if is_tighter else found._replace(cost=min(sampled.cost, ceiling))
+        elif found.limit is None:
+            self.last = found._replace(caveat=self._why_no_limit(paths))
+        assert self.last is not None
+        return self.last
 
-        costs, size = [unit * sample.cost for sample in samples], unit * samples[-1].size
-        if samples[-1].is_whole and not self.graph.is_risk_averse:
-            return self._noted(lower, costs[-1:], 0.0, size, "exact", 0)
-        largest, margin = unit * max(sample.largest for sample in samples) / len(samples), None
-        if samples[-1].is_whole:
-            margin = 0.0
-        elif len(samples) > 1 and (len(samples) == SAMPLES or allowed == math.inf) and math.isfinite(costs[-1]):
-            # Residuals are skewed: a few more as large as the largest of late may have been missed.
-            missed = -math.log(1 - self._confidence) * max(largest, self._largest_before)
-            margin = half_width(np.array(costs), self._confidence) + missed
-        self._largest_before = largest * len(samples) / SAMPLES
-        return self._noted(lower, costs, margin, size, "sampled", round(taken))
+    def _why_no_limit(self, paths: int | None) -> str:
+        needed = f"at least {FEWEST_PATHS} paths" + (
+            " that outlast the cycle's discount" if self.graph.is_cyclic else ""
+        )
+        if paths is not None and paths < FEWEST_PATHS:
+            return f"the gap has no confidence limit, for that needs {needed}; raise `samples`"
+        remedy = "give `samples`" if self.problems.solver.deadline == math.inf else "allow more time"
+        return f"the gap has no confidence limit, for that needs {needed}, which were too dear for this run; {remedy}"
 
-    def _hand_over(self, paths: list[Path]) -> None:
-        self._wanted.clear()
-        self._wanted.extend(paths)
+    def _ceiling(self, lower: float, boxes: list[Box]) -> float:
+        assert self.last is not None
+        ceiling, worst = cost_ceiling(self.problems, boxes)
+        self.training.wanted += worst
+        ceiling *= self.graph.cost_unit
+        self._check_crossing(lower - ceiling, self.last.rounding / _COST_ROUNDING)
+        return max(ceiling, lower)
+
+    def _sampled(self, lower: float, size: Size, with_limit: bool) -> Measurement:
+        horizon = self.sizing.horizon
+        sample = SampledCost(self.problems, size.paths, horizon, size.stages, self._rng)
+        walk = sample.walk
+        self.problems.progress.effort += self.sizing.sorting_effort(len(walk.levels))
+        self.training.wanted += walk.worst_places(math.ceil(_VISITED_SHARE * size.paths), self.graph.turn)
+        cost = float(sample.costs.mean())
+        if walk.fails or walk.is_whole:
+            return self._noted(lower, walk, cost, cost, "sampled" if walk.fails else "exact")
+
+        unreached = 0.0 if horizon is None else horizon.share_after(len(walk.levels))
+        if unreached <= _SEEN_ENOUGH:
+            self._check_crossing(self.graph.cost_unit * sample.shortfall(), self._size(lower, walk))
+        limit = sample.limit(self._confidence, self._largest_before / size.paths) if with_limit else None
+        self._largest_before = sample.largest_gain * min(size.paths, 8 * SAMPLES)
+        caveat = None
+        if limit is not None and not math.isfinite(limit):
+            limit = None
+            caveat = "the gap has no confidence limit, for the policy's residuals are still too large for one"
+        elif limit is not None and limit * self.graph.cost_unit < lower - _CROSSING * self._size(lower, walk):
+            limit = None
+            caveat = (
+                f"the gap has no confidence limit, for the samples lie under the bound: {self._cause_of_crossing()}"
+            )
+        elif unreached > _WORTH_A_CAVEAT:
+            caveat = (
+                f"the check's paths end after {len(walk.levels):,} stages, with {unreached:.1%} of the cycle's weight "
+                "left; the residuals of their last turns are extended over that"
+            )
+        return self._noted(lower, walk, cost, limit, "sampled", size.paths, caveat)
+
+    def _size(self, lower: float, walk: Walk) -> float:
+        return self.graph.cost_unit * (1 + walk.size) + abs(lower)
+
+    def _cause_of_crossing(self) -> str:
+        if self.policy.bound is not None:
+            return "the given `bound` is wrong"
+        return "solves were inaccurate" + (", or its cuts rest on a wrong `bound`" if self.graph.is_cyclic else "")
+
+    def _check_crossing(self, shortfall: float, size: float) -> None:
+        if shortfall > _CROSSING * size:
+            raise RunError(
+                f"the bounds cross: the policy does better than the cuts' bound by {shortfall:.3g}, "
+                f"so {self._cause_of_crossing()}"
+            )
 
     def _noted(
         self,
         lower: float,
-        costs: list[float],
-        margin: float | None,
-        size: float,
+        walk: Walk,
+        cost: float,
+        limit: float | None,
         kind: Literal["exact", "sampled"],
-        paths: int,
+        paths: int = 0,
+        caveat: str | None = None,
     ) -> Measurement:
-        size += abs(lower) + self.graph.cost_unit
-        has_crossed = max(costs) < lower - _CROSSING * size
-        if has_crossed and (kind == "exact" or self.graph.bound is None):
-            cause = "solves were inaccurate" if self.graph.bound is None else "`bound` is probably wrong"
-            raise RunError(
-                f"the bounds cross: the policy does better than the cuts' bound by {lower - max(costs):.3g}, so {cause}"
-            )
-        cost = max(sum(costs) / len(costs), lower)
-        self.last = Measurement(self.policy.iterations, cost, margin, _ROUNDING * size, kind, paths)
+        """The cost and its limit are scaled."""
+        unit = self.graph.cost_unit
+        size = abs(lower) + unit if walk.fails else self._size(lower, walk)
+        if kind == "exact":
+            self._check_crossing(lower - unit * cost, size)
+        cost = max(unit * float(cost), lower)
+        limit = None if limit is None or cost == math.inf else max(unit * float(limit), cost)
+        self.last = Measurement(self.policy.iterations, cost, limit, _COST_ROUNDING * size, kind, paths, caveat)
         return self.last

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +14,12 @@ from sqdp_cli.errors import RunError, TimeLimitError
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.evaluation.simulation import sampled_costs, tail_mean
+from sqdp_cli.policies.evaluation.sampled_cost import SAMPLES
+from sqdp_cli.policies.evaluation.simulation import sampled_costs, simulated_stages, tail_mean
 from sqdp_cli.policies.node_problem import NodeProblem
-from sqdp_cli.runs.judging.gap_meter import SAMPLES, GapMeter, Measurement
+from sqdp_cli.policies.progress import CALL_EFFORT, solve_effort
+from sqdp_cli.runs.judging.gap_meter import GapMeter, Measurement
+from sqdp_cli.runs.judging.sizing import FEWEST_PATHS, Size
 from sqdp_cli.solvers.solver import Solver
 
 if TYPE_CHECKING:
@@ -25,8 +27,12 @@ if TYPE_CHECKING:
 
 TAIL = 0.05  # the share of the paths in a run's `tail_cost`
 _SIMULATED_PATHS = 2000
-_REACHES_ALL = 4  # a check may take this many times its paths to reach every outcome
-_NO_CERTIFICATE = "under risk, a large tree has no certificate: the bound is valid, but the gap is not known"
+_FEWEST_SIMULATED = 100  # fewer say too little about the tail
+_UNSIMULATED = 1e-3  # of a cycle's weight
+
+# The effort of the last measurement, as a share of that of training, and in seconds for a short run.
+_USUAL_SHARE, _USUAL_EFFORT = 0.12, 0.3
+_MOST_SHARE, _MOST_EFFORT = 1 / 3, 10.0
 _FAILS = "the policy fails on some paths, where no decision of finite cost is found for a stage; train it further"
 
 
@@ -63,22 +69,26 @@ def _first_decisions(policy: CostToGo) -> list[Array]:
     return [row for first in firsts for row in first.decide(state).variables * first.stage.variable_units]
 
 
+def final_effort(meter: GapMeter, paths: int | None) -> float:
+    """About what the last measurement will take."""
+    usual = max(_USUAL_SHARE * meter.training.effort, _USUAL_EFFORT)
+    return max(usual, meter.sizing.effort(Size(paths or 2 * FEWEST_PATHS, meter.graph.path_length), True))
+
+
 def _judge_policy(driver: Driver, meter: GapMeter, solution: dict[str, Any]) -> None:
-    result, graph = driver.result, meter.graph
+    result = driver.result
     _describe_curvature(driver, meter.policy, solution)
-    meter.solver.deadline += driver.grace
+    meter.problems.solver.deadline += driver.grace
     may_work = result.status != "interrupted" and driver.stop.samples != 0
-    found = meter.last if meter.last and meter.last.iteration == meter.policy.iterations else None
-    if found is None or (found.margin is None and found.cost < math.inf):
-        found = None
-        if may_work and driver.measures_gap:
-            with suppress(TimeLimitError):
-                found = _measure(driver, meter)
-    if found is not None:
-        _report(driver, found, graph.is_risk_averse)
-    if graph.is_risk_averse and result.gap is None and graph.tree_size > limits.SMALL_TREE:
-        result.add_note(_NO_CERTIFICATE)
-    if may_work and graph.risk is not None:
+    found = meter.current
+    if may_work and driver.measures_gap and (found is None or (found.limit is None and found.cost < math.inf)):
+        try:
+            _measure(driver, meter)
+        except TimeLimitError:
+            result.add_note("the time limit cut the last measurement of the gap short")
+    if meter.current is not None:
+        _report(driver, meter.current)
+    if may_work and meter.graph.risk is not None:
         with suppress(TimeLimitError):
             _simulate(driver, meter)
 
@@ -90,7 +100,7 @@ def _describe_curvature(driver: Driver, policy: CostToGo, solution: dict[str, An
         if model is not None:
             if (key := (model.curvature, node.stage)) not in known:
                 known[key] = model.curvature.rescaled(1 / node.stage.state_units, graph.cost_unit).eigenvalue_range()
-            place = {"stage": n + 2} if graph.is_chain else {"after": node.name}
+            place = {"stage": graph.depths[n] + 1} if graph.is_chain else {"after": node.name}
             ranges.append(place | {"smallest": known[key][0], "largest": known[key][1]})
     solution["curvature"] = ranges
     spans = [(own["smallest"], own["largest"]) for own in ranges]
@@ -100,46 +110,69 @@ def _describe_curvature(driver: Driver, policy: CostToGo, solution: dict[str, An
     driver.result.curvature = "; ".join(texts)
 
 
-def _measure(driver: Driver, meter: GapMeter) -> Measurement:
-    """As well as the time that is left allows."""
+def _measure(driver: Driver, meter: GapMeter) -> None:
+    """An estimate comes first, so that a time limit cannot leave the run with nothing."""
     lower = driver.last.lower
-    assert lower is not None
-    affordable = (meter.solver.deadline - time.perf_counter()) / driver.seconds_a_checked_path
-    size = meter.graph.tree_size
-    if size <= limits.SMALL_TREE and size / meter.solves_a_path <= max(affordable, SAMPLES):
-        return meter.exact(lower)
-    paths = int(max(min(driver.stop.samples or meter.usual_paths(driver.result.iterations), affordable), SAMPLES))
-    return meter.sampled(lower, paths, reaches_all=meter.widest_fork <= min(_REACHES_ALL * paths, affordable))
+    assert lower is not None and driver.rule is not None
+    if meter.graph.tree_size <= limits.SMALL_TREE and meter.sizing.tree_effort() <= max(
+        meter.effort_left(), _USUAL_EFFORT
+    ):
+        meter.exact(lower)
+        return
+    effort = max(_USUAL_SHARE * meter.training.effort, _USUAL_EFFORT)
+    found = meter.current or meter.estimate(lower, effort / SAMPLES)
+    if found.kind == "sampled" and found.cost < math.inf:
+        meter.with_limit(lower, driver.rule.allowed(lower), effort, _most_effort(meter), driver.stop.samples)
 
 
-def _report(driver: Driver, found: Measurement, is_risk_averse: bool) -> None:
-    result, lower = driver.result, driver.last.lower
+def _most_effort(meter: GapMeter) -> float:
+    return max(_MOST_SHARE * meter.training.effort, _MOST_EFFORT)
+
+
+def _report(driver: Driver, found: Measurement) -> None:
+    result = driver.result
+    lower = driver.last.lower
     assert lower is not None
     if found.cost == math.inf:
         result.add_note(_FAILS)
         if result.status == "converged":
             result.end("iteration_limit", f"the rule was met, but the policy fails ({result.reason})")
         return
-    if is_risk_averse and found.kind == "sampled":
-        return
-    result.gap, result.gap_kind = found.cost - lower, found.kind
+    if found.caveat:
+        result.add_note(found.caveat)
+    result.gap = found.cost - lower
+    result.gap_kind = found.kind
     if found.kind == "exact":
         result.gap_limit = result.gap
         if result.policy_bound != "statistical":
             result.policy_bound = "exact"
             result.lower_bound, result.upper_bound = sorted((result.sign * lower, result.sign * found.cost))
-    elif found.margin is not None:
-        result.gap_limit = result.gap + found.margin + found.rounding
-    if not is_risk_averse and result.gap_limit is not None:
+    elif found.limit is not None:
+        result.gap_limit = found.limit - lower + found.rounding
+    if result.gap_limit is not None:
         result.estimated_cost = result.sign * found.cost
         result.estimated_cost_half_width = result.gap_limit - result.gap
-    if result.history and result.policy_bound != "statistical":
-        result.history[-1] = result.history[-1]._replace(gap=result.gap)
+    if result.history:
+        last = result.history[-1].with_measurement(found.cost, found.limit, result.sign)
+        result.history[-1] = last if result.policy_bound == "statistical" else last._replace(gap=result.gap)
 
 
 def _simulate(driver: Driver, meter: GapMeter) -> None:
     """The mean and the tail of the paths' costs. Neither is comparable with a bound on the nested risk."""
-    result, rng = driver.result, driver.context.rng("evaluation")
-    costs = sampled_costs(meter.problems, driver.stop.samples or _SIMULATED_PATHS, rng) * meter.graph.cost_unit
+    result = driver.result
+    graph = meter.graph
+    count = driver.stop.samples or _SIMULATED_PATHS
+    stages = int(graph.path_length)
+    if graph.is_cyclic:
+        solve = max(solve_effort(node.stage.program) for node in graph.nodes)
+        calls = CALL_EFFORT * max(len(layer.successors) for layer in graph.layers)
+        most = _most_effort(meter) / (calls + _FEWEST_SIMULATED * solve)
+        stages, unreached = simulated_stages(graph, _UNSIMULATED, most)
+        if unreached > _UNSIMULATED:
+            result.add_note("the cycle is too long for a mean and a tail of its costs at the end of a run; simulate it")
+            return
+        count = min(count, int((_most_effort(meter) / stages - calls) / solve))
+    costs = sampled_costs(meter.problems, count, stages, driver.context.rng("evaluation")) * graph.cost_unit
     if np.isfinite(costs).all():
-        result.mean_cost, result.tail_cost = result.sign * float(costs.mean()), result.sign * tail_mean(costs, TAIL)
+        result.mean_cost = result.sign * float(costs.mean())
+        result.tail_cost = result.sign * tail_mean(costs, TAIL)

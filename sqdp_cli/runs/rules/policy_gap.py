@@ -1,24 +1,29 @@
 """The stopping rules that measure a policy's gap."""
 
 import math
-from collections import deque
 
 from sqdp_cli import limits
 from sqdp_cli.errors import InputError
 from sqdp_cli.methods.base import Step
 from sqdp_cli.models.graphs.graph import count_in_words
 from sqdp_cli.models.graphs.multistage import graph_of
-from sqdp_cli.runs.judging.gap_meter import SAMPLES, GapMeter, Measurement
+from sqdp_cli.runs.judging.gap_meter import GapMeter, Measurement
 from sqdp_cli.runs.judging.kinds import Kind
 from sqdp_cli.runs.result import Result
 from sqdp_cli.runs.rules.base import Rule
 from sqdp_cli.runs.rules.stop import Stop
 
-_SETTLES_AFTER, _SETTLES_FOR = 1000, 1e-2  # iterations, and the relative gap
-_UNCERTAIN_SHARE = 0.1  # of the tolerance, for residuals under risk, which bound nothing
-_CHECKED_SHARE = 0.2  # paths of checks for each iteration; a path costs about 1.5 iterations
-_FEWEST_DECISIVE_PATHS = 8 * SAMPLES
-_HINTS = 5  # iterations whose rises say that a check is worth it
+_SETTLES_AFTER = 1000  # paths
+_SETTLES_FOR = 1e-2  # the relative gap
+
+# Efforts, as shares of that of all training so far, or in seconds.
+_CHECKS_SHARE, _FREE_EFFORT = 1 / 3, 0.5  # of all checks together
+_EXACT_GROWTH = 0.2  # between two exact checks, unless the tree takes less
+_GROWTH = 0.1  # between two checks
+_ESTIMATE_SHARE, _LEAST_FOR_ESTIMATE = 0.012, 0.01
+_LIMIT_SHARE, _LEAST_FOR_LIMIT = 0.12, 0.15
+_MOST_FOR_LIMIT = 30.0  # unless training itself has taken more
+_USUAL_MARGIN, _LARGEST_MARGIN = 1.25, 1.6  # a limit is expected to be so many times the gap
 
 
 class _Measuring(Rule):
@@ -27,11 +32,31 @@ class _Measuring(Rule):
     def start(self, meter: GapMeter | None) -> None:
         assert meter is not None
         self.meter = meter
-        self.due = 1
+        self.due = 0.0
 
-    def allowed_at(self, found: Measurement) -> float:
+    def _allowed_at(self, found: Measurement) -> float:
         """No default asks for more digits than the cost's own terms have."""
         return max(self.allowed(found.cost), 0.0 if self.stop.has_tolerance else found.rounding)
+
+    def grounds(self, found: Measurement, lower: float) -> str | None:
+        """Those for stopping, if the measurement meets the tolerance."""
+        if found.limit is None or found.limit - lower > self._allowed_at(found):
+            return None
+        if found.kind == "exact":
+            return f"exact: the bounds are {found.cost - lower:.3g} apart"
+        limit = found.limit - lower + found.rounding
+        if not found.paths:
+            return f"sampled-gap: the largest residuals of all states keep the gap under {limit:.3g}"
+        confidence = f"{100 * self.stop.confidence:g}% confidence"
+        return f"sampled-gap: on {found.paths} paths the gap is under {limit:.3g}, with {confidence}"
+
+    def review(self, result: Result, last: Step) -> None:
+        """The measurement at the end counts like any other."""
+        found = self.meter.current
+        if found is None or last.lower is None or result.iterations < self.min_iterations:
+            return
+        if result.status in ("iteration_limit", "time_limit") and (grounds := self.grounds(found, last.lower)):
+            result.end("converged", grounds)
 
 
 class Exact(_Measuring):
@@ -51,80 +76,77 @@ class Exact(_Measuring):
 
     def review(self, result: Result, last: Step) -> None:
         """The upper bound says all that an estimate would."""
+        super().review(result, last)
         if self.stop.samples is None:
             result.estimated_cost = result.estimated_cost_half_width = None
 
     def verdict(self, iteration: int, step: Step) -> str | None:
         meter = self.meter
         assert step.lower is not None
-        is_judged = iteration >= self.due or iteration == self.stop.max_iterations
-        if is_judged:
-            wait = 1 + min(int(meter.graph.tree_size / meter.solves_a_path), iteration // 5)
-            self.due = iteration + wait
-            meter.exact(step.lower, most_paths=wait)
+        grounds = None
+        if meter.training.effort >= self.due or iteration in (self.stop.max_iterations, self.min_iterations):
+            effort = meter.sizing.tree_effort()
+            wait = min(effort, _EXACT_GROWTH * meter.training.effort)
+            self.due = meter.training.effort + wait
+            found = meter.exact(step.lower, most_wanted=1 + int(wait * meter.training.paths / meter.training.effort))
+            step.measured = found.cost, found.limit
+            grounds = self.grounds(found, step.lower)
         assert meter.last is not None
-        if meter.last.cost == math.inf:
-            return None
-        step.upper = max(meter.last.cost, step.lower)  # an earlier policy's cost still bounds the optimum
-        gap = step.upper - step.lower
-        if gap <= self.allowed_at(meter.last):
-            self.due = iteration + 1
-            return f"exact: the bounds are {gap:.3g} apart" if is_judged else None
-        return None
+        if meter.last.cost < math.inf:
+            step.upper = max(meter.last.cost, step.lower)  # an earlier policy's cost still bounds the optimum
+            if step.upper - step.lower <= self.allowed(step.upper):
+                self.due = 0.0
+        return grounds
 
 
 class SampledGap(_Measuring):
-    """The upper confidence limit of the policy's gap is within the tolerance."""
+    """The upper confidence limit of the policy's gap is within the tolerance. A cheap estimate says when to try."""
 
     name = "sampled-gap"
     tolerances = Rule.tolerances | {"multistage": (1e-9, 1e-4)}
 
     def start(self, meter: GapMeter | None) -> None:
         super().start(meter)
-        self.due, self.checked_at = 2, 0
         self.gap: float | None = None
-        self.rises: deque[float] = deque(maxlen=_HINTS)
+        self.margin = _USUAL_MARGIN
+        self.feasibility_cuts = 0  # when a limit was last tried
 
     def verdict(self, iteration: int, step: Step) -> str | None:
-        meter, lower = self.meter, step.lower
-        assert lower is not None
-        self.rises.append(math.inf if step.residual is None else step.residual)
-        if iteration == _SETTLES_AFTER and not self.stop.has_tolerance:
+        meter = self.meter
+        assert step.lower is not None
+        if meter.training.paths >= _SETTLES_AFTER and not self.stop.has_tolerance:
             self.relative = _SETTLES_FOR
-        share = _UNCERTAIN_SHARE if meter.graph.is_risk_averse else 1.0
+        trained = meter.training.effort
         grounds = None
-        if self._is_due(iteration, share * self.allowed(lower)):
-            paths = self.stop.samples or max(meter.usual_paths(iteration), _FEWEST_DECISIVE_PATHS)
-            rounding = 0.0 if meter.last is None else meter.last.rounding
-            found = meter.sampled(lower, paths, max(share * self.allowed(lower), rounding))
-            self.checked_at, self.due = iteration, iteration + 1 + iteration // 8
+        is_due = trained >= self.due and meter.effort <= _FREE_EFFORT + _CHECKS_SHARE * trained
+        if is_due and iteration >= self.min_iterations and iteration != self.stop.max_iterations:
+            self.due = (1 + _GROWTH) * trained
+            found = meter.estimate(step.lower, max(_ESTIMATE_SHARE * trained, _LEAST_FOR_ESTIMATE))
             if (
-                found.margin is not None
-                and math.isfinite(found.cost)
-                and found.cost + found.margin - lower <= share * self.allowed_at(found)
+                found.kind == "sampled"
+                and self.margin * (found.cost - step.lower) <= self._allowed_at(found) < math.inf
             ):
-                grounds = self._grounds(found, lower)
-            self.gap = None if found.cost == math.inf or meter.graph.is_risk_averse else found.cost - lower
+                found = self._try_limit(step.lower, self._allowed_at(found))
+            grounds = self.grounds(found, step.lower)
+            self.feasibility_cuts = self._count_feasibility_cuts() if found.limit is not None else self.feasibility_cuts
+            self.gap = None if found.cost == math.inf else found.cost - step.lower
+            step.measured = found.cost, found.limit
         step.gap = self.gap
         return grounds
 
-    def _is_due(self, iteration: int, allowed: float) -> bool:
-        """Checks keep to their share of the work, unless they are cheap or training itself has stopped gaining."""
-        meter = self.meter
-        if iteration < max(self.due, self.min_iterations):
-            return False
-        if meter.paths_taken <= _CHECKED_SHARE * iteration - meter.usual_paths(iteration) / SAMPLES:
-            return True
-        if iteration < 2 * self.checked_at:
-            return False
-        return meter.paths_taken < meter.cheap_paths or sum(self.rises) <= allowed * len(self.rises)
+    def _try_limit(self, lower: float, allowed: float) -> Measurement:
+        trained = self.meter.training.effort
+        effort = max(_LIMIT_SHARE * trained, _LEAST_FOR_LIMIT)
+        found = self.meter.with_limit(lower, allowed, effort, max(trained, _MOST_FOR_LIMIT), self.stop.samples)
+        if found.limit is not None and found.cost > lower:
+            self.margin = min(max((found.limit - lower) / (found.cost - lower), _USUAL_MARGIN), _LARGEST_MARGIN)
+        return found
 
-    def _grounds(self, found: Measurement, lower: float) -> str:
-        gap = found.cost - lower
-        if self.meter.graph.is_risk_averse:
-            return f"sampled-gap: the residuals along risk-adjusted paths are {gap:.3g}; no certificate"
-        if found.kind == "exact":
-            return f"exact: the bounds are {gap:.3g} apart"
-        limit = gap + (found.margin or 0.0) + found.rounding
-        confidence = f"{100 * self.stop.confidence:g}% confidence"
-        return f"sampled-gap: on {found.paths} paths the gap is under {limit:.3g}, with {confidence}"
+    def grounds(self, found: Measurement, lower: float) -> str | None:
+        """A cycle that still gains feasibility cuts may turn out infeasible further on than any path goes."""
+        if self.meter.graph.is_cyclic and found.paths and self._count_feasibility_cuts() != self.feasibility_cuts:
+            return None
+        return super().grounds(found, lower)
+
+    def _count_feasibility_cuts(self) -> int:
+        return sum(map(len, self.meter.policy.feasibility_cuts))

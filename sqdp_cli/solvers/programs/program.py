@@ -104,6 +104,12 @@ class AffineCuts:
         self._slopes.append(slope)
         self.slopes, self.intercepts = self._slopes.rows, self._intercepts.rows
 
+    def extend(self, slopes: Array, intercepts: Array) -> None:
+        self._intercepts.extend(intercepts)
+        self._slopes.extend(slopes)
+        self.slopes = self._slopes.rows
+        self.intercepts = self._intercepts.rows
+
     def replace(self, slopes: Array, intercepts: Array) -> None:
         self._slopes.replace(slopes)
         self._intercepts.replace(intercepts)

@@ -1,0 +1,111 @@
+"""Training in rounds of several paths, whose cuts are shared across each layer. All is in scaled units."""
+
+import math
+
+import numpy as np
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.models.graphs.graph import ROOT
+from sqdp_cli.models.graphs.layers import Layer, drawn
+from sqdp_cli.policies.progress import Places, fork_effort
+from sqdp_cli.policies.stepping import step
+from sqdp_cli.policies.training.cutting import layer_cuts
+from sqdp_cli.policies.training.trainer import Trainer
+
+_MOST_PATHS = 16
+_STAGE_EFFORT = 0.02  # of a round at one stage. Past this, further paths save no overhead worth having
+_MOST_STAGES = 100  # of a round on a cycle, unless one turn is longer
+_MEMORY = 0.8  # of the running mean of a node's risk-adjusted probabilities
+_ADJUSTED_SHARE = 0.9  # of a path's probabilities; the rest keeps every branch in reach
+
+
+class Rounds:
+    """Every node must have a cut already. The trainer lends its problems, and guards them against runaway states."""
+
+    def __init__(self, trainer: Trainer, rng: np.random.Generator) -> None:
+        self._problems = trainer.problems
+        self._solve = trainer.guard.solve
+        self._graph = graph = trainer.graph
+        self._rng = rng
+        self._most_paths = int(np.clip(round(_STAGE_EFFORT / fork_effort(graph)), 1, _MOST_PATHS))
+        self._adjusted = {layer: layer.probabilities.copy() for layer in graph.layers if layer.risk is not None}
+        self._turns = max(math.ceil(min(2 * graph.path_length, _MOST_STAGES) / graph.turn), 1) if graph.is_cyclic else 1
+        self._ends = Places.at_root(graph, 0)  # of the last round's paths
+        self._fading = np.zeros(0)  # their discounts since they left the root
+
+    def forward(self) -> tuple[list[Places], float | None]:
+        """Returns the trial states of each turn, and the paths' mean cost if that estimates the policy's."""
+        graph = self._graph
+        count = min(len(self._fading) + 1, self._most_paths)
+        places, discounts = self._starts(count)
+        self._problems.progress.paths += count
+        costs = np.zeros(count)
+        turns = []
+        for _ in range(self._turns):
+            trials = []
+            for _ in range(graph.turn):
+                trials += self._advance(places, discounts, costs)
+            if trials:
+                turns.append(Places.joined(trials))
+        self._ends = places
+        self._fading = discounts
+        is_plain = not graph.is_cyclic and not graph.is_risk_averse and np.isfinite(costs).all()
+        return turns, float(costs.mean()) if is_plain else None
+
+    def _starts(self, count: int) -> tuple[Places, Array]:
+        """On a cycle, paths go on from where the last round left them, and outlast the discount to meet late costs."""
+        places = Places.at_root(self._graph, count)
+        discounts = np.ones(count)
+        if self._graph.is_cyclic:
+            # Path i starts afresh after 2^i rounds, or once nothing is left of its weight.
+            kept = np.flatnonzero(self._fading > np.finfo(float).eps)
+            kept = kept[(self._problems.cost_to_go.iterations + 1) % 2 ** (kept + (count == 1)) > 0]
+            places.nodes[kept], places.states[kept] = self._ends.take(kept)
+            discounts[kept] = self._fading[kept]
+        return places, discounts
+
+    def _advance(self, places: Places, discounts: Array, costs: Array) -> list[Places]:
+        """Move the paths by one stage, in place. One that ends or fails loses its weight, and waits."""
+        layers = self._graph.layers
+        going = np.flatnonzero(discounts)
+        arrived = []
+        for layer, chosen in layers.split(places.nodes[going]):
+            paths = going[chosen]
+            rows = layers.row_of[places.nodes[paths]]
+            taken = self._draw(layer, rows)
+            found = step(self._problems, layer, rows, places.states[paths], taken, self._solve)
+            discounts[paths] *= layer.discounts[rows, taken]
+            costs[paths] += discounts[paths] * found.costs[:, 0]
+            places.nodes[paths] = layer.branch_nodes[taken]
+            places.states[paths] = found.states[:, 0]
+            goes_on = (found.costs[:, 0] < np.inf) & (layers.layer_of[places.nodes[paths]] >= 0)
+            discounts[paths] *= goes_on
+            arrived.append(places.take(paths[goes_on]))
+        return arrived
+
+    def _draw(self, layer: Layer, rows: Array) -> Array:
+        """The paths take one part of the probability each. Under risk they lean towards the branches that count."""
+        uniforms = (self._rng.permutation(len(rows)) + self._rng.random(len(rows))) / len(rows)
+        if layer.risk is None:
+            return layer.draw(rows, uniforms)
+        return drawn(
+            _ADJUSTED_SHARE * self._adjusted[layer][rows] + (1 - _ADJUSTED_SHARE) * layer.exposures[rows], uniforms
+        )
+
+    def backward(self, trials: Places) -> None:
+        """Cut every layer at the trial states of its nodes, from the last layer to the first."""
+        for layer, chosen in reversed(self._graph.layers.split(trials.nodes)):
+            if layer.nodes[0] != ROOT:
+                size = self._problems[layer.successors[0]].incoming_size
+                self.cut(layer, _distinct(trials.states[chosen, :size]))
+
+    def cut(self, layer: Layer, states: Array) -> None:
+        for cuts in layer_cuts(self._problems, layer, states, self._solve):
+            self._problems.cost_to_go.model(cuts.node).tighten_all(cuts.states, cuts.values, cuts.slopes)
+            if layer.risk is not None:
+                mean = self._adjusted[layer][self._graph.layers.row_of[cuts.node]]
+                mean += (1 - _MEMORY) * (cuts.probabilities - mean)
+
+
+def _distinct(states: Array) -> Array:
+    return states[list({state.tobytes(): i for i, state in enumerate(states)}.values())]

@@ -1,0 +1,98 @@
+"""How large a check of the gap can be for a given effort."""
+
+import math
+from typing import NamedTuple
+
+from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.horizon import Horizon
+from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.evaluation.sampled_cost import SAMPLES
+from sqdp_cli.policies.progress import CALL_EFFORT, fork_effort
+
+FEWEST_PATHS = 4 * SAMPLES  # a confidence level means little on fewer
+_USUAL_PATHS = 8 * SAMPLES
+_MOST_PATHS = 4000
+_LEVEL_EFFORT = 4e-4  # of sorting one level's branches into strata
+_CORNERS_EFFORT = 4e-4  # of finding those of one node
+_LAST_PATHS = 2 * SAMPLES  # on a cycle, about so many go on to the end
+
+# Shares of a cycle's weight that a check leaves unreached.
+_FOR_AN_ESTIMATE = 0.02
+_FOR_A_LIMIT = 1e-3  # times the relative accuracy that is asked for
+_IF_CHEAP = 1e-15
+_MOST_UNREACHED = 0.02  # with more there is no limit
+_CHEAP_STAGES = 400
+
+
+class Size(NamedTuple):
+    paths: int
+    stages: float  # infinite for an acyclic graph, whose paths end by themselves
+
+
+class Sizing:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self.horizon = Horizon(graph) if graph.is_cyclic else None
+        self._fork_effort = fork_effort(graph)
+        calls = sum(len(layer.successors) for layer in graph.layers[1:]) / graph.turn
+        self._level_effort = _LEVEL_EFFORT + CALL_EFFORT * min(calls, _USUAL_PATHS)
+
+    def effort(self, size: Size, with_limit: bool) -> float:
+        stages = self._graph.path_length if self.horizon is None else size.stages
+        visits = stages * size.paths
+        if self.horizon is not None:
+            visits = min(visits, 2 * self.horizon.stages[-1] * size.paths + stages * _LAST_PATHS)
+        effort = stages * self._level_effort + visits * self._fork_effort
+        if with_limit and self._graph.is_risk_averse:
+            effort += stages * (self._level_effort + size.paths * self._fork_effort)
+        return float(effort)
+
+    def sorting_effort(self, levels: int) -> float:
+        """That part of a walk's effort which is no solve."""
+        return levels * _LEVEL_EFFORT
+
+    def tree_effort(self) -> float:
+        """The effort of an exact evaluation."""
+        graph = self._graph
+        if self.horizon is not None:
+            return math.inf
+        forks = sum(count * len(graph.nodes[n].data.outcomes) for n, count in graph.copies.items() if graph.arcs[n])
+        return min(forks, 10**100) * self._fork_effort + graph.path_length * self._level_effort
+
+    def ceiling_effort(self, policy: CostToGo) -> float:
+        models = [policy.model(n) for n in self._graph.siblings]
+        return sum(_CORNERS_EFFORT + model.curvature.size * len(model) * self._fork_effort for model in models)
+
+    def for_estimate(self, effort: float) -> Size:
+        """The smallest check, or a larger one for this effort."""
+        stages = math.inf
+        if self.horizon is not None:
+            most = effort / self.effort(Size(SAMPLES, 1), False)
+            stages = self.horizon.stages_until(_FOR_AN_ESTIMATE, max(most, 2 * self._graph.turn + 1))
+        return Size(max(min(self._paths_for(effort, stages, False), _MOST_PATHS), SAMPLES), stages)
+
+    def for_limit(self, effort: float, most_effort: float, accuracy: float, paths: int | None) -> Size | None:
+        """A check of about this effort, or with these paths. None if no true limit can be had for `most_effort`."""
+        stages = math.inf
+        if self.horizon is not None:
+            stages = self.horizon.stages_until(
+                _FOR_A_LIMIT * accuracy, most_effort / self.effort(Size(SAMPLES, 1), True)
+            )
+            stages = max(stages, self.horizon.stages_until(_IF_CHEAP, _CHEAP_STAGES))
+            while stages > 1 and self.effort(Size(FEWEST_PATHS, stages), True) > most_effort:
+                stages = int(0.9 * stages)
+            if self.horizon.share_after(stages) > _MOST_UNREACHED:
+                return None
+        affordable = self._paths_for(most_effort, stages, True)
+        paths = min(paths or max(min(self._paths_for(effort, stages, True), _MOST_PATHS), _USUAL_PATHS), affordable)
+        return Size(paths, stages) if paths >= FEWEST_PATHS else None
+
+    def _paths_for(self, effort: float, stages: float, with_limit: bool) -> int:
+        """The most that fit, to a tenth."""
+        paths = 0
+        while (
+            paths < 10**7
+            and self.effort(Size(larger := paths + max(SAMPLES, paths // 10), stages), with_limit) <= effort
+        ):
+            paths = larger
+        return paths
