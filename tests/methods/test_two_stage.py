@@ -172,3 +172,13 @@ def test_infeasible_recourse_names_the_sample_and_the_point():
     )
     with pytest.raises(RunError, match=r"infeasible for sample 1, .* at the point \(2\)"):
         train(model)
+
+
+@pytest.mark.parametrize("seed", [9, 17, 25])
+def test_a_wrong_corner_is_not_called_converged(seed):
+    """An order x costs 9.7 + 0.03 x. With these seeds the first 1,000 samples favour x = 10."""
+    buy = Stage(["x"], state="x", cost={"x": 1}, lower=0, upper=10)
+    demands = {"outcomes": [{"b_ub": 0}, {"b_ub": -10}], "probabilities": [0.515, 0.485]}
+    model = MultistageModel([buy, Stage(["y"], cost={"y": 2}, lower=0, A_ub={"x_in": -1, "y": -1}, **demands)])
+    result = train(model, "stochastic-decomposition", seed=seed, max_iterations=1250, samples=100)
+    assert result.status != "converged" or result.first_stage["x"] == pytest.approx(0, abs=0.3)

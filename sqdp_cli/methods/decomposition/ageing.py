@@ -69,12 +69,12 @@ class AgeingModel:
                 f"the master problem is {error.verdict}: bound the first stage, or use affine cuts with no `proximal`"
             ) from None
 
-    def long_gain(self, incumbent: Array, allowed: float) -> float:
-        """What the cuts predict for a step that `proximal` does not hold back."""
+    def long_step(self, incumbent: Array, allowed: float, tilt: Array) -> Array:
+        """Where the cuts plus tilt'x lead when `proximal` does not hold the step back."""
         weights = np.minimum(self._proximal, light_weight(size_of(incumbent), allowed))
-        self._set_master(weights * incumbent)
+        self._set_master(weights * incumbent - tilt)
         minimise = Minimiser(self._master_cuts, self._metric(weights), self._program.first.feasible, self._solver)
-        return self(incumbent) - self(minimise().point)
+        return minimise().point
 
     def _metric(self, proximal: Array) -> Hessian:
         return self._model.curvature.placed(self._program.first.state, len(proximal)) + Hessian(proximal)

@@ -69,11 +69,11 @@ class Bundle:
         self._idle[minimum.binding] = 0
         return minimum.point
 
-    def long_gain(self, incumbent: Array, allowed: float) -> float:
-        """What the cuts predict for a step that the proximal term does not hold back."""
+    def long_step(self, incumbent: Array, allowed: float, tilt: Array) -> Array:
+        """Where the cuts plus tilt'x lead when the proximal term does not hold the step back."""
         assert self._weight is not None
         weight = min(self._weight, light_weight(_REACH * size_of(incumbent), allowed))
-        return self(incumbent) - self(self._minimise(incumbent, 1 / weight).point)
+        return self._minimise(incumbent - tilt / weight, 1 / weight).point
 
 
 def size_of(decision: Array) -> float:

@@ -70,13 +70,25 @@ class Samples:
         slopes[:, first.state] += state_slopes
         return values + count * (first.constant + points @ first.cost), slopes
 
-    def spread(self, point: Array) -> float:
-        """The standard deviation of the samples' costs at this decision, as far as the vertices know them."""
-        state = point[self._program.first.state]
-        right_sides, technologies = self._right_sides.rows, self._technologies.rows
-        best = self._best_vertices(state[None], right_sides, technologies)[0]
-        costs = np.vecdot(self._vertices.slopes[best], right_sides - technologies @ state)
-        return float(np.std(costs + self._vertices.intercepts[best]))
+    def costs_at(self, points: Array) -> Array:
+        """Each sample's total cost as far as the vertices know it, with a row for each decision."""
+        first = self._program.first
+        states = points[:, first.state]
+        costs = np.empty((len(points), self.count))
+        for i, best in enumerate(self._best_vertices(states, self._right_sides.rows, self._technologies.rows)):
+            limits = self._right_sides.rows - self._technologies.rows @ states[i]
+            costs[i] = np.vecdot(self._vertices.slopes[best], limits) + self._vertices.intercepts[best]
+        return np.asarray(costs + (first.constant + points @ first.cost)[:, None])
+
+    def slope_errors(self, point: Array, rng: np.random.Generator, count: int) -> Array:
+        """Draws of the sampling error in the mean cost's slope at this decision, by the multiplier bootstrap."""
+        state = self._program.first.state
+        technologies = self._technologies.rows
+        duals = self._vertices.slopes[self._best_vertices(point[None, state], self._right_sides.rows, technologies)[0]]
+        slopes = -(duals[:, None] @ technologies)[:, 0]
+        errors = np.zeros((count, len(point)))
+        errors[:, state] = rng.standard_normal((count, self.count)) @ (slopes - slopes.mean(axis=0)) / self.count
+        return errors
 
     def _best_vertices(self, states: Array, right_sides: Array, technologies: Array) -> Array:
         if self._is_fixed:

@@ -73,7 +73,8 @@ class StochasticDecomposition(Method):
             kappa = self.kappa if self.cuts == "quadratic" and self.kappa else 0.0
             model = AgeingModel(program, kappa, self.proximal or 0.0, context.solver)
             states = self._classic(model, samples, start, recourse)
-        meter, unit = ExcessMeter(samples, recourse, model.long_gain, context.rng("checking")), program.cost_unit
+        meter = ExcessMeter(samples, recourse, model, context.rng("checking"))
+        unit = program.cost_unit
         for incumbent, estimate, predicted in states:
             meter.incumbents.append(incumbent)
             if np.abs(incumbent).max() > _RUNAWAY:
