@@ -46,6 +46,7 @@ class Progress:
     effort: float = 0.0
     paths: int = 0
     wanted: list[Places] = field(default_factory=list)  # trial states for the next backward pass
+    expects_to_pass: bool = True  # False while training itself sees that the gap is still open
 
 
 def solve_effort(data: Parametric) -> float:

@@ -14,6 +14,7 @@ from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import NonNegative
 from sqdp_cli.policies.training.curvature import check_justified
 from sqdp_cli.policies.training.floors import floors
+from sqdp_cli.policies.training.level_steps import LevelSteps, suits_level_steps
 from sqdp_cli.policies.training.schedule import rounds_of_paths, single_paths
 from sqdp_cli.policies.training.starting import first_policy
 from sqdp_cli.policies.training.trainer import Trainer
@@ -33,12 +34,14 @@ class SDDP(MultistageMethod):
     def iterate(self, trainer: Trainer, context: Context) -> Iterator[Step]:
         policy = trainer.cost_to_go
         graph = trainer.graph
+        unit = graph.cost_unit
         rng = context.rng("training", policy.iterations)
         if graph.is_chain and not graph.is_risk_averse and context.rule in _RULES_OF_THE_PAPER:
             iterations = single_paths(trainer, rng)
+        elif suits_level_steps(policy) and context.rule != "statistical":
+            iterations = iter(LevelSteps(trainer, lambda cost: context.allowed(unit * cost) / unit))
         else:
             iterations = rounds_of_paths(trainer, rng, needs_costs=context.rule == "statistical")
-        unit = graph.cost_unit
         lower = -math.inf
         for bound, cost, rise in iterations:
             lower = max(lower, bound)

@@ -20,8 +20,11 @@ _CUT_OFF = 1e-6  # of its size: a state that is this far past a cut needs no oth
 _MOST_NAMED, _MOST_STAGES = 12, 8
 
 
-def cut_off(problems: NodeProblems, before: int, node: int, state: Array, outcomes: Array) -> None:
-    """Keep all nodes before this one from a state at which these outcomes of it are infeasible."""
+def cut_off(problems: NodeProblems, before: int, node: int, state: Array, outcomes: Array) -> int:
+    """Keep all nodes before this one from a state at which these outcomes of it are infeasible.
+
+    Returns the place in `outcomes` of the most violated one, which gives the cut.
+    """
     problem = problems[node]
     least = problem.repeated.least_violation.solve(np.tile(state, (len(outcomes), 1)), outcomes)
     worst = int(least.bound.argmax())
@@ -39,6 +42,7 @@ def cut_off(problems: NodeProblems, before: int, node: int, state: Array, outcom
         known = problems.cost_to_go.feasibility_cuts[predecessor]
         if not any(cut.limit >= old.limit and np.array_equal(cut.slope, old.slope) for old in known):
             known.append(cut)
+    return worst
 
 
 def cut_off_all(problems: NodeProblems, node: int, states: Array, is_infeasible: Array) -> None:

@@ -19,6 +19,7 @@ _SETTLES_FOR = 1e-2  # the relative gap
 # Efforts, as shares of that of all training so far, or in seconds.
 _CHECKS_SHARE, _FREE_EFFORT = 1 / 3, 0.5  # of all checks together
 _EXACT_GROWTH = 0.2  # between two exact checks, unless the tree takes less
+_IDLE_GROWTH = 8  # a factor, between two exact checks that are not expected to pass
 _GROWTH = 0.1  # between two checks
 _ESTIMATE_SHARE, _LEAST_FOR_ESTIMATE = 0.012, 0.01
 _LIMIT_SHARE, _LEAST_FOR_LIMIT = 0.12, 0.15
@@ -84,7 +85,12 @@ class Exact(_Measuring):
         meter = self.meter
         assert step.lower is not None
         grounds = None
-        if meter.training.effort >= self.due or iteration in (self.stop.max_iterations, self.min_iterations):
+        is_due = meter.training.effort >= self.due and meter.training.expects_to_pass
+        if (
+            is_due
+            or meter.training.effort >= _IDLE_GROWTH * self.due
+            or iteration in (self.stop.max_iterations, self.min_iterations)
+        ):
             effort = meter.sizing.tree_effort()
             wait = min(effort, _EXACT_GROWTH * meter.training.effort)
             self.due = meter.training.effort + wait

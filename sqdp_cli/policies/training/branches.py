@@ -1,0 +1,98 @@
+"""The last stages after one node: solving them all at a state, and keeping each one's tangents. In scaled units."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.policies.node_problem import NodeProblems
+from sqdp_cli.policies.training.feasibility import cut_off
+
+_MOST_NUMBERS = 25_000_000  # in the slopes of all tangents
+_MOST_STATES = 200  # at which tangents are kept
+_GROWTH = 4  # from one batch of branches to the next
+
+
+class Solved(NamedTuple):
+    """A row for each branch."""
+
+    values: Array  # lower bounds on the costs
+    slopes: Array
+    costs: Array
+
+
+class Branches:
+    """An infeasible branch is dear to solve, and one gives a cut. So those that have failed before are tried first."""
+
+    def __init__(self, problems: NodeProblems, node: int) -> None:
+        self._problems = problems
+        self._node = node
+        self._fork = problems.graph.fork(node)
+        self._suspects = [0]  # the latest first
+        self._has_failed = False
+        self._last: tuple[bytes, Solved] | None = None
+
+    def solve(self, state: Array) -> Solved | None:
+        """Returns None if the state had to be cut off."""
+        if self._last is not None and self._last[0] == state.tobytes():
+            return self._last[1]
+        fork = self._fork
+        solved = Solved(np.empty(len(fork.nodes)), np.empty((len(fork.nodes), len(state))), np.empty(len(fork.nodes)))
+        for batch in self._batches():
+            for successor in np.unique(fork.nodes[batch]).tolist():
+                branches = batch[fork.nodes[batch] == successor]
+                problem = self._problems[successor]
+                if len(branches) == problem.outcomes:
+                    decisions = problem.solve(state[None])
+                else:
+                    decisions = problem.solve(np.tile(state, (len(branches), 1)), fork.outcomes[branches])
+                if len(failed := branches[np.isnan(decisions.bound)]):
+                    worst = cut_off(self._problems, self._node, successor, state, fork.outcomes[failed])
+                    self._suspects = list(dict.fromkeys([int(failed[worst]), *self._suspects]))
+                    self._has_failed = True
+                    return None
+                solved.values[branches] = decisions.bound
+                solved.slopes[branches] = decisions.slope
+                solved.costs[branches] = decisions.cost
+        self._last = state.tobytes(), solved
+        return solved
+
+    def _batches(self) -> Iterator[Array]:
+        """One batch is the fastest, once a state has left all branches feasible and none has failed."""
+        branches = np.arange(len(self._fork.nodes))
+        if self._last is not None and not self._has_failed:
+            yield branches
+            return
+        order = np.append(self._suspects, np.setdiff1d(branches, self._suspects))
+        start = 0
+        while start < len(order):
+            end = _GROWTH * start + 1
+            yield np.sort(order[start:end])
+            start = end
+
+
+class Tangents:
+    """Each branch's own cutting planes. Past a limit, those of the state that has been idle longest are dropped."""
+
+    def __init__(self) -> None:
+        self._planes: list[tuple[Array, Array]] = []  # the intercepts and slopes from one state, the idlest first
+
+    def __len__(self) -> int:
+        return len(self._planes)
+
+    def add(self, state: Array, values: Array, slopes: Array) -> None:
+        self._planes.append((values - slopes @ state, slopes))
+        most = min(_MOST_NUMBERS // max(slopes.size, 1), _MOST_STATES)
+        del self._planes[: max(len(self._planes) - most, 0)]
+
+    def cut(self, state: Array, weights_of: Callable[[Array], Array]) -> tuple[float, Array]:
+        """The value and the slope of the cut in which each branch takes its highest plane at this state."""
+        heights = np.array([intercepts + slopes @ state for intercepts, slopes in self._planes])
+        highest = heights.argmax(axis=0)
+        values = heights.max(axis=0)
+        weights = weights_of(values)
+        used = np.unique(highest).tolist()
+        slope = np.sum([weights[highest == k] @ self._planes[k][1][highest == k] for k in used], axis=0)
+        self._planes = [self._planes[k] for k in sorted(range(len(self)), key=set(used).__contains__)]
+        return float(weights @ values), slope
