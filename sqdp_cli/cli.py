@@ -25,6 +25,7 @@ SolverName = Annotated[str | None, Option("--solver", metavar="NAME", help="auto
 Model = Annotated[str, Argument(metavar="MODEL", help="A StochOptFormat or SMPS stoch file, or model.py:function.")]
 CoreFile = Annotated[Path | None, Option("--core", metavar="FILE", help="The SMPS core file, if its stem differs.")]
 TimeFile = Annotated[Path | None, Option("--time", metavar="FILE", help="The SMPS time file, if its stem differs.")]
+Outcomes = Annotated[int | None, Option(metavar="N", help="Sample so many outcomes of each SMPS period that has more.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default results/<name>/.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 Threads = Annotated[int, Option(min=1, max=1024, metavar="N", help="Spread each training over this many cores.")]
@@ -122,6 +123,7 @@ def solve(
     model: Model,
     core: CoreFile = None,
     time: TimeFile = None,
+    outcomes: Outcomes = None,
     method: Annotated[str | None, Option(metavar="NAME", help="By default sqdp, for a multistage model.")] = None,
     max_iterations: Annotated[int | None, Option(metavar="N")] = None,
     time_limit: Annotated[float | None, Option(metavar="SECONDS")] = None,
@@ -148,7 +150,7 @@ def solve(
 
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
         limits = {"max_iterations": max_iterations, "time_limit": time_limit, "samples": samples}
-        request = Request(model, core, time, method, risk_weight, risk_tail, bound, threads, policy, out)
+        request = Request(model, core, time, outcomes, method, risk_weight, risk_tail, bound, threads, policy, out)
         settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
         raise typer.Exit(solve(request, settings, checkpoint, quiet))
 
@@ -159,6 +161,7 @@ def simulate(
     policy: Annotated[Path, Argument(metavar="POLICY", help="A policy that was trained on this model.")],
     core: CoreFile = None,
     time: TimeFile = None,
+    outcomes: Outcomes = None,
     samples: Annotated[int, Option(metavar="N", help="The number of fresh paths.")] = 1000,
     seed: Seed = 0,
     validation: Annotated[bool, Option("--validation", help="Use the model's validation scenarios instead.")] = False,
@@ -173,7 +176,7 @@ def simulate(
         from sqdp_cli.commands.simulate import simulate
 
         options = {"samples": samples, "seed": seed, "tail": tail, "multipliers": multipliers, "stages": stages}
-        simulate(model, core, time, policy, options, validation, plot or [], out)
+        simulate(model, core, time, outcomes, policy, options, validation, plot or [], out)
 
 
 @app.command()

@@ -153,7 +153,7 @@ class Policy:
         if given is None and data.probabilities[j] == 0:
             given = data.listed[j]
             j = 0
-        problem = NodeProblem(self._cost_to_go, n, Solver(), given)
+        problem = NodeProblem(self._cost_to_go, n, Solver(), None if given is None else [given])
         decisions = problem.decide(incoming[None], j)
         if not decisions.is_feasible:
             raise StageError(problem, j, incoming, INFEASIBLE)

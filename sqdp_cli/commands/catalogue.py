@@ -23,7 +23,10 @@ from sqdp_cli.solvers.solver import SOLVERS
 
 _WIDTH = 80
 _SCHEMA_FILE = "sqdp.schema.json"
-_RELEASED_SCHEMAS = ("96b36225374a00efd49dd2cfa8e822d0a5e822cca3f745a5975cf2282e23fa2d",)  # their hashes
+_RELEASED_SCHEMAS = (
+    "96b36225374a00efd49dd2cfa8e822d0a5e822cca3f745a5975cf2282e23fa2d",
+    "6eae0684e70002d8779ab65d5cf768415768f7e06fb886fb93ddb4168d953959",
+)  # their hashes
 _STARTER = f"""\
 # yaml-language-server: $schema={_SCHEMA_FILE}
 # Run this with `sqdp run`. `sqdp list` shows every problem and method, with parameters and defaults.

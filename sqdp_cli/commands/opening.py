@@ -14,7 +14,12 @@ from sqdp_cli.problems.external import FileProblem, PythonProblem
 
 
 def open_model(
-    model: str, core: Path | None, time: Path | None, risk: Risk | None = None, bound: float | None = None
+    model: str,
+    core: Path | None,
+    time: Path | None,
+    outcomes: int | None,
+    risk: Risk | None = None,
+    bound: float | None = None,
 ) -> tuple[str, Recipe, Path, Problem]:
     """A name for the results, the recipe with the folder that it is relative to, and the problem."""
     path = Path(model)
@@ -26,10 +31,10 @@ def open_model(
     recipe: Recipe
     if not function:
         files = {"path": path.name, "core": _seen_from(path.parent, core), "time": _seen_from(path.parent, time)}
-        recipe = validate(FileProblem, {**files, "risk": risk and asdict(risk), "bound": bound})
+        recipe = validate(FileProblem, {**files, "outcomes": outcomes, "risk": risk and asdict(risk), "bound": bound})
         return name, recipe, path.parent, recipe.build(path.parent)
-    if core is not None or time is not None:
-        raise InputError("--core and --time are for SMPS files, not for a model in Python")
+    if core is not None or time is not None or outcomes is not None:
+        raise InputError("--core, --time and --outcomes are for SMPS files, not for a model in Python")
     if bound is not None:
         raise InputError("--bound is for files; give a model in Python its `bound` in MultistageModel.graph")
     recipe = PythonProblem(factory=path.name)

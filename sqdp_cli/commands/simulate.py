@@ -27,6 +27,7 @@ def simulate(
     model: str,
     core: Path | None,
     time: Path | None,
+    outcomes: int | None,
     saved: Path,
     options: dict[str, Any],
     validation: bool,
@@ -37,7 +38,7 @@ def simulate(
     from sqdp_cli.reports import trajectories
 
     with watched_build():
-        name, _, _, opened = open_model(model, core, time)
+        name, _, _, opened = open_model(model, core, time, outcomes)
     problem = as_multistage(model, opened)
     graph = graph_of(problem)
     policy, stages = policy_of(policy_file.load(saved, graph, adopts_risk=True)), [node.data for node in graph.nodes]
@@ -64,6 +65,8 @@ def simulate(
             title = f"{name}: change of the {word} with a unit more of each incoming state"
             trajectories.draw_fans(folder / "marginal_values.png", title, marginal)
     print("\n".join(_figures(simulation, word)))
+    if graph.samplers:
+        print("Note: the paths are drawn from the sample that the policy was trained on.")
     print(f"Trajectories: {folder / 'trajectories.csv'}\nFan plots: {folder / 'fans.png'}")
     if marginal:
         print(f"Marginal values: {folder / 'marginal_values.png'}")

@@ -36,6 +36,7 @@ class Request(NamedTuple):
     model: str
     core: Path | None
     time: Path | None
+    outcomes: int | None
     method: str | None
     risk_weight: float | None
     risk_tail: float | None
@@ -52,7 +53,7 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
         time_limit = validate(Stop, settings["stop"]).time_limit
     started = time.monotonic()
     with watched_build(quiet, time_limit):
-        opened = open_model(request.model, request.core, request.time, _risk(request), request.bound)
+        opened = open_model(request.model, request.core, request.time, request.outcomes, _risk(request), request.bound)
     name, recipe, folder, problem = opened
     if time_limit is not None and (spent := time.monotonic() - started) > SHORT_BUILD:
         settings["stop"]["time_limit"] = round(max(time_limit - spent, _LEAST_SECONDS), 1)
@@ -116,7 +117,7 @@ def _cores() -> int:
 
 def _command(request: Request) -> str:
     words = ["sqdp", "solve", request.model]
-    for option in ("core", "time", "method", "risk_weight", "risk_tail", "bound", "out", "policy"):
+    for option in ("core", "time", "outcomes", "method", "risk_weight", "risk_tail", "bound", "out", "policy"):
         if (value := getattr(request, option)) is not None:
             words += [f"--{option.replace('_', '-')}", str(value)]
     return shlex.join(words)

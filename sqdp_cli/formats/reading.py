@@ -2,13 +2,21 @@
 
 from pathlib import Path
 
-from sqdp_cli.errors import located
+from pydantic import Field
+
+from sqdp_cli import limits
+from sqdp_cli.errors import InputError, located
 from sqdp_cli.formats.smps.files import smps_files
 from sqdp_cli.formats.smps.model import read_smps
 from sqdp_cli.formats.sof.model import read_sof
 from sqdp_cli.models.graphs.multistage import MultistageModel
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.two_stage import TwoStageModel
+from sqdp_cli.parameters import Count, Parameters, validate
+
+
+class _Sample(Parameters):
+    outcomes: Count = Field(le=limits.SMPS_OUTCOMES)
 
 
 def read_model(
@@ -18,19 +26,22 @@ def read_model(
     bound: float | None = None,
     core: str | Path | None = None,
     time: str | Path | None = None,
+    outcomes: int | None = None,
 ) -> MultistageModel | TwoStageModel:
     """Read a model from a StochOptFormat 1.x file, or from the files of an SMPS problem.
 
     Args:
-        path: The StochOptFormat file or the stoch file, plain or gzipped.
+        path: The StochOptFormat file, the stoch file, or a .smps file that lists three. Each may be compressed.
         risk: A `Risk`. By default the expected cost is optimised.
         bound: A limit on the cost that follows any node, as in `MultistageModel.graph`. By default it is derived.
         core: The core file of an SMPS problem. By default it has the stem of `path`.
         time: The time file of an SMPS problem. By default it has the stem of `path`.
+        outcomes: The most outcomes that a period of an SMPS problem keeps. One that has more gets a stratified sample
+            of this size. By default only a problem that cannot be listed is sampled.
 
     Returns:
         A `MultistageModel`, whose outcomes map the file's random variables to values. A two-stage SMPS problem with
-        too many scenarios to list gives a `TwoStageModel`.
+        fixed recourse and too many scenarios to list gives a `TwoStageModel`, unless `outcomes` is given.
 
     Raises:
         InputError: A file cannot be read or is malformed, or its model is not convex and continuous.
@@ -48,8 +59,12 @@ def read_model(
         >>> print(f"{train(read_model('shop.sto')).lower_bound:.2f}")
         5.00
     """
+    if outcomes is not None:
+        outcomes = validate(_Sample, {"outcomes": outcomes}).outcomes
     files = smps_files(Path(path), None if core is None else Path(core), None if time is None else Path(time))
     if files is not None:
-        return read_smps(files, risk, bound)
+        return read_smps(files, risk, bound, outcomes)
     with located(path):
+        if outcomes is not None:
+            raise InputError("`outcomes` is for SMPS problems; a StochOptFormat file lists its own")
         return read_sof(Path(path), risk, bound)

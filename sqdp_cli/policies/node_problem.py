@@ -45,14 +45,14 @@ class StageError(RunError):
 
 
 class NodeProblem:
-    """In scaled units. With `given` it has that one outcome, in place of those that the stage lists."""
+    """In scaled units. With `given` it has those outcomes, in place of those that the stage lists."""
 
     def __init__(
         self,
         cost_to_go: CostToGo,
         node: int,
         solver: Solver,
-        given: Outcome | None = None,
+        given: list[Outcome] | None = None,
         progress: Progress | None = None,
     ) -> None:
         self._progress = progress or Progress()
@@ -102,7 +102,7 @@ class NodeProblem:
 
     def in_users_units(self, outcome: int) -> RepeatedProblem:
         stage = self.stage
-        program = stage.data.parametric([stage.data.outcomes[outcome] if self.given is None else self.given])
+        program = stage.data.parametric([(self.given or stage.data.outcomes)[outcome]])
         model = None if self.model is None else self.model.rescaled(1 / stage.state_units, stage.cost_unit)
         return self._repeated(program, model, stage.state_units, Solver("highs"))
 

@@ -10,7 +10,7 @@ from sqdp_cli.formats.reading import read_model
 from sqdp_cli.formats.smps.files import smps_files
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.parameters import NonNegative, Number, Parameters
+from sqdp_cli.parameters import Count, NonNegative, Number, Parameters
 from sqdp_cli.problems.base import Recipe
 
 
@@ -21,7 +21,7 @@ class RiskEntry(Parameters):
 
 
 class FileProblem(Recipe):
-    """A StochOptFormat or SMPS file, plain or gzipped. `risk` has a weight, a tail and perhaps nodes."""
+    """A StochOptFormat or SMPS file, plain or compressed. `risk` has a weight, a tail and perhaps nodes."""
 
     name = "file"
     path: str
@@ -29,11 +29,12 @@ class FileProblem(Recipe):
     bound: Number | None = None
     core: str | None = None
     time: str | None = None
+    outcomes: Count | None = None
 
     def build(self, folder: Path) -> Problem:
         risk = None if self.risk is None else Risk(self.risk.weight, self.risk.tail, self.risk.nodes)
         path, core, time = self._paths(folder)
-        return read_model(path, risk=risk, bound=self.bound, core=core, time=time)
+        return read_model(path, risk=risk, bound=self.bound, core=core, time=time, outcomes=self.outcomes)
 
     def files(self, folder: Path) -> list[Path]:
         path, core, time = self._paths(folder)

@@ -44,7 +44,7 @@ def _no_certificate(result: Result) -> str:
 
 def _figures(result: Result) -> list[str]:
     lines = [f"{name}: {text}" for name, text in (_bound(result) | _costs(result)).items()]
-    lines.append(f"Gap: {_gap(result)}")
+    lines.append(f"Gap{_scope(result)}: {_gap(result)}")
     if result.note:
         lines.append(f"Note: {result.note}")
     return [wrapped(line, later="  ") for line in lines]
@@ -56,7 +56,11 @@ def _cost(value: float, result: Result) -> str:
 
 def _bound(result: Result) -> dict[str, str]:
     name, bound = ("Lower bound", result.lower_bound) if result.sign > 0 else ("Upper bound", result.upper_bound)
-    return {} if bound is None else {name: _cost(bound, result)}
+    return {} if bound is None else {name + _scope(result): _cost(bound, result)}
+
+
+def _scope(result: Result) -> str:
+    return " on the sample" if result.is_of_sample else ""
 
 
 def _costs(result: Result) -> dict[str, str]:
@@ -74,7 +78,10 @@ def _costs(result: Result) -> dict[str, str]:
             costs[f"Policy {word}"] = f"{text} (exact, when it was last evaluated)"
         else:
             costs[f"Policy {word}"] = f"{text} (exact)"
-    if result.estimated_cost is not None and result.gap_kind != "exact":
+    costs = {name + _scope(result): text for name, text in costs.items()}
+    if result.estimated_cost is not None and result.is_of_sample:
+        costs[f"Policy {word} on fresh scenarios"] = _estimate(result.estimated_cost, result)
+    elif result.estimated_cost is not None and result.gap_kind != "exact":
         name = f"Policy {word}" if result.gap_kind == "sampled" else f"Simulated {word}"
         costs[name] = _estimate(result.estimated_cost, result)
     if result.mean_cost is not None and result.tail_cost is not None:

@@ -13,7 +13,9 @@ from threadpoolctl import ThreadpoolController
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError, TimeLimitError
 from sqdp_cli.methods.base import Context, Method, Step, Work
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
+from sqdp_cli.runs.judging.fresh_scenarios import judge_sample
 from sqdp_cli.runs.judging.gap_meter import GapMeter
 from sqdp_cli.runs.judging.kinds import Kind, kind_for
 from sqdp_cli.runs.judging.policies import final_effort
@@ -101,6 +103,8 @@ class Driver:
             with blas().limit(limits=1), np.errstate(all="ignore"):
                 self.kind.judge(self)
                 self.rule.review(result, self.last)
+                if isinstance(self.problem, MultistageModel) and graph_of(self.problem).samplers:
+                    judge_sample(self, graph_of(self.problem))
         except KeyboardInterrupt:
             result.end("interrupted", "interrupted while the answer was being judged")
         except RunError as error:

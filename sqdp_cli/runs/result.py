@@ -57,6 +57,7 @@ class Result:
 
     sign: float = 1.0
     confidence: float = 0.95
+    is_of_sample: bool = False  # then the bounds and the gap are a sample's, and the estimates are from fresh scenarios
     milestones: list[tuple[float, int, float]] = field(default_factory=list)  # error, iteration, seconds
     history: list[Record] = field(default_factory=list)  # thinned, for plots
     true_costs: list[float] = field(default_factory=list)  # along the history

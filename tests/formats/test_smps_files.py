@@ -164,10 +164,10 @@ def test_finding_the_three_files(tmp_path):
         ("sto", "ENDATA", "INDEP NORMAL\n UP BND SELL 9 1\nENDATA", 6, "lower bound 0"),
         ("sto", "INDEP DISCRETE", "SCENARIOS\n SC A B 1 LATER", 3, "unknown earlier scenario 'B'"),
         ("sto", "INDEP DISCRETE", "SCENARIOS\n SC A ROOT 1 LATER\n RHS BUDGET 1", 4, "not known until"),
-        ("sto", "ENDATA", "INDEP NORMAL\n SELL COST -3 1\nENDATA", 6, "continuous .* needs fixed recourse"),
-        ("sto", "ENDATA", "INDEP NORMAL\n SELL STOCK 1 1\nENDATA", 6, "continuous .* needs fixed recourse"),
+        ("sto", "ENDATA", "INDEP NORMAL\n RHS STOCK 0 NOW 1\nENDATA", 6, "continuous and known before its period"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*first decision knows")
 def test_damage_is_refused_with_file_and_line(tmp_path, suffix, old, new, line, message):
     assert old in NEWS[suffix]
     with pytest.raises(InputError, match=rf"model\.{suffix}: line {line}: .*{message}"):
@@ -255,7 +255,7 @@ def test_limits(tmp_path, monkeypatch):
         ("MODEL_BYTES", 100, two_stages, r"model\.cor: larger than the limit"),
         ("VARIABLES", 1, two_stages, r"model\.cor: line 10: .* limit of 1"),
         ("STAGES", 2, three_stages, r"three\.tim: line 5: .* limit of 2"),
-        ("SMPS_OUTCOMES", 4, three_stages, r"three\.sto: line \d+: .* limit of 4.* this one has 3"),
+        ("SMPS_OUTCOMES", 4, three_stages, r"three\.sto: line \d+: .* limit of 4"),
         ("SMPS_OUTCOMES", 4, tree, r"tree\.sto: line \d+: .* limit of 4"),
         ("NUMBERS", 100, three_stages, r"three\.sto: line \d+: .* more numbers than the limit"),
     ):
@@ -340,7 +340,7 @@ def test_solving_a_sampled_problem(sqdp):
     for arguments, message in (
         (("simulate", path, "policy.json"), "one first-stage decision"),
         (("solve", path, "--policy", "policy.json"), "one first-stage decision"),
-        (("solve", path, "--risk-weight", 1, "--risk-tail", 0.5), "takes no risk measure"),
+        (("solve", path, "--bound", 0), "takes no `bound`"),
         (("solve", "model.py:build", "--core", "model.cor"), "for SMPS files"),
     ):
         refused = sqdp(*arguments)

@@ -3,11 +3,16 @@
 import itertools
 import math
 from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
 
 from sqdp_cli import limits
+from sqdp_cli.formats.smps.draws import Draws
 from sqdp_cli.formats.smps.stage import PeriodTemplate
-from sqdp_cli.formats.smps.stoch import Scenario, Source, Stoch, Values
-from sqdp_cli.models.graphs.multistage import MultistageModel
+from sqdp_cli.formats.smps.stoch import Scenario, Stoch, Values
+from sqdp_cli.models.graphs.graph import Sampler
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.graphs.risk import Risk
 
 _CORE = "in core"  # no scenario has a space in its name
@@ -39,21 +44,36 @@ def listed_model(
         return {names[successor]: share for successor, share in zip(node.successors, shares, strict=True)}
 
     stages = {}
-    for template, layer in zip(templates, layers, strict=True):
+    samplers: dict[str, Sampler] = {}
+    for period, (template, layer) in enumerate(zip(templates, layers, strict=True)):
         in_core = template.in_core()
         for node in layer:
             outcomes = [in_core | {entry.label: value for entry, value in changes.items()} for changes in node.outcomes]
             stages[names[node]] = template.stage(outcomes, _shares(node.weights))
+            if period in stoch.sampled:
+                samplers[names[node]] = partial(_fresh_outcomes, outcomes[0], Draws(stoch.sampled[period]))
     successors = {name: arcs(node) for node, name in names.items()}
-    return MultistageModel.graph(stages, arcs(root), successors, sense=sense, risk=risk, bound=bound)
+    model = MultistageModel.graph(stages, arcs(root), successors, sense=sense, risk=risk, bound=bound)
+    graph_of(model).samplers = samplers
+    return model
+
+
+def _fresh_outcomes(
+    listed: dict[str, float], draws: Draws, rng: np.random.Generator, count: int
+) -> list[dict[str, float]]:
+    """They keep what the node remembers, which any of its listed outcomes has."""
+    labels = [entry.label for entry in draws.entries]
+    return [listed | dict(zip(labels, row, strict=True)) for row in draws(rng, count).tolist()]
 
 
 def why_not_listed(stoch: Stoch, templates: list[PeriodTemplate]) -> str | None:
     """A message that starts with the file and the line."""
     for source in stoch.sources:
         if source.distribution != "DISCRETE":
-            return f"{source.line.place}: {source.name} has a continuous distribution, so its outcomes cannot be listed"
-    spans = [(source, _last_period(source)) for source in stoch.sources]
+            return (
+                f"{source.line.place}: {source.name} is continuous and known before its period, so it cannot be listed"
+            )
+    spans = [(source, source.last_period) for source in stoch.sources]
     scenarios = list(stoch.scenarios.values())
     outcomes = numbers = 0
     for t, template in enumerate(templates):
@@ -83,14 +103,10 @@ def _of_period(values: Values, period: int) -> Values:
     return {entry: value for entry, value in values.items() if entry.period == period}
 
 
-def _last_period(source: Source) -> int:
-    return max(entry.period for entry in source.entries)
-
-
 def _lattice(root: _Node, stoch: Stoch, periods: int) -> list[list[_Node]]:
     """A chain, unless a source is known before the last period that needs it. Then nodes remember its realisation."""
     sources = stoch.sources
-    last = [_last_period(source) for source in sources]
+    last = [source.last_period for source in sources]
 
     def draws(chosen: list[int]) -> list[tuple[dict[int, int], float]]:
         """Each way to pick a realisation of these sources, with its probability."""

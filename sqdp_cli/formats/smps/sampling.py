@@ -5,6 +5,7 @@ from scipy import sparse
 
 from sqdp_cli import limits
 from sqdp_cli.arrays import Array, dense
+from sqdp_cli.formats.smps.draws import Draws
 from sqdp_cli.formats.smps.stage import PeriodTemplate, right_sides
 from sqdp_cli.formats.smps.stoch import Source, Stoch
 from sqdp_cli.models.graphs.risk import Risk
@@ -12,32 +13,21 @@ from sqdp_cli.models.stages.stage import Stage
 from sqdp_cli.models.two_stage import TwoStageModel, recourse_program
 
 
-def why_not_sampled(stoch: Stoch, templates: list[PeriodTemplate], risk: Risk | None) -> str | None:
-    if len(templates) > 2:
-        return f"only a problem with two periods can be sampled, and this one has {len(templates)}"
-    if stoch.scenarios:
-        return "SCENARIOS are never sampled"
-    if risk is not None:
-        return "a sampled problem takes no risk measure"
+def suits_decomposition(stoch: Stoch, templates: list[PeriodTemplate], risk: Risk | None) -> bool:
+    """Stochastic decomposition needs two linear periods, a first one that is not random, and fixed recourse."""
+    if len(templates) > 2 or stoch.scenarios or risk is not None:
+        return False
     first, second = templates
     if first.hessian is not None or second.hessian is not None:
-        return "a sampled problem needs a linear objective"
+        return False
     columns = len(first.variable_names)
     if columns * (columns + len(first.signs) + len(second.signs)) > limits.NUMBERS:  # the model keeps these dense
-        return f"its matrices would hold more numbers than the limit of {limits.NUMBERS:,}"
-    for source in stoch.sources:
-        if source.period == 0:
-            return f"a sampled problem needs a first period that is not random, unlike line {source.line.number}"
-        for entry in source.entries:
-            said = f"'{entry.label}' is random in line {stoch.entries[entry].number}"
-            in_recourse = entry.kind == "matrix" and second.column_position[entry.column] >= second.incoming_size
-            if in_recourse or entry.kind == "cost":
-                return f"a sampled problem needs fixed recourse, but {said}"
-            if entry.kind == "objective rhs":
-                return f"a sampled problem needs a fixed constant in its objective, but {said}"
-            if any(np.isinf(realisation.get(entry, 0.0)) for realisation in source.realisations):
-                return f"a sampled problem needs finite random limits, but {said} and can be infinite"
-    return None
+        return False
+    if any(entry.kind in ("cost", "objective rhs") for entry in stoch.entries):
+        return False
+    if (second.random_columns >= second.incoming_size).any() or any(source.period == 0 for source in stoch.sources):
+        return False
+    return all(np.isfinite(list(values.values())).all() for source in stoch.sources for values in source.realisations)
 
 
 def sampled_model(sources: list[Source], first: PeriodTemplate, second: PeriodTemplate, sense: str) -> TwoStageModel:
@@ -59,48 +49,6 @@ def sampled_model(sources: list[Source], first: PeriodTemplate, second: PeriodTe
     return model
 
 
-class _Draws:
-    """Values of all random entries, a row a sample, with no loop over the sources."""
-
-    def __init__(self, sources: list[Source]) -> None:
-        discrete = [source for source in sources if source.distribution == "DISCRETE"]
-        continuous = [source for source in sources if source.distribution != "DISCRETE"]
-        self.entries = [entry for source in discrete + continuous for entry in source.entries]
-
-        # Source s has its thresholds between s and s + 1, so that one search serves all sources.
-        thresholds: list[float] = []
-        table: list[float] = []
-        owners, offsets, last_picks = [], [], []
-        for s, source in enumerate(discrete):
-            possible = [j for j, probability in enumerate(source.probabilities) if probability > 0]
-            for entry, usual in source.realisations[0].items():
-                owners.append(s)
-                offsets.append(len(table) - len(thresholds))
-                table += [source.realisations[j].get(entry, usual) for j in possible]
-            thresholds += [*(s + np.minimum(np.cumsum(source.probabilities)[possible[:-1]], 1.0)), s + 1.0]
-            last_picks.append(len(thresholds) - 1)
-        self._thresholds, self._table = np.array(thresholds), np.array(table)
-        self._owners, self._offsets = np.array(owners, dtype=int), np.array(offsets, dtype=int)
-        self._last_picks = np.array(last_picks, dtype=int)
-
-        self._is_normal = np.array([source.distribution == "NORMAL" for source in continuous], dtype=bool)
-        self._continuous_owners = np.array([s for s, each in enumerate(continuous) for _ in each.entries], dtype=int)
-        self._at_zero = np.array([value for each in continuous for value in each.realisations[0].values()])
-        self._at_one = np.array([value for each in continuous for value in each.realisations[1].values()])
-
-    def __call__(self, rng: np.random.Generator, count: int) -> Array:
-        sources = len(self._last_picks)
-        picks = self._thresholds.searchsorted(rng.random((count, sources)) + np.arange(sources), "right")
-        picks = np.minimum(picks, self._last_picks)  # the sum above can round up to s + 1
-        discrete: Array = self._table[picks[:, self._owners] + self._offsets]
-        if not len(self._is_normal):
-            return discrete
-        shape = (count, len(self._is_normal))
-        standard = np.where(self._is_normal, rng.standard_normal(shape), rng.random(shape))
-        continuous = self._at_zero + (self._at_one - self._at_zero) * standard[:, self._continuous_owners]
-        return np.hstack([discrete, continuous])
-
-
 class _Sampler:
     """The second period's right-hand sides, with its technology matrices if those are random.
 
@@ -108,7 +56,7 @@ class _Sampler:
     """
 
     def __init__(self, sources: list[Source], period: PeriodTemplate) -> None:
-        self._draws = _Draws(sources)
+        self._draws = Draws(sources)
         entries = self._draws.entries
         draw_of = {entry: d for d, entry in enumerate(entries)}
         data = period.data(period.in_core())

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,16 @@ class Source:
     def entries(self) -> list[Entry]:
         return list(self.realisations[0])
 
+    @cached_property
+    def last_period(self) -> int:
+        """The last that needs one of its entries."""
+        return max(entry.period for entry in self.entries)
+
+    @property
+    def count(self) -> float:
+        """The number of its realisations."""
+        return len(self.probabilities) if self.distribution == "DISCRETE" else math.inf
+
 
 @dataclass
 class Scenario:
@@ -57,6 +68,7 @@ class Stoch:
     sources: list[Source]
     scenarios: dict[str, Scenario]
     entries: dict[Entry, Line]  # all that are random, each with the first line that names it
+    sampled: dict[int, list[Source]] = field(default_factory=dict)  # by period, those that a sample has replaced
 
 
 def read_stoch(path: Path, core: Core, periods: Periods) -> Stoch:

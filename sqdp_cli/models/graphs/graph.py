@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -28,6 +28,8 @@ from sqdp_cli.models.units import fit_units
 ROOT = -1  # what comes before the first nodes. Lists by node that cover it too have it last
 LONGEST_HORIZON = 1e6  # the discounted number of stages
 
+Sampler = Callable[[np.random.Generator, int], Sequence[Mapping[str, Any]]]  # draws so many outcomes of a node
+
 
 @dataclass(frozen=True, eq=False)
 class Node:
@@ -47,6 +49,7 @@ class Graph:
         self.is_listed_in_turn = [list(each) for each in arcs] == [*([n] for n in range(1, len(stages))), [], [0]]
         self.risk: Risk | None = None
         self.bound: float | None = None  # the user's, on the cost after any node, scaled
+        self.samplers: dict[str, Sampler] = {}  # by name, for the nodes whose listed outcomes are only a sample
         self.released_fingerprint: str | None = None  # in version 1 of policies, the initial state's keys had an order
         scaled = self._scale(list(stages.values()))
         self.nodes = [

@@ -21,6 +21,6 @@ class ScaledStage:
         self.incoming_units, self.variable_units = np.split(units, [data.incoming.size])
         self.state_units = self.variable_units[data.state]
 
-    def with_only(self, outcome: Outcome) -> ScaledStage:
-        """Make the same stage for one outcome, which it need not list."""
-        return ScaledStage(self.data, self.data.parametric([outcome]), self.units, self.cost_unit)
+    def with_only(self, outcomes: list[Outcome]) -> ScaledStage:
+        """Make the same stage for these outcomes, which it need not list."""
+        return ScaledStage(self.data, self.data.parametric(outcomes), self.units, self.cost_unit)

@@ -141,7 +141,7 @@ def _on_scenarios(cost_to_go: CostToGo, scenarios: Sequence[Sequence[Any]]) -> I
             for stage, (n, given) in enumerate(visits(graph, scenario)):
                 node = graph.nodes[n]
                 with located(node.label):
-                    problem = NodeProblem(cost_to_go, n, solver, node.data.outcome(given, {}))
+                    problem = NodeProblem(cost_to_go, n, solver, [node.data.outcome(given, {})])
                 decisions = problem.decide(state[None], 0)
                 discount *= node.data.discount
                 yield _Visit(stage, first + path, problem, node.name, first, np.array([discount]), decisions, first)
@@ -171,7 +171,7 @@ def multipliers_of(
     found: dict[str, Array] = {}
     families = stage.program.family_of[outcomes]
     for f in np.unique(families).tolist():
-        listed = stage.data.outcomes[stage.program.members[f][0]] if problem.given is None else problem.given
+        listed = (problem.given or stage.data.outcomes)[stage.program.members[f][0]]
         names, signs = stage.data.constraints(listed)
         duals = decisions.duals[rows[families == f], len(problem.feasibility_cuts) :][:, : len(names)]
         values = duals * (-graph.sign * graph.cost_unit * signs / stage.constraint_units[f][: len(names)]) + 0.0
