@@ -6,8 +6,9 @@ from collections import Counter
 import numpy as np
 
 from sqdp_cli import RunError, train
+from tests.support.long_models import inventory, policy_value, random_risk
 from tests.support.random_models import awkward_model
-from tests.support.skewed_models import KINDS, skewed_model, true_cost
+from tests.support.skewed_models import KINDS, skewed_model
 
 
 def units(count=2000):
@@ -30,18 +31,55 @@ def units(count=2000):
         yield kind, *(tally[kind, ending] for ending in endings)
 
 
-def coverage(seeds=range(40)):
-    """How often the true gap is within the limit that the rule sampled-gap reports when it stops"""
-    yield "outcomes", "relative tolerance", "runs", "stopped on a sample", "within the limit", "within the tolerance"
-    for kind in KINDS:
-        for tolerance in (1e-2, 1e-4):
-            rows = []
-            for seed in seeds:
-                result = train(skewed_model(kind, seed), relative_tolerance=tolerance, seed=seed)
-                gap = true_cost(result.policy) - result.lower_bound
-                rounding = 1e-10 * abs(result.lower_bound)
-                is_sampled = result.status == "converged" and result.gap_kind == "sampled"
-                rows.append(
-                    (is_sampled, gap <= result.gap_limit + rounding, gap <= tolerance * (result.lower_bound + gap))
-                )
-            yield kind, f"{tolerance:g}", len(rows), *np.sum(rows, axis=0)
+def _long_chain(seed):
+    made = inventory(seed, stages=(100, 200))
+    return made.build(), made.optimum()
+
+
+def _cycle(seed, is_averse=False):
+    made = inventory(seed, discounts=(0.9, 0.99), is_averse=is_averse)
+    return made.build(), made.optimum()
+
+
+def _tree(seed):
+    return skewed_model(KINDS[seed % 3], seed), None
+
+
+def _under_risk(seed):
+    if seed % 2:
+        return _cycle(seed, is_averse=True)
+    return skewed_model(KINDS[seed % 3], seed, risk=random_risk(np.random.default_rng(seed))), None
+
+
+FAMILIES = {"long chains": _long_chain, "cycles": _cycle, "risk": _under_risk, "short trees": _tree}
+
+
+def _judged_run(model, optimum, seed, quality):
+    """The run, and its true gap. A poor policy has had one to three iterations."""
+    limits = {"max_iterations": 1 + seed % 3} if quality == "poor" else {"max_iterations": 300}
+    result = train(
+        model, relative_tolerance=1e-3 if quality == "poor" else 10.0 ** -(2 + seed % 3), seed=seed, **limits
+    )
+    value = policy_value(result.policy)
+    if optimum is not None and result.lower_bound > optimum + 1e-8 * abs(optimum):
+        raise SystemExit(f"seed {seed}: the bound {result.lower_bound} is above the optimum {optimum}")
+    return result, value - result.lower_bound
+
+
+def coverage(seeds=range(5000, 5200), families=FAMILIES):
+    """How often the true gap is within the reported limit, and how many times the true gap that limit is"""
+    yield "family", "policies", "runs", "converged", "no limit", "within the limit", "median", "upper decile"
+    for family in families:
+        runs = {"poor": [], "good": []}
+        for seed in seeds:
+            model, optimum = FAMILIES[family](seed)
+            for quality, listed in runs.items():
+                result, gap = _judged_run(model, optimum, seed, quality)
+                listed.append((result.status == "converged", result.gap_limit, gap, abs(result.lower_bound + gap)))
+        for quality, listed in runs.items():
+            converged, limits, gaps, sizes = np.array(listed, dtype=float).T
+            has_limit = ~np.isnan(limits)
+            within = np.count_nonzero(gaps <= limits + 1e-9 * sizes)
+            ratios = (limits / gaps)[has_limit & (gaps > 1e-7 * sizes)]  # a smaller gap is rounding
+            counts = len(listed), int(converged.sum()), np.count_nonzero(~has_limit), f"{within} of {has_limit.sum()}"
+            yield family, quality, *counts, *(f"{ratio:.3g}" for ratio in np.quantile(ratios, [0.5, 0.9]))

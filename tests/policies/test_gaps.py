@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from skewed_models import KINDS, skewed_model, true_cost
+from long_models import policy_value
+from skewed_models import KINDS, skewed_model
 from sqdp_cli import MultistageModel, Stage, train
 from sqdp_cli.policies.evaluation.sampled_cost import SampledCost
 from sqdp_cli.policies.node_problem import NodeProblems
@@ -63,14 +64,14 @@ def test_the_sampled_cost_is_unbiased(kind):
     problems, rng = NodeProblems(policy._cost_to_go, Solver()), np.random.default_rng(0)
     costs = np.concatenate([SampledCost(problems, 32, None, np.inf, rng).costs for _ in range(50)])
     costs *= policy._cost_to_go.graph.cost_unit
-    assert costs.std() > 0 and abs(costs.mean() - true_cost(policy)) < 4 * costs.std() / 20
+    assert costs.std() > 0 and abs(costs.mean() - policy_value(policy)) < 4 * costs.std() / 20
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_large_tree_stops_on_a_gap_that_holds(kind):
     result = train(skewed_model(kind, 1), relative_tolerance=1e-3)
     assert result.status == "converged" and result.reason.startswith("sampled-gap") and result.upper_bound is None
-    assert true_cost(result.policy) - result.lower_bound <= result.gap_limit <= 1e-3 * result.estimated_cost
+    assert policy_value(result.policy) - result.lower_bound <= result.gap_limit <= 1e-3 * result.estimated_cost
     assert result.estimated_cost == pytest.approx(result.lower_bound + result.gap)
 
 
@@ -78,7 +79,7 @@ def test_a_large_tree_stops_on_a_gap_that_holds(kind):
 def test_a_run_that_meets_a_limit_still_reports_its_gap(limit):
     result = train(skewed_model("skewed", 2), **limit)
     assert result.status.endswith("limit") and result.gap is not None and result.history[-1]["gap"] is not None
-    assert true_cost(result.policy) - result.lower_bound <= 2 * result.gap_limit
+    assert policy_value(result.policy) - result.lower_bound <= 2 * result.gap_limit
 
 
 def test_one_bad_year_in_a_hundred_is_not_missed():

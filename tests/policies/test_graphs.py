@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
+from long_models import policy_value
 from random_graphs import random_graph
 from random_models import cut_model
-from skewed_models import true_cost
 from sof_files import market
 from sqdp_cli import InputError, MultistageModel, Policy, Risk, RunError, Stage, read_model, train
 from sqdp_cli.models.graphs.multistage import graph_of
@@ -207,7 +207,7 @@ def test_under_risk_a_large_tree_has_a_gap():
     model = MultistageModel([store(np.linspace(0, 4, 12), hessian={"order": 1})] * 5, [0], risk=Risk(0.5, 0.2))
     result = train(model)
     assert result.status == "converged" and result.note is None
-    assert true_cost(result.policy) - result.lower_bound <= result.gap_limit <= 1e-4 * result.estimated_cost
+    assert policy_value(result.policy) - result.lower_bound <= result.gap_limit <= 1e-4 * result.estimated_cost
     assert result.mean_cost < result.tail_cost
     with pytest.raises(InputError, match="'statistical' does not apply"):
         train(model, rule="statistical")

@@ -3,14 +3,11 @@
 import numpy as np
 
 from sqdp_cli import MultistageModel, Stage
-from sqdp_cli.policies.evaluation.walk import Walk
-from sqdp_cli.policies.node_problem import NodeProblems
-from sqdp_cli.solvers.solver import Solver
 
 KINDS = ["rare", "skewed", "rare and quadratic"]
 
 
-def skewed_model(kind, seed, stages=7, outcomes=6):
+def skewed_model(kind, seed, stages=7, outcomes=6, risk=None):
     """A backlog beyond a limit costs 30 to 1,000 times as much as an order."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     penalty = 10 ** rng.uniform(1.5, 3)
@@ -33,11 +30,4 @@ def skewed_model(kind, seed, stages=7, outcomes=6):
             probabilities=chances / chances.sum(),
         )
 
-    return MultistageModel([stage(1), *(stage(outcomes) for _ in range(stages - 1))], {"stock": [1, 1]})
-
-
-def true_cost(policy):
-    """On the whole tree."""
-    graph = policy._cost_to_go.graph
-    walk = Walk(NodeProblems(policy._cost_to_go, Solver()))
-    return graph.cost_unit * (walk.nested_values(np.zeros(0))[0] if graph.is_risk_averse else walk.plain_costs)[0]
+    return MultistageModel([stage(1), *(stage(outcomes) for _ in range(stages - 1))], {"stock": [1, 1]}, risk=risk)

@@ -23,6 +23,7 @@ _CROSSING = 1e-7  # of the same: bounds that cross by more are wrong
 _VISITED_SHARE = 0.25  # of a check's paths, for training to cut along next
 _SEEN_ENOUGH = 1e-4  # of a cycle's weight: paths that leave less unreached can refute a bound
 _WORTH_A_CAVEAT = 1e-3  # of a cycle's weight, left unreached
+_BESIDE_A_CEILING = 4.0  # the effort that samples may take to do better than a ceiling
 _TIME_SHARE = 0.6  # of the time that is left, for a check to plan with
 
 
@@ -106,11 +107,11 @@ class GapMeter:
         if ceiling < math.inf:
             found = self.last = found._replace(cost=min(found.cost, ceiling), limit=ceiling, paths=0, caveat=None)
             if self.policy.bound is None:  # only samples can refute one
-                most_effort = effort if ceiling > lower + allowed else 0.0
+                most_effort = min(most_effort, max(effort, _BESIDE_A_CEILING)) if ceiling > lower + allowed else 0.0
 
         accuracy = max(allowed, found.cost - lower) / (abs(lower) + abs(found.cost) + self.graph.cost_unit)
         most_effort = min(math.inf if paths else most_effort, self.effort_left())
-        size = self.sizing.for_limit(effort, most_effort, max(accuracy, _COST_ROUNDING), paths)
+        size = self.sizing.for_limit(effort, most_effort, max(accuracy, _COST_ROUNDING), paths, may_extend=ceiling == math.inf)
         if size is not None and self.sizing.tree_effort() <= self.sizing.effort(size, True):
             return self.exact(lower, math.ceil(_VISITED_SHARE * size.paths))
         if size is not None:

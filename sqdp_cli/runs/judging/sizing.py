@@ -71,17 +71,19 @@ class Sizing:
             stages = self.horizon.stages_until(_FOR_AN_ESTIMATE, max(most, 2 * self._graph.turn + 1))
         return Size(max(min(self._paths_for(effort, stages, False), _MOST_PATHS), SAMPLES), stages)
 
-    def for_limit(self, effort: float, most_effort: float, accuracy: float, paths: int | None) -> Size | None:
-        """A check of about this effort, or with these paths. None if no true limit can be had for `most_effort`."""
+    def for_limit(self, effort: float, most_effort: float, accuracy: float, paths: int | None, may_extend: bool) -> Size | None:
+        """A check of about this effort, or with these paths. None if no true limit can be had for `most_effort`.
+
+        With `may_extend`, paths that are too dear to follow far enough may leave a little more to their allowance.
+        """
         stages = math.inf
         if self.horizon is not None:
-            stages = self.horizon.stages_until(
-                _FOR_A_LIMIT * accuracy, most_effort / self.effort(Size(SAMPLES, 1), True)
-            )
+            wanted = _FOR_A_LIMIT * accuracy
+            stages = self.horizon.stages_until(wanted, most_effort / self.effort(Size(SAMPLES, 1), True))
             stages = max(stages, self.horizon.stages_until(_IF_CHEAP, _CHEAP_STAGES))
             while stages > 1 and self.effort(Size(FEWEST_PATHS, stages), True) > most_effort:
                 stages = int(0.9 * stages)
-            if self.horizon.share_after(stages) > _MOST_UNREACHED:
+            if self.horizon.share_after(stages) > (_MOST_UNREACHED if may_extend else wanted):
                 return None
         affordable = self._paths_for(most_effort, stages, True)
         paths = min(paths or max(min(self._paths_for(effort, stages, True), _MOST_PATHS), _USUAL_PATHS), affordable)
