@@ -56,16 +56,22 @@ class _Move(NamedTuple):
     excess: Array  # of the guessed value over the cut model that the path leaves
     guess: Array
     discount: Array
-    probability: Array  # with which the branch was drawn
+    odds: Array  # one over the probability that the path went on by this branch, or 0 if it ended
     majorant: _Majorant
 
 
 def upper_costs(
-    problems: NodeProblems, count: int, guesses: list[Guess], last_excess: Array, rng: np.random.Generator
+    problems: NodeProblems,
+    count: int,
+    guesses: list[Guess],
+    survivals: Array,
+    last_excess: Array,
+    rng: np.random.Generator,
 ) -> Array:
     """Independent numbers whose expectation is at least the nested risk. They are infinite if the policy fails.
 
-    `guesses` has one for each stage. A path that outlasts them ends with its node's `last_excess`.
+    `guesses` has one for each stage, and `survivals` the probability that a path goes on after it. A path that outlasts
+    them ends with its node's `last_excess`.
     """
     graph = problems.graph
     layers = graph.layers
@@ -73,8 +79,11 @@ def upper_costs(
     modelled = np.zeros(count)
     astray = min(_EXCURSIONS / graph.path_length, _MOST_ASTRAY)
     moves = []
-    for depth in range(len(guesses)):
-        for layer, paths in layers.split(places.nodes):
+    going = np.arange(count)
+    for depth, survival in enumerate(survivals):
+        survives = rng.random(count) < survival
+        for layer, chosen in layers.split(places.nodes[going]):
+            paths = going[chosen]
             rows = layers.row_of[places.nodes[paths]]
             costs, futures, states, _ = step(problems, layer, rows, places.states[paths])
             if np.isinf(costs).any():
@@ -93,15 +102,18 @@ def upper_costs(
             excess = np.vecdot(majorant.slope, values) - modelled[paths]
             discounts = layer.discounts[rows, taken[1]]
             on_path = _Majorant(*(part[taken] for part in majorant))
-            moves.append(_Move(paths, excess, guess[taken[1]], discounts, chances[taken], on_path))
+            moves.append(
+                _Move(paths, excess, guess[taken[1]], discounts, survives[paths] / (survival * chances[taken]), on_path)
+            )
             places.nodes[paths] = layer.branch_nodes[taken[1]]
             places.states[paths] = states[taken]
             modelled[paths] = futures[taken]
+        going = going[survives[going]]
 
     found = last_excess[places.nodes]
     for move in reversed(moves):
         change = move.discount * (found[move.paths] - move.guess)
-        found[move.paths] = move.excess + move.majorant(change) / move.probability
+        found[move.paths] = move.excess + move.odds * move.majorant(change)
     return found
 
 

@@ -30,9 +30,12 @@ class SampledCost:
         self._rng = rng
         self.walk = Walk(problems, SAMPLES, self._choose, stages)
 
-    def _choose(self, candidates: Candidates, depth: int) -> Strata:
+    def _paths_at(self, depth: int) -> float:
         share = 1.0 if self._horizon is None else math.sqrt(self._horizon.share_after(depth))
-        return stratify(candidates, max(share * self._paths / SAMPLES, 1.0), self._rng)
+        return max(share * self._paths, SAMPLES)
+
+    def _choose(self, candidates: Candidates, depth: int) -> Strata:
+        return stratify(candidates, self._paths_at(depth) / SAMPLES, self._rng)
 
     @cached_property
     def _gains(self) -> Array:
@@ -89,7 +92,9 @@ class SampledCost:
         if not self.walk.graph.is_risk_averse:
             return float(limit)
         guesses = list(map(Guess, self.walk.levels, self._nested_values))
-        upper = upper_costs(self._problems, self._paths, guesses, 2 * self._unreached, self._rng)
+        counts = np.array([self._paths_at(depth) for depth in range(len(guesses) + 1)])
+        survivals = counts[1:] / counts[:-1]
+        upper = upper_costs(self._problems, self._paths, guesses, survivals, 2 * self._unreached, self._rng)
         return float(np.maximum(limit, _upper_limit(upper, confidence, 0.0)))
 
     def shortfall(self) -> float:

@@ -111,7 +111,9 @@ class GapMeter:
 
         accuracy = max(allowed, found.cost - lower) / (abs(lower) + abs(found.cost) + self.graph.cost_unit)
         most_effort = min(math.inf if paths else most_effort, self.effort_left())
-        size = self.sizing.for_limit(effort, most_effort, max(accuracy, _COST_ROUNDING), paths, may_extend=ceiling == math.inf)
+        size = self.sizing.for_limit(
+            effort, most_effort, max(accuracy, _COST_ROUNDING), paths, may_extend=ceiling == math.inf
+        )
         if size is not None and self.sizing.tree_effort() <= self.sizing.effort(size, True):
             return self.exact(lower, math.ceil(_VISITED_SHARE * size.paths))
         if size is not None:

@@ -43,9 +43,7 @@ class Sizing:
         if self.horizon is not None:
             visits = min(visits, 2 * self.horizon.stages[-1] * size.paths + stages * _LAST_PATHS)
         effort = stages * self._level_effort + visits * self._fork_effort
-        if with_limit and self._graph.is_risk_averse:
-            effort += stages * (self._level_effort + size.paths * self._fork_effort)
-        return float(effort)
+        return float(2 * effort if with_limit and self._graph.is_risk_averse else effort)
 
     def sorting_effort(self, levels: int) -> float:
         """That part of a walk's effort which is no solve."""
@@ -71,7 +69,9 @@ class Sizing:
             stages = self.horizon.stages_until(_FOR_AN_ESTIMATE, max(most, 2 * self._graph.turn + 1))
         return Size(max(min(self._paths_for(effort, stages, False), _MOST_PATHS), SAMPLES), stages)
 
-    def for_limit(self, effort: float, most_effort: float, accuracy: float, paths: int | None, may_extend: bool) -> Size | None:
+    def for_limit(
+        self, effort: float, most_effort: float, accuracy: float, paths: int | None, may_extend: bool
+    ) -> Size | None:
         """A check of about this effort, or with these paths. None if no true limit can be had for `most_effort`.
 
         With `may_extend`, paths that are too dear to follow far enough may leave a little more to their allowance.
