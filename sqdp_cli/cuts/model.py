@@ -53,11 +53,10 @@ class CutModel:
         self.affine_cuts.add(affine_slope, intercept - TERM_ROUNDING * size)
         return rise
 
-    def tighten_all(self, points: Array, values: Array, slopes: Array) -> None:
-        """`tighten` with a row for each cut. Cuts that agree at their trial points are added once."""
+    def tighten_all(self, points: Array, values: Array, slopes: Array) -> bool:
+        """`tighten` with a row for each cut. Those that agree are added once. Returns whether the model rose."""
         if len(points) == 1:
-            self.tighten(points[0], float(values[0]), slopes[0])
-            return
+            return self.tighten(points[0], float(values[0]), slopes[0]) > 0
         sizes = np.abs(values) + np.vecdot(np.abs(slopes), np.abs(points))
         least_rise = NO_GAIN * np.abs(values) + SUM_ROUNDING * sizes
         if not self.curvature.is_zero:
@@ -72,6 +71,7 @@ class CutModel:
             np.fill_diagonal(is_as_high, True)
             kept = rising[np.unique(is_as_high.argmax(axis=1))]
             self.affine_cuts.extend(slopes[kept], (intercepts - TERM_ROUNDING * sizes)[kept])
+        return len(rising) > 0
 
     def rescaled(self, units: Array, multiple: float) -> "CutModel":
         """That multiple of the model, in a state that is measured in these units."""

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.arrays import Array, dense
 from sqdp_cli.cuts.corners import Corners, Region, corners
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.policies.cost_to_go import CostToGo
@@ -23,17 +23,41 @@ def state_bounds(data: Parametric) -> Box:
     return lower, np.vstack([table.upper[:, columns] for table in data.tables]).max(axis=0)
 
 
+def _implied_bounds(data: Parametric) -> Box:
+    """Those bounds, tightened by what each row implies together with the bounds of its other variables."""
+    lower, upper = state_bounds(data)
+    if max(-lower.min(), upper.max()) <= _FURTHEST_SIDE:
+        return lower, upper
+    boxes = []
+    for program, table in zip(data.programs, data.tables, strict=True):
+        rows = dense(program.rows)[: program.plain_rows]
+        limits = np.concatenate([table.row_upper.max(axis=0)[: len(rows)], -table.row_lower.min(axis=0)[: len(rows)]])
+        rows = np.vstack([rows, -rows])
+        least_terms = rows * np.where(rows > 0, table.lower.min(axis=0), np.where(rows < 0, table.upper.max(axis=0), 0))
+        sides = []
+        for column in program.cut_columns:
+            factors = rows[:, column]
+            rest = limits - np.delete(least_terms, column, axis=1).sum(axis=1)
+            lowest = (rest[factors < 0] / factors[factors < 0]).max(initial=-np.inf)
+            sides.append((lowest, (rest[factors > 0] / factors[factors > 0]).min(initial=np.inf)))
+        boxes.append(sides)
+    implied = np.array(boxes)
+    return np.maximum(lower, implied[..., 0].min(axis=0)), np.minimum(upper, implied[..., 1].max(axis=0))
+
+
 def small_boxes(graph: Graph) -> list[Box] | None:
     """For each layer, a box around the states that its nodes hand on. None unless all are small and quick to solve."""
+    if not all(0 < len(graph.nodes[n].data.state) <= _MOST_STATES for n in graph.siblings):
+        return None
     if not all(map(suits_kernel, {graph.nodes[n].stage.program for n in graph.order})):
         return None
-    bounds_of = cache(state_bounds)
+    bounds_of = cache(_implied_bounds)
     boxes = [(graph.initial_state, graph.initial_state)]
     for layer in graph.layers[1:]:
         sides = np.array([bounds_of(graph.nodes[n].stage.program) for n in layer.nodes])
         lower = sides[:, 0].min(axis=0)
         upper = sides[:, 1].max(axis=0)
-        if not 0 < len(lower) <= _MOST_STATES or np.abs(sides).max() > _FURTHEST_SIDE:
+        if np.abs(sides).max() > _FURTHEST_SIDE:
             return None
         # A state that is fixed gets some width, so that the box has an inside.
         boxes.append((lower, np.where(upper > lower, upper, lower + 1)))

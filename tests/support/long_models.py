@@ -30,24 +30,27 @@ class Inventory:
     discount: float | None  # for each turn of a cycle
     reserve: int
     late_price: float
-    has_box: bool  # otherwise rows limit the states, and only paths can find their way among them
+    has_box: bool  # otherwise two idle states make them too many to sweep, and only paths are left
     risk: Risk | None
 
+    @property
+    def sizes(self):
+        """The most that each state can be."""
+        reserve = {"reserve": self.reserve} if self.reserve else {}
+        return {"stock": CAPACITY} | reserve | ({} if self.has_box else {"idle": 0, "spare": 0})
+
     def stage(self, price, demands, keeps):
-        sizes = {"stock": CAPACITY, "reserve": self.reserve} if self.reserve else {"stock": CAPACITY}
         rows = [{"stock": 1, "stock_in": -keeps, "order": -1, "lost": -1}]
         rows += [{"reserve": 1, "reserve_in": -1, "late": -1}] * bool(self.reserve)
-        limits = {"A_ub": [{name: 1} for name in sizes], "b_ub": list(sizes.values())}
         return Stage(
-            [*sizes, "order", "lost", "late"],
-            state=list(sizes),
+            [*self.sizes, "order", "lost", "late"],
+            state=list(self.sizes),
             cost={"order": price, "stock": HOLDING, "lost": self.penalty, "late": self.late_price},
             lower=0,
-            upper={"order": MOST_ORDERED} | (sizes if self.has_box else {}),
+            upper={"order": MOST_ORDERED} | self.sizes,
             A_eq=rows,
             outcomes=[{"b_eq": [-demand, -1][: len(rows)]} for demand in demands],
             probabilities=self.chances,
-            **({} if self.has_box else limits),
         )
 
     def build(self):
@@ -61,7 +64,7 @@ class Inventory:
             if t + 1 < count or self.discount:
                 share = 1.0 if t + 1 < count else self.discount
                 arcs[t, k] = {((t + 1) % count, j): share * p for j, p in enumerate(self.transitions[k]) if p}
-        start = {"stock": 0, "reserve": self.reserve} if self.reserve else {"stock": 0}
+        start = self.sizes | {"stock": 0}
         return MultistageModel.graph(nodes, {(0, 0): 1}, arcs, start, risk=self.risk)
 
     def optimum(self):

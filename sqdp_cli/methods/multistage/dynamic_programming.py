@@ -41,7 +41,9 @@ class SDDP(MultistageMethod):
         elif suits_level_steps(policy) and context.rule != "statistical":
             iterations = iter(LevelSteps(trainer, lambda cost: context.allowed(unit * cost) / unit))
         else:
-            iterations = rounds_of_paths(trainer, rng, needs_costs=context.rule == "statistical")
+            iterations = rounds_of_paths(
+                trainer, rng, is_wide=context.rule not in _RULES_OF_THE_PAPER, needs_costs=context.rule == "statistical"
+            )
         lower = -math.inf
         for bound, cost, rise in iterations:
             lower = max(lower, bound)

@@ -10,12 +10,14 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.models.graphs.graph import ROOT
 from sqdp_cli.models.graphs.horizon import nested_sums
 from sqdp_cli.models.graphs.layers import Layer
+from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.node_problem import NodeProblems
 from sqdp_cli.policies.progress import Places
 from sqdp_cli.policies.small_states import Box, corners_of
 from sqdp_cli.policies.stepping import step
 from sqdp_cli.solvers.checking.tolerances import ACCURATE
 
+_KNOTS_A_CORNER = 2
 _WORST_CORNERS = 16  # of each layer, for training to cut at
 
 
@@ -25,16 +27,18 @@ def cost_ceiling(problems: NodeProblems, boxes: list[Box]) -> tuple[float, list[
     largest = np.zeros(len(graph.forks))
     worst: list[Places] = []
     for layer, box in zip(graph.layers[1:], boxes[1:], strict=True):
-        parts = []
-        modelled = []
-        for node in layer.nodes:
-            if (found := corners_of(problems.cost_to_go, node, box)) is None:
-                return np.inf, worst
-            states = np.pad(found.points, ((0, 0), (0, graph.widest_state - len(box[0]))))
-            parts.append(Places(np.full(len(states), node), states))
-            modelled.append(problems.cost_to_go.model(node).at(found.points))
-        places = Places.joined(parts)
-        values = _next_values(problems, layer, places)
+        found = [corners_of(problems.cost_to_go, node, box) for node in layer.nodes]
+        corners = [each.points for each in found if each is not None]
+        if len(corners) < len(found):
+            return np.inf, worst
+        states = np.pad(np.concatenate(corners), ((0, 0), (0, graph.widest_state - len(box[0]))))
+        places = Places(np.repeat(layer.nodes, list(map(len, corners))), states)
+        values = _interpolated_values(problems, layer, corners) if _shares_solves(problems.cost_to_go, layer) else None
+        if values is None:
+            values = _next_values(problems, layer, places)
+        modelled = [
+            problems.cost_to_go.model(node).at(points) for node, points in zip(layer.nodes, corners, strict=True)
+        ]
         # Between the corners a decision may miss its optimum by as much as the check of a solve allows.
         residuals = values + ACCURATE * np.abs(values) - np.concatenate(modelled)
         largest[layer.nodes] = -np.inf
@@ -44,6 +48,42 @@ def cost_ceiling(problems: NodeProblems, boxes: list[Box]) -> tuple[float, list[
         return np.inf, worst
     first_value = _next_values(problems, graph.layers[0], Places.at_root(graph, 1))[0]
     return float(first_value + nested_sums(graph, lambda layer: largest[layer.branch_nodes]).by_node[ROOT]), worst
+
+
+def ceiling_solves(cost_to_go: CostToGo) -> int:
+    """About how many states it takes all branches at."""
+    total = 0
+    for layer in cost_to_go.graph.layers[1:]:
+        corners = [model.curvature.size * len(model) for model in map(cost_to_go.model, layer.nodes)]
+        total += _KNOTS_A_CORNER * max(corners) if _shares_solves(cost_to_go, layer) else sum(corners)
+    return total
+
+
+def _shares_solves(cost_to_go: CostToGo, layer: Layer) -> bool:
+    """Whether the layer has several nodes whose corners all lie on one line."""
+    if len(layer.nodes) == 1 or cost_to_go.model(layer.nodes[0]).curvature.size > 1:
+        return False
+    return not any(cost_to_go.feasibility_cuts[node] for node in layer.nodes)
+
+
+def _interpolated_values(problems: NodeProblems, layer: Layer, corners: list[Array]) -> Array | None:
+    """Solve at a choice of all nodes' corners. Between those, a convex function lies under its chords.
+
+    Returns None if some solve is infeasible, which need not be one that a node could meet.
+    """
+    knots = np.unique(np.concatenate(corners))
+    count = min(len(knots), _KNOTS_A_CORNER * max(map(len, corners)))
+    knots = knots[np.linspace(0, len(knots) - 1, count).round().astype(int), None]
+    solved = [problems[successor].decide(knots) for successor in layer.successors]
+    branch_values = np.hstack([(decisions.cost + decisions.future).reshape(count, -1) for decisions in solved])
+    if not np.isfinite(branch_values).all():
+        return None
+    parts = []
+    for row, (node, points) in enumerate(zip(layer.nodes, corners, strict=True)):
+        values = np.vecdot(layer.weights(np.full(count, row), branch_values), branch_values)
+        quadratic = problems.cost_to_go.model(node).curvature.half_square
+        parts.append(np.interp(points[:, 0], knots[:, 0], values - quadratic(knots)) + quadratic(points))
+    return np.concatenate(parts)
 
 
 def _next_values(problems: NodeProblems, layer: Layer, places: Places) -> Array:

@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.models.graphs.graph import ROOT
 from sqdp_cli.models.graphs.layers import Layer, drawn
 from sqdp_cli.policies.progress import Places, fork_effort
 from sqdp_cli.policies.stepping import step
 from sqdp_cli.policies.training.cutting import layer_cuts
 from sqdp_cli.policies.training.trainer import Trainer
 
-_MOST_PATHS = 16
-_STAGE_EFFORT = 0.02  # of a round at one stage. Past this, further paths save no overhead worth having
+# The most paths of a round, and the most effort that they take at one stage. Over many stages, wide rounds gain more
+# from each path. Narrow ones only share Python's overhead, and keep an iteration about as short as the paper's.
+_WIDE = (32, 0.06)
+_NARROW = (8, 0.002)
 _MOST_STAGES = 100  # of a round on a cycle, unless one turn is longer
 _MEMORY = 0.8  # of the running mean of a node's risk-adjusted probabilities
 _ADJUSTED_SHARE = 0.9  # of a path's probabilities; the rest keeps every branch in reach
@@ -22,21 +23,34 @@ _ADJUSTED_SHARE = 0.9  # of a path's probabilities; the rest keeps every branch 
 class Rounds:
     """Every node must have a cut already. The trainer lends its problems, and guards them against runaway states."""
 
-    def __init__(self, trainer: Trainer, rng: np.random.Generator) -> None:
+    def __init__(self, trainer: Trainer, rng: np.random.Generator, is_wide: bool) -> None:
         self._problems = trainer.problems
         self._solve = trainer.guard.solve
         self._graph = graph = trainer.graph
         self._rng = rng
-        self._most_paths = int(np.clip(round(_STAGE_EFFORT / fork_effort(graph)), 1, _MOST_PATHS))
+        most_paths, stage_effort = _WIDE if is_wide else _NARROW
+        self._most_paths = int(np.clip(stage_effort / fork_effort(graph), 1, most_paths))
+        self._paths = 1
         self._adjusted = {layer: layer.probabilities.copy() for layer in graph.layers if layer.risk is not None}
         self._turns = max(math.ceil(min(2 * graph.path_length, _MOST_STAGES) / graph.turn), 1) if graph.is_cyclic else 1
         self._ends = Places.at_root(graph, 0)  # of the last round's paths
         self._fading = np.zeros(0)  # their discounts since they left the root
 
+    def take(self) -> float | None:
+        """Take one round. Returns the paths' mean cost, if that estimates the policy's."""
+        wanted = self._problems.progress.wanted
+        turns, cost = self.forward()
+        if wanted:
+            turns[-1:] = [Places.joined([*wanted, *turns[-1:]])]
+            wanted.clear()
+        has_gained = [self.backward(trials) for trials in reversed(turns)]
+        self._paths = min(self._paths + 1, self._most_paths) if any(has_gained) else max(self._paths // 2, 1)
+        return cost
+
     def forward(self) -> tuple[list[Places], float | None]:
-        """Returns the trial states of each turn, and the paths' mean cost if that estimates the policy's."""
+        """Returns the trial states of each turn, and the mean cost if the paths are plain and whole."""
         graph = self._graph
-        count = min(len(self._fading) + 1, self._most_paths)
+        count = self._paths
         places, discounts = self._starts(count)
         self._problems.progress.paths += count
         costs = np.zeros(count)
@@ -58,7 +72,7 @@ class Rounds:
         discounts = np.ones(count)
         if self._graph.is_cyclic:
             # Path i starts afresh after 2^i rounds, or once nothing is left of its weight.
-            kept = np.flatnonzero(self._fading > np.finfo(float).eps)
+            kept = np.flatnonzero(self._fading[:count] > np.finfo(float).eps)
             kept = kept[(self._problems.cost_to_go.iterations + 1) % 2 ** (kept + (count == 1)) > 0]
             places.nodes[kept], places.states[kept] = self._ends.take(kept)
             discounts[kept] = self._fading[kept]
@@ -92,19 +106,22 @@ class Rounds:
             _ADJUSTED_SHARE * self._adjusted[layer][rows] + (1 - _ADJUSTED_SHARE) * layer.exposures[rows], uniforms
         )
 
-    def backward(self, trials: Places) -> None:
-        """Cut every layer at the trial states of its nodes, from the last layer to the first."""
+    def backward(self, trials: Places) -> bool:
+        """Cut every layer at the trial states of its nodes, from the last to the first. Returns whether any rose."""
+        has_risen = False
         for layer, chosen in reversed(self._graph.layers.split(trials.nodes)):
-            if layer.nodes[0] != ROOT:
-                size = self._problems[layer.successors[0]].incoming_size
-                self.cut(layer, _distinct(trials.states[chosen, :size]))
+            size = self._problems[layer.successors[0]].incoming_size
+            has_risen |= self.cut(layer, _distinct(trials.states[chosen, :size]))
+        return has_risen
 
-    def cut(self, layer: Layer, states: Array) -> None:
+    def cut(self, layer: Layer, states: Array) -> bool:
+        has_risen = False
         for cuts in layer_cuts(self._problems, layer, states, self._solve):
-            self._problems.cost_to_go.model(cuts.node).tighten_all(cuts.states, cuts.values, cuts.slopes)
+            has_risen |= self._problems.cost_to_go.model(cuts.node).tighten_all(cuts.states, cuts.values, cuts.slopes)
             if layer.risk is not None:
                 mean = self._adjusted[layer][self._graph.layers.row_of[cuts.node]]
                 mean += (1 - _MEMORY) * (cuts.probabilities - mean)
+        return has_risen
 
 
 def _distinct(states: Array) -> Array:

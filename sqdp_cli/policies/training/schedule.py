@@ -1,17 +1,15 @@
 """What an iteration of training is: one path as in the paper, or a round of several with sweeps beside it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sqdp_cli.policies.progress import Places
-from sqdp_cli.policies.small_states import small_boxes
+from sqdp_cli.policies.progress import CALL_EFFORT
+from sqdp_cli.policies.small_states import Box, small_boxes
 from sqdp_cli.policies.training.rounds import Rounds
 from sqdp_cli.policies.training.sweeps import ShiftedSweeps, Sweeps
 from sqdp_cli.policies.training.trainer import Trainer
-
-_FIRST_SWEEPS = 10  # a sweep on a cycle may gain little until its models have found their shape
 
 
 class Iteration(NamedTuple):
@@ -31,46 +29,49 @@ def single_paths(trainer: Trainer, rng: np.random.Generator) -> Iterator[Iterati
         yield Iteration(trainer.bound(), cost, rise)
 
 
-def rounds_of_paths(trainer: Trainer, rng: np.random.Generator, needs_costs: bool) -> Iterator[Iteration]:
+def rounds_of_paths(
+    trainer: Trainer, rng: np.random.Generator, is_wide: bool, needs_costs: bool
+) -> Iterator[Iteration]:
     """With `needs_costs`, a round whose paths give no estimate of the cost takes a plain path too."""
     graph = trainer.graph
-    progress = trainer.problems.progress
     plain_paths = single_paths(trainer, rng)
     if any(map(trainer.cost_to_go.is_bare, graph.order)):
         yield next(plain_paths)
-    rounds = Rounds(trainer, rng)
-    sweeps = None
-    if (boxes := small_boxes(graph)) is not None:
-        sweeps = (ShiftedSweeps if graph.is_cyclic else Sweeps)(trainer.problems, rounds, boxes)
-    bound = trainer.bound()
-    sweep_count = wait = 0
-    pause = 1
+    rounds = Rounds(trainer, rng, is_wide)
+    sweeper = None if (boxes := small_boxes(graph)) is None else _Sweeper(trainer, rounds, boxes)
     while True:
-        # Sweeps go on while they raise the bound as fast as paths do, and else grow ever rarer.
-        start = bound, progress.effort
-        is_swept = sweeps is not None and wait == 0
-        if sweeps is not None and is_swept:
-            sweeps.sweep()
-            sweep_count += 1
-            bound = trainer.bound()
-        swept = bound, progress.effort
-
-        turns, cost = rounds.forward()
-        if progress.wanted:
-            turns.append(Places.joined([*progress.wanted, *turns[-1:]]))
-            del turns[-2:-1]
-            progress.wanted.clear()
-        for trials in reversed(turns):
-            rounds.backward(trials)
+        cost = rounds.take() if sweeper is None else sweeper.take_round()
         if needs_costs and graph.is_cyclic:
             cost = next(plain_paths).cost
-        if sweeps is not None:
-            sweeps.prune()
-        bound = trainer.bound()
+        yield Iteration(trainer.bound(), cost)
 
-        if is_swept:
-            pays = (swept[0] - start[0]) * (progress.effort - swept[1]) > (bound - swept[0]) * (swept[1] - start[1])
-            pause = 1 if pays or (graph.is_cyclic and sweep_count < _FIRST_SWEEPS) else 2 * pause
-            wait = pause
-        wait = max(wait - 1, 0)
-        yield Iteration(bound, cost)
+
+class _Sweeper:
+    """Sweeps come before each round while they raise the bound faster than its paths do, and else grow ever rarer."""
+
+    def __init__(self, trainer: Trainer, rounds: Rounds, boxes: list[Box]) -> None:
+        self._trainer = trainer
+        self._rounds = rounds
+        self._sweeps = (ShiftedSweeps if trainer.graph.is_cyclic else Sweeps)(trainer.problems, rounds, boxes)
+        self._pause = 1  # in rounds
+        self._wait = 0
+
+    def take_round(self) -> float | None:
+        if self._wait:
+            self._wait -= 1
+            cost = self._rounds.take()
+        else:
+            _, sweep_rate = self._rated(self._sweeps.sweep)
+            cost, round_rate = self._rated(self._rounds.take)
+            self._pause = 1 if sweep_rate > max(round_rate, 0) or self._sweeps.is_settling else 2 * self._pause
+            self._wait = self._pause - 1
+        self._sweeps.prune()
+        return cost
+
+    def _rated(self, task: Callable[[], float | None]) -> tuple[float | None, float]:
+        """Returns the task's result, and how far it has raised the bound for its effort."""
+        progress = self._trainer.problems.progress
+        bound = self._trainer.bound()
+        effort = progress.effort - CALL_EFFORT
+        result = task()
+        return result, (self._trainer.bound() - bound) / (progress.effort - effort)

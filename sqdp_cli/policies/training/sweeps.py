@@ -20,7 +20,7 @@ from sqdp_cli.policies.training.rounds import Rounds
 from sqdp_cli.solvers.programs.parametric import Decisions
 
 _FIRST_CELLS = {1: 16, 2: 6}  # a side, by the number of states
-_DOUBLINGS = {1: 4, 2: 2}
+_DOUBLINGS = {1: 3, 2: 2}
 _FEWEST_PRUNED = 64  # cuts
 
 
@@ -36,6 +36,11 @@ class Sweeps:
         self._count = 0
         self._pruned_to: dict[int, int] = {}
 
+    @property
+    def is_settling(self) -> bool:
+        """The first sweeps may gain little, until the models have found their shape."""
+        return self._count < 2 * self._sweeps_a_grid
+
     def _grid(self, box: Box) -> Array:
         size = len(box[0])
         doublings = min(self._count // self._sweeps_a_grid, _DOUBLINGS[size])
@@ -43,8 +48,9 @@ class Sweeps:
 
     def sweep(self) -> None:
         for layer, box in self._boxes:
-            with suppress(StageError):  # the policy may never meet a state that is too hard
-                self._rounds.cut(layer, self._grid(box))
+            if self._count <= _DOUBLINGS[len(box[0])]:  # the same grid again would give little but the same cuts
+                with suppress(StageError):  # the policy may never meet a state that is too hard
+                    self._rounds.cut(layer, self._grid(box))
         self._count += 1
 
     def prune(self) -> None:

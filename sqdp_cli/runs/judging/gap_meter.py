@@ -23,7 +23,8 @@ _CROSSING = 1e-7  # of the same: bounds that cross by more are wrong
 _VISITED_SHARE = 0.25  # of a check's paths, for training to cut along next
 _SEEN_ENOUGH = 1e-4  # of a cycle's weight: paths that leave less unreached can refute a bound
 _WORTH_A_CAVEAT = 1e-3  # of a cycle's weight, left unreached
-_BESIDE_A_CEILING = 4.0  # the effort that samples may take to do better than a ceiling
+_BESIDE_A_CEILING = 2.0  # the effort that samples may take to do better than a ceiling
+_USELESS = 100.0  # times the size of the cost and its bound: a limit that is further off says nothing
 _TIME_SHARE = 0.6  # of the time that is left, for a check to plan with
 
 
@@ -158,7 +159,7 @@ class GapMeter:
         limit = sample.limit(self._confidence, self._largest_before / size.paths) if with_limit else None
         self._largest_before = sample.largest_gain * min(size.paths, 8 * SAMPLES)
         caveat = None
-        if limit is not None and not math.isfinite(limit):
+        if limit is not None and not self.graph.cost_unit * (limit - cost) < _USELESS * self._size(lower, walk):
             limit = None
             caveat = "the gap has no confidence limit, for the policy's residuals are still too large for one"
         elif limit is not None and limit * self.graph.cost_unit < lower - _CROSSING * self._size(lower, walk):

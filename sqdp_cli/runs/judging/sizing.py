@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.graphs.horizon import Horizon
 from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.evaluation.ceiling import ceiling_solves
 from sqdp_cli.policies.evaluation.sampled_cost import SAMPLES
 from sqdp_cli.policies.progress import CALL_EFFORT, fork_effort
 
@@ -58,8 +59,7 @@ class Sizing:
         return min(forks, 10**100) * self._fork_effort + graph.path_length * self._level_effort
 
     def ceiling_effort(self, policy: CostToGo) -> float:
-        models = [policy.model(n) for n in self._graph.siblings]
-        return sum(_CORNERS_EFFORT + model.curvature.size * len(model) * self._fork_effort for model in models)
+        return len(self._graph.siblings) * _CORNERS_EFFORT + ceiling_solves(policy) * self._fork_effort
 
     def for_estimate(self, effort: float) -> Size:
         """The smallest check, or a larger one for this effort."""
