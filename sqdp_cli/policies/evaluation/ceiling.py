@@ -17,8 +17,8 @@ from sqdp_cli.policies.small_states import Box, corners_of
 from sqdp_cli.policies.stepping import step
 from sqdp_cli.solvers.checking.tolerances import ACCURATE
 
-_KNOTS_A_CORNER = 2
-_WORST_CORNERS = 16  # of each layer, for training to cut at
+_SOLVED_SHARE = 0.1  # of the corners whose values were interpolated: those that look worst
+_WORST_CORNERS = 64  # of each layer, for training to cut at
 
 
 def cost_ceiling(problems: NodeProblems, boxes: list[Box]) -> tuple[float, list[Places]]:
@@ -33,14 +33,17 @@ def cost_ceiling(problems: NodeProblems, boxes: list[Box]) -> tuple[float, list[
             return np.inf, worst
         states = np.pad(np.concatenate(corners), ((0, 0), (0, graph.widest_state - len(box[0]))))
         places = Places(np.repeat(layer.nodes, list(map(len, corners))), states)
+        modelled = np.concatenate(
+            [problems.cost_to_go.model(n).at(points) for n, points in zip(layer.nodes, corners, strict=True)]
+        )
         values = _interpolated_values(problems, layer, corners) if _shares_solves(problems.cost_to_go, layer) else None
         if values is None:
             values = _next_values(problems, layer, places)
-        modelled = [
-            problems.cost_to_go.model(node).at(points) for node, points in zip(layer.nodes, corners, strict=True)
-        ]
+        else:
+            doubted = np.flatnonzero(values - modelled >= np.quantile(values - modelled, 1 - _SOLVED_SHARE))
+            values[doubted] = _next_values(problems, layer, places.take(doubted))
         # Between the corners a decision may miss its optimum by as much as the check of a solve allows.
-        residuals = values + ACCURATE * np.abs(values) - np.concatenate(modelled)
+        residuals = values + ACCURATE * np.abs(values) - modelled
         largest[layer.nodes] = -np.inf
         np.maximum.at(largest, places.nodes, residuals)
         worst.append(places.take(np.argsort(-residuals, kind="stable")[:_WORST_CORNERS]))
@@ -50,12 +53,12 @@ def cost_ceiling(problems: NodeProblems, boxes: list[Box]) -> tuple[float, list[
     return float(first_value + nested_sums(graph, lambda layer: largest[layer.branch_nodes]).by_node[ROOT]), worst
 
 
-def ceiling_solves(cost_to_go: CostToGo) -> int:
+def ceiling_solves(cost_to_go: CostToGo) -> float:
     """About how many states it takes all branches at."""
-    total = 0
+    total = 0.0
     for layer in cost_to_go.graph.layers[1:]:
         corners = [model.curvature.size * len(model) for model in map(cost_to_go.model, layer.nodes)]
-        total += _KNOTS_A_CORNER * max(corners) if _shares_solves(cost_to_go, layer) else sum(corners)
+        total += 2 * max(corners) + _SOLVED_SHARE * sum(corners) if _shares_solves(cost_to_go, layer) else sum(corners)
     return total
 
 
@@ -72,7 +75,7 @@ def _interpolated_values(problems: NodeProblems, layer: Layer, corners: list[Arr
     Returns None if some solve is infeasible, which need not be one that a node could meet.
     """
     knots = np.unique(np.concatenate(corners))
-    count = min(len(knots), _KNOTS_A_CORNER * max(map(len, corners)))
+    count = min(len(knots), 2 * max(map(len, corners)))
     knots = knots[np.linspace(0, len(knots) - 1, count).round().astype(int), None]
     solved = [problems[successor].decide(knots) for successor in layer.successors]
     branch_values = np.hstack([(decisions.cost + decisions.future).reshape(count, -1) for decisions in solved])

@@ -20,7 +20,7 @@ from sqdp_cli.policies.training.rounds import Rounds
 from sqdp_cli.solvers.programs.parametric import Decisions
 
 _FIRST_CELLS = {1: 16, 2: 6}  # a side, by the number of states
-_DOUBLINGS = {1: 3, 2: 2}
+_DOUBLINGS = {1: 4, 2: 2}
 _FEWEST_PRUNED = 64  # cuts
 
 

@@ -103,7 +103,8 @@ class GapMeter:
         found = self.current
         assert found is not None
         ceiling = math.inf
-        if self.boxes is not None and self.sizing.ceiling_effort(self.policy) <= min(most_effort, self.effort_left()):
+        for_ceiling = min(max(most_effort, 2 * self.training.effort), self.effort_left())
+        if self.boxes is not None and self.sizing.ceiling_effort(self.policy) <= for_ceiling:
             ceiling = self._ceiling(lower, self.boxes)
         if ceiling < math.inf:
             found = self.last = found._replace(cost=min(found.cost, ceiling), limit=ceiling, paths=0, caveat=None)
