@@ -25,6 +25,8 @@ class RepeatedProblem:
     ) -> None:
         self.data = data
         self._solver = solver
+        self._outcomes = len(data.constants)
+        self._most_instances = _BATCH_NUMBERS // data.programs[0].size
         solver.has_kernel = True
         cuts = AffineCuts(len(data.programs[0].cut_columns)) if affine_cuts is None else affine_cuts
         uses_kernel = solver.is_auto and suits_kernel(data, curvature)
@@ -45,8 +47,8 @@ class RepeatedProblem:
         `costs` are minimised in place of the outcomes' costs, and `box` limits the cuts' variables. Raises
         UnsolvedError for an instance that is unbounded or too hard.
         """
-        each = len(self.data.constants) if outcomes is None else 1
-        if len(states) > 1 and len(states) * each * self.data.programs[0].size > _BATCH_NUMBERS:
+        each = self._outcomes if outcomes is None else 1
+        if len(states) > 1 and len(states) * each > self._most_instances:
             return self._solve_in_parts(states, outcomes, costs, box, each)
         self._solver.seconds_left()
         if self._kernel is None:
@@ -68,7 +70,7 @@ class RepeatedProblem:
         self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None, each: int
     ) -> Decisions:
         decisions = self.data.blank_decisions(len(states) * each)
-        step = max(_BATCH_NUMBERS // (each * self.data.programs[0].size), 1)
+        step = max(self._most_instances // each, 1)
         for start in range(0, len(states), step):
             part = slice(start, start + step)
             their_outcomes = outcomes[part] if isinstance(outcomes, np.ndarray) else outcomes
@@ -83,4 +85,4 @@ class RepeatedProblem:
     def describe(self, state: Array, outcome: int) -> str:
         """Return one instance in the LP file format."""
         one = Instances(np.zeros(1, dtype=int), state[None], np.array([outcome]), None, None)
-        return self._libraries.families[int(self.data.family_of[outcome])].describe(one)
+        return self._libraries.family(int(self.data.family_of[outcome])).describe(one)

@@ -1,11 +1,15 @@
-"""One family of a parametric program as a subproblem: the given variables are put in, and the rest are solved for."""
+"""A parametric program as subproblems: the given variables are put in, and the rest are solved for.
+
+A coefficient of a given variable then only moves a limit. So families that differ in nothing else share a subproblem.
+"""
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, Matrix
+from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.backends.base import Instances
 from sqdp_cli.solvers.libraries.subproblem import Subproblem
 from sqdp_cli.solvers.programs.hessian import Hessian
@@ -18,15 +22,16 @@ from sqdp_cli.solvers.solver import Solver
 class Family:
     """In v = (state, z), each function with the state put in is its expansion around (state, 0)."""
 
-    def __init__(self, data: Parametric, f: int, solver: Solver, curvature: Hessian | None, cuts: AffineCuts) -> None:
+    def __init__(
+        self, data: Parametric, alike: tuple[int, ...], solver: Solver, curvature: Hessian | None, cuts: AffineCuts
+    ) -> None:
         self._data = data
-        self._program, self._table = data.programs[f], data.tables[f]
+        self._program = data.programs[alike[0]]
         self._solver = solver
         self._curvature, self._affine_cuts = curvature, cuts
-
-    @cached_property
-    def _given_rows(self) -> Matrix:
-        return self._program.rows[:, : self._data.given]
+        self._given_rows = {f: data.programs[f].rows[:, : data.given] for f in alike}
+        self._table = Batch.joined([data.tables[f] for f in alike], [len(data.members[f]) for f in alike])
+        self._place = {outcome: row for row, outcome in enumerate(chain(*(data.members[f] for f in alike)))}
 
     @cached_property
     def _subproblem(self) -> Subproblem:
@@ -45,13 +50,13 @@ class Family:
         constants = self._data.constants[instances.outcomes]
         offset = np.vecdot(v, table.cost + 0.5 * program.hessian.times(v)) + constants
         try:
-            found = self._subproblem.attempt(batch)
+            found = self._subproblem.attempt(batch, breaks_ties=instances.costs is not None)
         except UnsolvedError as error:
             raise UnsolvedError(error.verdict, int(instances.rows[error.instance])) from None
 
         v[:, k:] = found.variables
         product, m = program.hessian.times(v), program.rows.shape[0]
-        slope = (table.cost + product)[:, :k] + found.duals[:, :m] @ self._given_rows
+        slope = (table.cost + product)[:, :k] + self._times_given_rows(found.duals[:, :m], instances.outcomes)
         for i, quadratic in enumerate(program.quadratics):
             slope += found.duals[:, m + i, None] * (quadratic.times(v) + table.quadratic_linear[:, i])[:, :k]
         cost = np.fmin(np.vecdot(v, table.cost + 0.5 * product) + constants, np.inf)  # NaN becomes infinity
@@ -67,12 +72,12 @@ class Family:
         """Return the points (state, 0), the outcomes' vectors, and the vectors of the subproblem in z."""
         _, states, outcomes, costs, box = instances
         program, k = self._program, self._data.given
-        table = self._table.take(self._data.member_of[outcomes])
+        table = self._table.take([self._place[outcome] for outcome in outcomes.tolist()])
         v = np.zeros((len(outcomes), program.size))
         v[:, :k] = states
         cost = (table.cost if costs is None else costs[outcomes]) + program.hessian.times(v)
         lower, upper = (table.lower, table.upper) if box is None else self._data.boxed(table.lower, table.upper, box)
-        used = states @ self._given_rows.T
+        used = self._times_given_rows(states, outcomes, transposed=True)
         batch = Batch(cost[:, k:], lower[:, k:], upper[:, k:], table.row_lower - used, table.row_upper - used)
         if program.quadratics:
             products = np.stack([quadratic.times(v) for quadratic in program.quadratics], axis=1)
@@ -80,3 +85,12 @@ class Family:
             linear = (products + table.quadratic_linear)[:, :, k:]
             batch = batch._replace(quadratic_linear=linear, quadratic_upper=slack)
         return v, table, batch
+
+    def _times_given_rows(self, vectors: Array, outcomes: Array, transposed: bool = False) -> Array:
+        """Multiply each vector by its outcome's coefficients of the given variables."""
+        family_of = self._data.family_of[outcomes]
+        products = np.empty((len(vectors), self._program.rows.shape[0] if transposed else self._data.given))
+        for f in set(family_of.tolist()):
+            members = family_of == f if len(self._given_rows) > 1 else slice(None)
+            products[members] = vectors[members] @ (self._given_rows[f].T if transposed else self._given_rows[f])
+        return products

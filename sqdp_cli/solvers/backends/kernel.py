@@ -20,6 +20,7 @@ _LARGEST_BASIS = 2000
 _MOST_UNCOUPLED = 250  # curved variables,
 _CURVED_A_ROW = 10  # and so many more for each row
 _MOST_LONG_EQUALITIES = 150  # with more entries than this
+_NONE = np.zeros(0)
 
 
 def suits_kernel(data: Parametric, curvature: Hessian | None = None) -> bool:
@@ -62,9 +63,9 @@ class WarmKernel:
         answers, misses = self._kernel.solve(states, outcomes, costs, box)
         self._solver.solves += len(answers) - misses
         columns = answers.T
-        figures = columns[COST], columns[FUTURE], columns[BOUND]
-        slope, duals = answers[self._slope], answers[self._duals]
-        return Decisions(answers[self._variables], *figures, slope, duals, True, columns[ERROR]), misses
+        variables, slope, duals = answers[self._variables], answers[self._slope], answers[self._duals]
+        found = variables, columns[COST], columns[FUTURE], columns[BOUND], slope, duals, True, columns[ERROR], _NONE
+        return tuple.__new__(Decisions, found), misses  # the constructor would add a twentieth to a small solve
 
     def fill(self, decisions: Decisions, pending: Instances) -> Instances:
         """The kernel's word for "infeasible" is an error of NaN. A positive least violation must bear it out."""

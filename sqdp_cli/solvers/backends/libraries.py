@@ -18,23 +18,32 @@ _STEEPEST_A_VALUE = 1e3  # plus this multiple of its value
 class Libraries:
     def __init__(self, data: Parametric, solver: Solver, curvature: Hessian | None, affine_cuts: AffineCuts) -> None:
         self._data = data
-        self._affine_cuts = affine_cuts
-        self.families = [Family(data, f, solver, curvature, affine_cuts) for f in range(len(data.programs))]
+        self._solver = solver
+        self._curvature, self._affine_cuts = curvature, affine_cuts
+        self._families: dict[int, Family] = {}
+
+    def family(self, f: int) -> Family:
+        if f not in self._families:
+            self._families[f] = Family(
+                self._data, self._data.alike[f], self._solver, self._curvature, self._affine_cuts
+            )
+        return self._families[f]
 
     def fill(self, decisions: Decisions, pending: Instances) -> Instances:
         """An instance stays pending if it has no usable answer, or if a cone makes its slope too steep for a cut."""
-        family_of = self._data.family_of[pending.outcomes]
+        family_of = self._data.first_alike[pending.outcomes]
         most = max(_BATCH_NUMBERS // (self._data.programs[0].size + len(self._affine_cuts)), 100)
         for f in dict.fromkeys(family_of.tolist()):
             members = (family_of == f).nonzero()[0]
             for start in range(0, len(members), most):
                 batch = pending if len(members) == len(family_of) <= most else pending.take(members[start:][:most])
-                found = self.families[f].solve(batch)
+                found = self.family(f).solve(batch)
                 decisions.put(batch.rows, found)
                 if batch.costs is not None and not self._data.programs[f].is_polyhedral:
                     # On a curved boundary the verdict can turn on the costs. It must be the one that training gets.
                     failed = batch.take((found.error > USABLE) | (found.cost == np.inf))
-                    self.fill(decisions, failed._replace(costs=None))
+                    if len(failed.rows):
+                        self.fill(decisions, failed._replace(costs=None))
         stays = decisions.error > USABLE
         if self._data.has_cones:
             steepness = np.abs(decisions.slope).max(axis=1, initial=0.0)

@@ -37,10 +37,10 @@ class SoftenedCones:
         return pending.take(decisions.error[pending.rows] > USABLE)
 
     def _solve(self, one: Instances) -> Decisions | None:
-        f = self._data.family_of[one.outcomes[0]]
+        alone = (int(self._data.family_of[one.outcomes[0]]),)
         for penalty in _PENALTIES:
             with suppress(UnsolvedError):
-                found = Family(self._data.softened(penalty), f, self._solver.helper(), *self._cut_model).solve(one)
+                found = Family(self._data.softened(penalty), alone, self._solver.helper(), *self._cut_model).solve(one)
                 if found.error[0] <= USABLE and found.cost[0] < np.inf:
                     return found
         return None

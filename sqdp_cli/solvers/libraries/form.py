@@ -112,8 +112,9 @@ class Form(ABC):
         self._cost_shift[-1], self.cut_rows[:, -1] = unit, -unit
         self.cut_ids, self.cut_epoch = ids, affine_cuts.epoch
 
-    def _no_limits(self) -> tuple[Array, Array]:
-        upper = np.full(self.size + self.fixed_rows + len(self.cut_ids), np.inf)
+    def _no_limits(self, *count: int) -> tuple[Array, Array]:
+        upper = np.empty((*count, self.size + self.fixed_rows + len(self.cut_ids)))
+        upper.fill(np.inf)
         return -upper, upper
 
 

@@ -43,17 +43,23 @@ class ScaledForm(Form):
         super().__init__(program, rows, diagonal, core)
 
     def instance(self, one: Batch) -> Instance:
-        (m, n), size, first_cut = self.program.rows.shape, self.size, self.size + self.fixed_rows
-        cost, (lower, upper) = self._cost_shift.copy(), self._no_limits()
-        cost[:n] += one.cost[0] * self.scale
-        lower[:n], upper[:n] = one.lower[0] / self.scale, one.upper[0] / self.scale
-        lower[size : size + m], upper[size : size + m] = one.row_lower[0], one.row_upper[0]
-        lower[size + m : first_cut] = upper[size + m : first_cut] = 0.0
-        upper[first_cut:] = self.cut_upper
+        cost, lower, upper = (part[0] for part in self.instances(one, 1)[:3])
         if not self.program.quadratics:
             return Instance(cost, lower, upper)
-        linear = np.pad(one.quadratic_linear[0] * self.scale, ((0, 0), (0, size - n)))
+        linear = np.pad(one.quadratic_linear[0] * self.scale, ((0, 0), (0, self.size - self.program.size)))
         return Instance(cost, lower, upper, linear, one.quadratic_upper[0])
+
+    def instances(self, batch: Batch, count: int) -> Instance:
+        """Return the costs and the limits, with a row an instance."""
+        (m, n), size, first_cut = self.program.rows.shape, self.size, self.size + self.fixed_rows
+        cost = self._cost_shift[None].repeat(count, axis=0)
+        cost[:, :n] += batch.cost * self.scale
+        lower, upper = self._no_limits(count)
+        lower[:, :n], upper[:, :n] = batch.lower / self.scale, batch.upper / self.scale
+        lower[:, size : size + m], upper[:, size : size + m] = batch.row_lower, batch.row_upper
+        lower[:, size + m : first_cut] = upper[:, size + m : first_cut] = 0.0
+        upper[:, first_cut:] = self.cut_upper
+        return Instance(cost, lower, upper)
 
     @cached_property
     def quadratic_roots(self) -> list[Matrix]:
@@ -63,10 +69,10 @@ class ScaledForm(Form):
         return roots
 
     def point(self, one: Batch, w: Array) -> Array:
-        return np.asarray(w[: self.program.size] * self.scale)
+        return np.asarray(w[..., : self.program.size] * self.scale)
 
     def row_duals(self, one: Batch, point: Array, duals: Array) -> Array:
-        return duals[: self.program.rows.shape[0]]
+        return duals[..., : self.program.rows.shape[0]]
 
     def _in_form(self, slopes: Array) -> Array:
         rows = np.zeros((len(slopes), self.size))

@@ -10,6 +10,7 @@ from sqdp_cli.solvers.checking.check import certify
 from sqdp_cli.solvers.checking.tolerances import ACCURATE, ACCURATE_IN_CONES, USABLE
 from sqdp_cli.solvers.libraries.adapters import ADAPTERS
 from sqdp_cli.solvers.libraries.adapters.base import Adapter
+from sqdp_cli.solvers.libraries.adapters.batched_clarabel import BatchedClarabel
 from sqdp_cli.solvers.libraries.newton import newton_steps
 from sqdp_cli.solvers.libraries.reductions import NullSpaceForm, ScaledForm
 from sqdp_cli.solvers.libraries.working_set import WorkingSet
@@ -26,6 +27,8 @@ from sqdp_cli.solvers.programs.program import (
 )
 from sqdp_cli.solvers.solver import Solver
 
+_FEW_CUTS = 10  # in the working set of a batch with cones: fifty would double the time of a solve
+
 
 class Subproblem:
     """With `seeks_proofs`, a subproblem finds out why an instance has no solution. The proofs' programs do not."""
@@ -38,6 +41,7 @@ class Subproblem:
         self._solver = solver
         self._seeks_proofs = seeks_proofs
         self._libraries = solver.libraries_for(program)
+        self._is_batched = program.makes_cuts and BatchedClarabel.accepts(program)
         self._accurate = ACCURATE_IN_CONES if program.cones else ACCURATE
         self._has_cuts: bool | None = None
         self._is_centred = not program.is_linear  # on a reference cut; an LP keeps its rows, and so its basis
@@ -50,12 +54,14 @@ class Subproblem:
             raise UnsolvedError(UNSOLVED if found.error[j] > USABLE else INFEASIBLE, j)
         return found
 
-    def attempt(self, batch: Batch) -> Decisions:
+    def attempt(self, batch: Batch, breaks_ties: bool = False) -> Decisions:
         """Return the best answers, whatever their errors. Raises UnsolvedError for an unbounded instance."""
         if self._has_cuts != (len(self.affine_cuts) > 0) or not self._form.holds_for(batch):
             self._start_afresh(batch)
         self._solver.solves += batch.instances
-        found = self._ask_in_turn(batch, None)
+        self._working.refresh(batch.instances)
+        found = self._ask_together(batch, breaks_ties) if self._is_batched else None
+        found = self._ask_in_turn(batch, found, is_first_round=True)
         if found.error.max() <= self._accurate:
             return found.with_feasibility()
         if self.program.quadratics and not self.program.cones:
@@ -64,7 +70,8 @@ class Subproblem:
             # Centring hurts where some cuts are far steeper than others, as under a large penalty. Try the other way.
             self._is_centred = not self._is_centred
             self._start_afresh(batch)
-            self._ask_in_turn(batch, found)
+            self._working.refresh(batch.instances)
+            self._ask_in_turn(batch, found, is_first_round=False)
         for j in np.flatnonzero(found.error > USABLE).tolist():
             if self._is_infeasible(batch, j):
                 found.mark_infeasible([j])
@@ -75,14 +82,38 @@ class Subproblem:
         self._has_cuts = len(self.affine_cuts) > 0
         self._form = NullSpaceForm.if_it_pays(program, batch, self._has_cuts) or ScaledForm(program, self._has_cuts)
         self._adapters: dict[str, Adapter] = {}
+        self._batched: BatchedClarabel | None = None
         comfortable_size = 20 if program.is_linear else int(np.clip(5000 // program.size, 20, 100))
-        self._working = WorkingSet(self.affine_cuts, comfortable_size)
+        self._working = WorkingSet(self.affine_cuts, _FEW_CUTS if self._is_batched else comfortable_size)
 
-    def _ask_in_turn(self, batch: Batch, best: Decisions | None) -> Decisions:
+    def _ask_together(self, batch: Batch, breaks_ties: bool) -> Decisions:
+        """Solve all instances on one working set, and those again that violate a cut outside it."""
+        form, working = self._form, self._working
+        assert isinstance(form, ScaledForm)
+        self._batched = self._batched or BatchedClarabel(form)
+        claim, pending = Claim.blank(batch.instances, self.program, self.affine_cuts), np.arange(batch.instances)
+        while len(pending):
+            self._follow_working_set()
+            in_form = self._batched.solve_all(
+                form.instances(batch.take(pending), len(pending)), self._solver, breaks_ties
+            )
+            claim.point[pending] = points = form.point(batch, in_form.point)
+            claim.row_duals[pending] = form.row_duals(batch, points, in_form.row_duals)
+            claim.cut_weights[pending[:, None], working.ids] = in_form.row_duals[:, form.fixed_rows :]
+            pending = pending[working.include_violated_by_any(points[:, self.program.cut_index])]
+        if self._has_cuts:
+            working.note_use_by_all(claim.cut_weights[:, working.ids])
+        return certify(self.program, self.affine_cuts, batch, claim)
+
+    def _follow_working_set(self) -> None:
+        working = self._working
+        if self._has_cuts and self._form.cut_ids is not working.ids:
+            self._form.set_cuts(self.affine_cuts, working.ids, working.heaviest if self._is_centred else None)
+
+    def _ask_in_turn(self, batch: Batch, best: Decisions | None, is_first_round: bool) -> Decisions:
         """Each library gets the instances that have no accurate answer yet."""
-        count, is_first_round = batch.instances, best is None
-        self._working.refresh(count)
-        for place, library in enumerate(self._libraries):
+        count = batch.instances
+        for place, library in enumerate(self._libraries, self._is_batched):
             pending = np.arange(count) if best is None else (best.error > self._accurate).nonzero()[0]
             if not len(pending):
                 break
@@ -106,8 +137,7 @@ class Subproblem:
         if library not in self._adapters:
             self._adapters[library] = ADAPTERS[library](form)
         while True:
-            if self._has_cuts and form.cut_ids is not working.ids:
-                form.set_cuts(self.affine_cuts, working.ids, working.heaviest if self._is_centred else None)
+            self._follow_working_set()
             in_form = self._adapters[library].solve(form.instance(one), self._solver.seconds_left())
             if isinstance(in_form, str):
                 if in_form == UNBOUNDED and working.include_all():

@@ -3,10 +3,12 @@
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.checking.tolerances import SUM_ROUNDING
+from sqdp_cli.solvers.checking.tolerances import ACCURATE, SUM_ROUNDING
 from sqdp_cli.solvers.programs.program import AffineCuts
 
 _ADDED_AT_ONCE = 8
+_LEAST_WEIGHT = 1e-9  # of a cut that is in use
+_LEAST_INTERIOR_WEIGHT = 1e-5  # an interior-point method leaves some weight on every cut that is nearly active
 
 
 class WorkingSet:
@@ -57,7 +59,25 @@ class WorkingSet:
             self.include(violated[np.argsort(-heights[violated])[: max(_ADDED_AT_ONCE, len(self.ids) // 4)]])
         return bool(len(violated))
 
+    def include_violated_by_any(self, points: Array) -> Array:
+        """Return which points violate a cut outside the set. The highest few at each of them join."""
+        if len(self.ids) == len(self._affine_cuts):
+            return np.zeros(len(points), dtype=bool)
+        heights = self._affine_cuts.at(points)
+        top = heights[:, self.ids].max(axis=1, keepdims=True)
+        is_violated = heights > top + ACCURATE + SUM_ROUNDING * np.abs(top)
+        highest = np.argsort(-heights, axis=1)[:, :_ADDED_AT_ONCE]
+        if is_violated.any():
+            self.include(np.unique(highest[np.take_along_axis(is_violated, highest, axis=1)]))
+        return np.asarray(is_violated.any(axis=1))
+
     def note_use(self, weights: Array) -> None:
         self._clock += 1
-        self._last_use[weights > 1e-9] = self._clock
+        self._last_use[weights > _LEAST_WEIGHT] = self._clock
         self.heaviest = int(self.ids[weights.argmax()])
+
+    def note_use_by_all(self, weights: Array) -> None:
+        """The weights have a row an instance."""
+        self._clock += len(weights)
+        self._last_use[(weights > _LEAST_INTERIOR_WEIGHT).any(axis=0)] = self._clock
+        self.heaviest = int(self.ids[np.nansum(weights, axis=0).argmax()])

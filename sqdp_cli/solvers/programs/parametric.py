@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, compact, stack
+from sqdp_cli.arrays import Array, Matrix, compact, entries, stack
 from sqdp_cli.solvers.checking.rays import elastic
 from sqdp_cli.solvers.programs.program import Batch, Program
 
@@ -33,6 +35,20 @@ class Parametric:
     @cached_property
     def member_of(self) -> Array:
         return self._by_outcome([np.arange(len(members)) for members in self.members])
+
+    @cached_property
+    def alike(self) -> list[tuple[int, ...]]:
+        """For each family, these are all that differ from it at most in the rows' entries for the given variables."""
+        keys = [_fingerprint(program, self.given) for program in self.programs]
+        groups: dict[Hashable, tuple[int, ...]] = {}
+        for f, key in enumerate(keys):
+            groups[key] = (*groups.get(key, ()), f)
+        return [groups[key] for key in keys]
+
+    @cached_property
+    def first_alike(self) -> Array:
+        """For each outcome, this is the first family that is like its own."""
+        return np.asarray(np.array([families[0] for families in self.alike])[self.family_of])
 
     @cached_property
     def costs(self) -> Array:
@@ -109,6 +125,17 @@ class Parametric:
         for members, part in zip(self.members, parts, strict=True):
             whole[members] = part
         return whole
+
+
+def _fingerprint(program: Program, given: int) -> Hashable:
+    matrices = [program.rows[:, given:]]
+    for hessian in (program.hessian, *program.quadratics):
+        matrices += [hessian.diagonal[None], hessian.factor, hessian.core]
+    digest = hashlib.sha256()
+    for matrix in matrices:
+        for part in (np.array(matrix.shape), *entries(matrix)) if matrix is not None else (np.array(-1),):
+            digest.update(len(part.tobytes()).to_bytes(8) + part.tobytes())
+    return digest.digest(), program.cones
 
 
 class Decisions(NamedTuple):

@@ -143,6 +143,17 @@ class Batch(NamedTuple):
     def of_one(*vectors: Array) -> Batch:
         return Batch(*[vector[None] for vector in vectors])
 
+    @staticmethod
+    def joined(batches: list[Batch], counts: list[int]) -> Batch:
+        """Return one batch with the instances of all, which have so many each."""
+        if len(batches) == 1:
+            return batches[0]
+        whole = [
+            [np.broadcast_to(part, (count, *part.shape[1:])) for part in batch]
+            for batch, count in zip(batches, counts, strict=True)
+        ]
+        return Batch(*map(np.concatenate, zip(*whole, strict=True)))
+
     @property
     def instances(self) -> int:
         return max(map(len, self))
@@ -160,7 +171,7 @@ class Batch(NamedTuple):
             quadratic_linear=padded(self.quadratic_linear, 0.0),
         )
 
-    def take(self, chosen: Array | slice) -> Batch:
+    def take(self, chosen: Array | slice | list[int]) -> Batch:
         return Batch(*[part if len(part) == 1 else part[chosen] for part in self])
 
 

@@ -13,8 +13,8 @@ from sqdp_cli.solvers.programs.cones import Cone, ExponentialCone, PowerCone
 from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, Claim, Program
 
 _TOLERANCE = 1e-12
-_OUT_OF_REACH = 1e6  # times the solution's size: a further limit is first left out
-_MOST_DENSE = 20_000  # entries
+OUT_OF_REACH = 1e6  # times the solution's size: a further limit is first left out
+_MOST_DENSE_CONE_ROWS = 200
 _UNEVEN, _MOST_STRETCHES, _LEAST_STRETCH = 10.0, 4, 0.1
 _KEPT_FROM = 1000  # variables
 _VERDICTS = {"PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}
@@ -32,6 +32,7 @@ class Clarabel(Adapter):
     """It loses digits unless the solution, the objective and the limits are all near 1. So they are made so."""
 
     _step = 0.99  # of the way to the boundary
+    _most_dense = 20_000  # entries
 
     @staticmethod
     def accepts(program: Program) -> bool:
@@ -39,7 +40,7 @@ class Clarabel(Adapter):
 
     def load(self, instance: Instance) -> None:
         form, program = self.form, self.form.program
-        if form.size * (form.size + form.fixed_rows + len(form.cut_ids)) <= _MOST_DENSE:
+        if form.size * (form.size + form.fixed_rows + len(form.cut_ids)) <= self._most_dense:
             rows = np.vstack([np.eye(form.size), form.dense_rows()])  # SciPy would take longer than the solve
         else:
             rows = sparse.csr_array(sparse.vstack([sparse.eye_array(form.size), form.sparse_rows()]))
@@ -60,8 +61,8 @@ class Clarabel(Adapter):
         lower, upper = instance.lower / self._row_sizes, instance.upper / self._row_sizes
         upper[self._in_cones] = np.inf
         size = max(1.0, np.maximum(lower, -upper).max())  # the solution is at least this large
-        near_lower = np.where(lower < -_OUT_OF_REACH * size, -np.inf, lower)
-        near_upper = np.where(upper > _OUT_OF_REACH * size, np.inf, upper)
+        near_lower = np.where(lower < -OUT_OF_REACH * size, -np.inf, lower)
+        near_upper = np.where(upper > OUT_OF_REACH * size, np.inf, upper)
         claim, is_clean = self._solve(instance, near_lower, near_upper, size, seconds)
         if isinstance(claim, str):
             # A limit that was left out, or the radius of a quadratic constraint, may be what holds the solution.
@@ -69,7 +70,7 @@ class Clarabel(Adapter):
             found = limits[np.isfinite(limits)].max(initial=0.0)
         else:
             found = np.abs(claim.point / self._stretch).max()
-        if found >= _OUT_OF_REACH * size or (not is_clean and found > 0 and not 0.1 < found / size < 10):
+        if found >= OUT_OF_REACH * size or (not is_clean and found > 0 and not 0.1 < found / size < 10):
             return self._solve(instance, lower, upper, found, seconds)[0]
         return claim
 
@@ -93,9 +94,8 @@ class Clarabel(Adapter):
         blocks = [linear, *(block for block, _ in quadratics)]
         if len(self._in_cones):
             limits = instance.upper[self._in_cones] / size
-            balancing = self._balancing(np.abs(limits) + self._cone_sizes)
-            cones = list(map(_as_clarabel, self.form.program.cones))
-            blocks.append(_Block(balancing @ self._cone_rows, balancing @ limits, cones))
+            balancing, block = self._cone_block(limits, np.abs(limits) + self._cone_sizes)
+            blocks.append(block)
         hessian, cost, weight = self._objective(instance.cost, size)
         pattern = order.tobytes() + signs.tobytes() + (lower == upper).tobytes()
         result = self._solver(hessian, cost, blocks, pattern, seconds).solve()
@@ -128,32 +128,44 @@ class Clarabel(Adapter):
         if self._stretch is not self._ones:
             hessian = sparse.csc_matrix(hessian.multiply(self._stretch).multiply(self._stretch[:, None]))
         cost = cost * self._stretch
-        weight = 1 / (max(np.abs(cost).max(), size * hessian.data.max(initial=0.0)) or 1.0)
+        weight = self._weight(cost, hessian, size)
         return hessian * (weight * size), cost * weight, weight
 
-    def _balancing(self, sizes: Array) -> Matrix:
-        """Of all cones, whose rows have these sizes."""
+    @staticmethod
+    def _weight(cost: Array, hessian: Matrix, size: float) -> float:
+        return float(1 / (max(np.abs(cost).max(), size * hessian.data.max(initial=0.0)) or 1.0))
+
+    def _cone_block(self, limits: Array, sizes: Array) -> tuple[Matrix, _Block]:
+        """Return the matrix that balances cones whose rows have these sizes, and the balanced block."""
         program, sizes = self.form.program, np.where(sizes > 0, sizes, 1.0)
         diagonal, above, below = np.zeros((3, len(sizes)))
         for cone, rows in program.cone_rows.items():
             places = rows - program.plain_rows
             diagonal[places], above[places[:, 0]], below[places[:, 0]] = cone.balancing(sizes[places])
-        if isinstance(self._cone_rows, np.ndarray):
-            return np.diag(diagonal) + np.diag(above[:-1], 1) + np.diag(below[:-1], -1)
-        return sparse.diags_array([diagonal, above[:-1], below[:-1]], offsets=[0, 1, -1], format="csr")
+        if len(sizes) <= _MOST_DENSE_CONE_ROWS:
+            balancing = np.diag(diagonal) + np.diag(above[:-1], 1) + np.diag(below[:-1], -1)
+        else:
+            balancing = sparse.diags_array([diagonal, above[:-1], below[:-1]], offsets=[0, 1, -1], format="csr")
+        return balancing, _Block(
+            balancing @ self._cone_rows, balancing @ limits, list(map(_as_clarabel, program.cones))
+        )
 
-    def _solver(self, hessian: Matrix, cost: Array, blocks: list[_Block], pattern: bytes, seconds: float) -> Any:
-        """A large model keeps its ordering and the pattern of its factor from solve to solve."""
-        is_kept = self.form.size >= _KEPT_FROM and self.form.program.is_polyhedral
+    def _settings(self, seconds: float) -> Any:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
         settings.time_limit = seconds
-        settings.presolve_enable = not is_kept
         settings.max_step_fraction = self._step
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
         if len(self._in_cones):  # a large solution must not be taken for a proof that there is none
             settings.tol_infeas_abs = settings.tol_infeas_rel = _TOLERANCE
+        return settings
+
+    def _solver(self, hessian: Matrix, cost: Array, blocks: list[_Block], pattern: bytes, seconds: float) -> Any:
+        """A large model keeps its ordering and the pattern of its factor from solve to solve."""
+        is_kept = self.form.size >= _KEPT_FROM and self.form.program.is_polyhedral
+        settings = self._settings(seconds)
+        settings.presolve_enable = not is_kept
         limits = np.concatenate([block.limits for block in blocks])
         if is_kept and self._kept is not None and self._kept[0] == pattern:
             self._kept[1].update(P=hessian, q=cost, b=limits, settings=settings)
