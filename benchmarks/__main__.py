@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, graphs, modelling, ratios, sampling, scaling
+from benchmarks import accuracy, cones, graphs, modelling, ratios, sampling, scaling
 
 BENCHMARKS = {
     each.__name__: each
@@ -19,6 +19,7 @@ BENCHMARKS = {
         graphs.to_error,
         graphs.markov,
         modelling.cvxpy_stages,
+        cones.cones,
         sampling.sampled,
         sampling.listed,
         accuracy.units,

@@ -8,8 +8,10 @@ from scipy.linalg import solve_triangular
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.bundle_dual import BundleDual, Minimum
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.solvers.libraries.subproblem import Subproblem
+from sqdp_cli.solvers.checking.tolerances import USABLE
+from sqdp_cli.solvers.libraries.subproblem import Subproblem, raise_unless_solved
 from sqdp_cli.solvers.programs.hessian import Hessian
+from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.programs.program import AffineCuts
 from sqdp_cli.solvers.programs.sets import FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
@@ -21,7 +23,16 @@ class Minimiser:
     With the model's curvature for W and no centre, that is the model itself; with the identity it is a proximal step.
     """
 
-    def __init__(self, affine_cuts: AffineCuts, metric: Hessian, feasible: FeasibleSet, solver: Solver) -> None:
+    def __init__(
+        self,
+        affine_cuts: AffineCuts,
+        metric: Hessian,
+        feasible: FeasibleSet,
+        solver: Solver,
+        may_be_rough: bool = False,
+    ) -> None:
+        """With `may_be_rough`, any point of a bounded set and any true bound are better than no answer."""
+        self._may_be_rough = may_be_rough
         self._affine_cuts, self._metric, self._set, self._solver = affine_cuts, metric, feasible, solver
         maps = _whitening(metric)
         self._dual = None if maps is None else BundleDual(affine_cuts, *maps)
@@ -48,7 +59,7 @@ class Minimiser:
             coordinates, self._affine_cuts.intercepts if centre is None else self._affine_cuts.at(centre)
         )
         subproblem = Subproblem(space.program(Hessian.identity(space.size, 1 / step)), self._solver, affine_cuts)
-        small = _minimum(subproblem, space, np.zeros(space.size))
+        small = _minimum(subproblem.solve(space.batch(np.zeros(space.size))))
         move = dual.unwhiten(small.point if basis is None else basis @ small.point)
         return small._replace(point=move if centre is None else centre + move)
 
@@ -57,11 +68,18 @@ class Minimiser:
             program = self._set.program(self._metric.scaled(1 / step))
             self._constrained = step, Subproblem(program, self._solver, self._affine_cuts)
         subproblem = self._constrained[1]
-        if centre is None:
-            return _minimum(subproblem, self._set, np.zeros(self._set.size))
+        centre = np.zeros(self._set.size) if centre is None else centre
         pull = subproblem.program.hessian.times(centre)
-        minimum = _minimum(subproblem, self._set, -pull)
+        found = subproblem.attempt(self._set.batch(-pull))
+        if not (found.error[0] > USABLE and self._may_be_rough and self._is_rough_answer(found)):
+            raise_unless_solved(found)
+        minimum = _minimum(found)
         return minimum._replace(bound=minimum.bound + 0.5 * float(pull @ centre))
+
+    def _is_rough_answer(self, found: Decisions) -> bool:
+        """Between finite bounds, the check charges for the dual residual in full, whatever the error."""
+        is_boxed = np.isfinite(self._set.upper - self._set.lower).all()
+        return bool(is_boxed and np.isfinite(found.bound[0]) and self._set.contains(found.variables[0]))
 
 
 def project_on_level_set(point: Array, model: CutModel, level: float, feasible: FeasibleSet, solver: Solver) -> Array:
@@ -84,10 +102,9 @@ def project_on_level_set(point: Array, model: CutModel, level: float, feasible: 
     return nearest
 
 
-def _minimum(subproblem: Subproblem, feasible: FeasibleSet, cost: Array) -> Minimum:
-    solution = subproblem.solve(feasible.batch(cost))
-    binding = np.flatnonzero(solution.cut_weights[0] > 1e-10)
-    return Minimum(solution.variables[0], float(solution.bound[0]), binding, solution.cut_weights[0, binding])
+def _minimum(found: Decisions) -> Minimum:
+    binding = np.flatnonzero(found.cut_weights[0] > 1e-10)
+    return Minimum(found.variables[0], float(found.bound[0]), binding, found.cut_weights[0, binding])
 
 
 def _span(rows: Array) -> tuple[Array | None, Array]:

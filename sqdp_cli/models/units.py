@@ -237,14 +237,12 @@ def _thinned(row: Array, column: Array, numbers: Array, lines: int) -> tuple[Arr
 def in_units(data: Parametric, columns: Array, cost: float) -> tuple[Parametric, list[Array]]:
     """The scaled program, and for each family the units of its constraints, which make their largest entry about 1."""
     programs, tables, constraint_units = [], [], []
-    for program, table in zip(data.programs, data.tables, strict=True):
+    row_units = [_row_units(program, table, columns) for program, table in zip(data.programs, data.tables, strict=True)]
+    if data.has_cones:  # families that are alike stay so, for they are solved as one batch
+        shared = {alike: np.max([row_units[f] for f in alike], axis=0) for alike in set(data.alike)}
+        row_units = [shared[alike] for alike in data.alike]
+    for program, table, rows in zip(data.programs, data.tables, row_units, strict=True):
         building.report("scaling the stages")
-        row, column, numbers = entries(program.rows)
-        largest = np.zeros(program.rows.shape[0])
-        np.maximum.at(largest, row, np.abs(numbers) * columns[column])
-        rows = _power(2, largest, table.row_upper)
-        for own in program.cone_rows.values():
-            rows[own] = np.exp2(np.round(np.log2(rows[own]).mean(axis=1, keepdims=True)))
         sizes = [
             max((np.abs(table.quadratic_linear[:, k]) * columns).max(), (quadratic.full_diagonal() * columns**2).max())
             for k, quadratic in enumerate(program.quadratics)
@@ -273,6 +271,17 @@ def in_units(data: Parametric, columns: Array, cost: float) -> tuple[Parametric,
         )
         constraint_units.append(np.concatenate([rows, bends]))
     return replace(data, programs=programs, tables=tables, constants=data.constants / cost), constraint_units
+
+
+def _row_units(program: Program, table: Batch, columns: Array) -> Array:
+    building.report("scaling the stages")
+    row, column, numbers = entries(program.rows)
+    largest = np.zeros(program.rows.shape[0])
+    np.maximum.at(largest, row, np.abs(numbers) * columns[column])
+    units = _power(2, largest, table.row_upper)
+    for places in program.cone_rows.values():
+        units[places] = np.exp2(np.round(np.log2(units[places]).mean(axis=1, keepdims=True)))
+    return units
 
 
 def _power(base: float, sizes: Array, limits: Array) -> Array:

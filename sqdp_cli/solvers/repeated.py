@@ -6,6 +6,7 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.backends.base import Backend, Instances
+from sqdp_cli.solvers.backends.faces import Faces
 from sqdp_cli.solvers.backends.kernel import WarmKernel, suits_kernel as suits_kernel
 from sqdp_cli.solvers.backends.libraries import Libraries
 from sqdp_cli.solvers.backends.softened import SoftenedCones
@@ -32,8 +33,9 @@ class RepeatedProblem:
         uses_kernel = solver.is_auto and suits_kernel(data, curvature)
         self._kernel = WarmKernel(data, solver, curvature, cuts) if uses_kernel else None
         self._libraries = Libraries(data, solver, curvature, cuts)
-        softened = SoftenedCones(data, solver, curvature, cuts) if data.has_cones else None
-        self._backends: list[Backend] = [each for each in (self._kernel, self._libraries, softened) if each]
+        self._backends: list[Backend] = [self._kernel, self._libraries] if self._kernel else [self._libraries]
+        if data.has_cones:
+            self._backends += [Faces(data, solver, curvature, cuts), SoftenedCones(data, solver, curvature, cuts)]
 
     @cached_property
     def least_violation(self) -> "RepeatedProblem":

@@ -46,7 +46,7 @@ class Solver:
     def libraries_for(self, program: Program) -> list[str]:
         """The libraries to try, in order."""
         if program.cones:
-            return ["clarabel", "stretched-clarabel"]
+            return ["clarabel", "heavy-clarabel", "stretched-clarabel", "heaviest-clarabel"]
         if program.is_linear:
             order = ["highs", "clarabel", "daqp"]
         elif program.size <= _DENSE_VARIABLES:

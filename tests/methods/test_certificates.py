@@ -8,6 +8,9 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint
 
 from sqdp_cli import Ball, minimize
+from sqdp_cli.api.options import prepare
+from sqdp_cli.problems.registry import PROBLEMS
+from sqdp_cli.solvers.libraries import subproblem
 
 SIZE, MU = 4, 0.5
 BOUNDING = ["qcsc", "kelley", "level-bundle"]
@@ -135,3 +138,28 @@ def test_a_tolerance_finer_than_the_oracle_fails_at_once():
 
 def test_round_values_are_not_taken_for_single_precision():
     assert_solved(minimize(lambda x: (10001 + (x - 0.1) @ (x - 0.1), 2 * (x - 0.1)), [1.1], mu=2), 10001)
+
+
+def test_kelley_gets_through_cuts_whose_slopes_span_seven_orders():
+    """CVXPY gives this optimum."""
+    result = prepare(PROBLEMS["maxquad"](n=20).build(None), "kelley", {"tolerance": 1e-4}).run()
+    assert result.status == "converged"
+    assert result.lower_bound - 1e-5 <= -32.889174 <= result.upper_bound + 1e-5
+
+
+def test_in_a_box_an_inexact_minimiser_still_gives_a_true_bound(monkeypatch):
+    honest = subproblem.certify
+
+    def with_inexact_weights(program, cuts, batch, claim):
+        claim.cut_weights[:, :1] += 1e-4
+        return honest(program, cuts, batch, claim)
+
+    def distance(x):
+        return np.abs(x - 0.3).sum(), np.sign(x - 0.3)
+
+    monkeypatch.setattr(subproblem, "certify", with_inexact_weights)
+    result = minimize(
+        distance, np.ones(2), jac=True, method="kelley", bounds=Bounds(-2, 2), options={"tolerance": 1e-2}
+    )
+    assert result.success
+    assert -1e-2 <= result.lower_bound < -1e-6

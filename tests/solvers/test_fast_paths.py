@@ -1,19 +1,26 @@
 """Each fast path gives the right answer by itself. In a run, a fallback would hide a broken one."""
 
+from threading import get_ident
+
+import clarabel
+import cvxpy as cp
 import numpy as np
 import pytest
 from test_solvers import optimum, random_subproblem
 
+from sqdp_cli import MultistageModel, Stage, train
 from sqdp_cli.cuts.bundle_dual import BundleDual
+from sqdp_cli.models.graphs.multistage import graph_of
 from sqdp_cli.solvers.checking.check import certify
 from sqdp_cli.solvers.checking.tolerances import ACCURATE
-from sqdp_cli.solvers.libraries.adapters import ADAPTERS
+from sqdp_cli.solvers.libraries.adapters import ADAPTERS, batched_clarabel
 from sqdp_cli.solvers.libraries.newton import newton_steps
 from sqdp_cli.solvers.libraries.reductions import NullSpaceForm
 from sqdp_cli.solvers.libraries.subproblem import Subproblem
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
 from sqdp_cli.solvers.programs.sets import FeasibleSet
+from sqdp_cli.solvers.repeated import RepeatedProblem
 from sqdp_cli.solvers.solver import Solver
 
 NO_CUTS = np.zeros(0, dtype=int)
@@ -110,3 +117,41 @@ def test_nearly_parallel_cuts_are_measured_from_one_of_them():
     found = Subproblem(program, solver, steep).solve(batch)
     assert found.variables == pytest.approx(Subproblem(program, Solver(), plain).solve(batch).variables, abs=1e-6)
     assert solver.fallbacks == 0
+
+
+def growing_stock(outcomes, size=12):
+    """Return a stage whose outcomes differ in a coefficient of the state, and what it is made of."""
+    rng = np.random.default_rng(0)
+    before, stock, growth = cp.Variable(size), cp.Variable(size, name="stock"), cp.Parameter(size, name="growth")
+    cost = cp.sum(cp.power(cp.abs(stock - cp.multiply(growth, before)), 1.5)) + cp.norm(stock - 1)
+    growths = rng.uniform(0.5, 1.5, (outcomes, size))
+    problem = cp.Problem(cp.Minimize(cost))
+    stage = Stage.from_cvxpy(problem, {"stock": (before, stock)}, [{"growth": each} for each in growths])
+    return stage, problem, before, growth, growths
+
+
+def test_outcomes_with_cones_are_one_batch_on_one_model(monkeypatch):
+    stage, problem, before, growth, growths = growing_stock(6)
+    set_ups, honest = [], clarabel.DefaultSolver
+    start = np.linspace(0.5, 2, 12)
+    graph = graph_of(MultistageModel([stage], {"stock": start}))
+    solver = Solver()
+    with monkeypatch.context() as patch:
+        patch.setattr(clarabel, "DefaultSolver", lambda *data: set_ups.append(data) or honest(*data))
+        found = RepeatedProblem(graph.nodes[0].stage.program, solver).solve(graph.initial_state[None])
+    assert (len(set_ups), solver.solves, solver.fallbacks) == (1, 6, 0)
+    fixed = before == start
+    for j, growth.value in enumerate(growths):
+        expected = cp.Problem(problem.objective, [fixed]).solve(cp.CLARABEL)
+        assert graph.cost_unit * found.bound[j] == pytest.approx(expected, rel=1e-6)
+        slope = graph.cost_unit * found.slope[j] / graph.nodes[0].stage.incoming_units
+        assert slope == pytest.approx(-fixed.dual_value, abs=1e-3)
+
+
+def test_threads_change_no_number_with_cones(monkeypatch):
+    model = MultistageModel([growing_stock(1)[0], *[growing_stock(4)[0]] * 2], {"stock": np.zeros(12)})
+    solving, honest = set(), batched_clarabel._Model.solve
+    monkeypatch.setattr(batched_clarabel._Model, "solve", lambda *given: solving.add(get_ident()) or honest(*given))
+    one, other = (train(model, max_iterations=2, threads=threads) for threads in (1, 3))
+    assert len(solving) > 1
+    assert (other.lower_bound, other.upper_bound) == (one.lower_bound, one.upper_bound)

@@ -138,6 +138,19 @@ def test_no_verdict_is_taken_on_a_librarys_word(claim, monkeypatch):
         Subproblem(program, Solver(), affine_cuts).solve(batch)
 
 
+def test_the_simplex_method_does_not_stall_on_the_rounding_of_large_costs():
+    """Most columns have a reduced cost of zero at the optimum, which rounding turns into 1e-7."""
+    rng, m, n = np.random.default_rng(0), 40, 240
+    rows = rng.uniform(0.2, 1, (m, n)) * (rng.random((m, n)) < 3 / m)
+    prices, is_dear = rng.uniform(1e8, 1e9, m), rng.random(n) < 0.3
+    limits = rows @ (rng.random(n) * ~is_dear)
+    batch = Batch.of_one(prices @ rows + 1e7 * is_dear, np.zeros(n), np.full(n, np.inf), limits, limits)
+    solver = Solver("highs")
+    found = Subproblem(Program(Hessian(np.zeros(n)), rows, np.zeros(0, dtype=int)), solver).solve(batch)
+    assert found.bound[0] == pytest.approx(prices @ limits, rel=1e-10)
+    assert solver.fallbacks == 0
+
+
 def test_highs_works_before_and_after_another_user_of_it():
     def other_user():
         highs = highspy.Highs()

@@ -60,7 +60,8 @@ class Enclosure:
     def _follow_model(self) -> None:
         if self._cuts is not self._model.cuts:
             self._cuts, self._local = self._model.cuts, seen_from(self._model.origin, self._set)
-            self._minimise = Minimiser(self._cuts.affine_cuts, self._cuts.curvature, self._local, self._solver)
+            cuts = self._cuts
+            self._minimise = Minimiser(cuts.affine_cuts, cuts.curvature, self._local, self._solver, may_be_rough=True)
             self._project = Projector(self._local, self._solver)
 
     def _for_user(self, point: Array) -> Array:

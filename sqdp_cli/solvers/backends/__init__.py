@@ -1,1 +1,1 @@
-"""What a repeated problem tries, in order: the kernel, the libraries, and softened cones."""
+"""What a repeated problem tries, in order: the kernel, the libraries, cones' faces, and softened cones."""

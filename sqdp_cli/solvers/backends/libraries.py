@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sqdp_cli.solvers.backends.base import Instances
+from sqdp_cli.solvers.backends.base import Instances, is_settled
 from sqdp_cli.solvers.backends.family import Family
 from sqdp_cli.solvers.checking.tolerances import USABLE
 from sqdp_cli.solvers.programs.hessian import Hessian
@@ -11,8 +11,6 @@ from sqdp_cli.solvers.programs.program import AffineCuts
 from sqdp_cli.solvers.solver import Solver
 
 _BATCH_NUMBERS = 100_000  # so that a batch's arrays stay in the processor's cache
-_STEEPEST = 1e5  # Clarabel cannot solve with a cut that is steeper than this,
-_STEEPEST_A_VALUE = 1e3  # plus this multiple of its value
 
 
 class Libraries:
@@ -30,7 +28,7 @@ class Libraries:
         return self._families[f]
 
     def fill(self, decisions: Decisions, pending: Instances) -> Instances:
-        """An instance stays pending if it has no usable answer, or if a cone makes its slope too steep for a cut."""
+        """An instance stays pending if it has no usable answer. With cones, the next back ends can also improve one."""
         family_of = self._data.first_alike[pending.outcomes]
         most = max(_BATCH_NUMBERS // (self._data.programs[0].size + len(self._affine_cuts)), 100)
         for f in dict.fromkeys(family_of.tolist()):
@@ -44,8 +42,5 @@ class Libraries:
                     failed = batch.take((found.error > USABLE) | (found.cost == np.inf))
                     if len(failed.rows):
                         self.fill(decisions, failed._replace(costs=None))
-        stays = decisions.error > USABLE
-        if self._data.has_cones:
-            steepness = np.abs(decisions.slope).max(axis=1, initial=0.0)
-            stays |= steepness > _STEEPEST + _STEEPEST_A_VALUE * np.abs(decisions.bound)
+        stays = ~is_settled(decisions) if self._data.has_cones else decisions.error > USABLE
         return pending.take(stays[pending.rows])

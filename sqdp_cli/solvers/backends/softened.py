@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from sqdp_cli.solvers.backends.base import Instances
+from sqdp_cli.solvers.backends.base import Instances, gives_a_cut
 from sqdp_cli.solvers.backends.family import Family
 from sqdp_cli.solvers.checking.tolerances import ACCURATE, USABLE
 from sqdp_cli.solvers.programs.hessian import Hessian
@@ -26,6 +26,7 @@ class SoftenedCones:
 
     def fill(self, decisions: Decisions, pending: Instances) -> Instances:
         """An instance that has an answer keeps its decision, and takes only the bound and the slope."""
+        pending = pending.take(~gives_a_cut(decisions)[pending.rows])
         for i, row in enumerate(pending.rows):
             if (soft := self._solve(pending.take([i])._replace(costs=None))) is None:
                 continue
@@ -34,7 +35,7 @@ class SoftenedCones:
             else:
                 cost = np.where(soft.variables[:, -1] <= ACCURATE, soft.cost, np.inf)
                 decisions.put([row], soft._replace(variables=soft.variables[:, :-1], cost=cost))
-        return pending.take(decisions.error[pending.rows] > USABLE)
+        return pending.take(((decisions.error > USABLE) | (decisions.bound == -np.inf))[pending.rows])
 
     def _solve(self, one: Instances) -> Decisions | None:
         alone = (int(self._data.family_of[one.outcomes[0]]),)

@@ -27,6 +27,7 @@ class _Lagrangian:
     gradient: Array
     gradient_size: Array  # of the terms that cancel in the gradient
     violation: Array  # the worst constraint's, relative to its own size
+    bought: Array  # by how much the violations may have lowered the cost. It is only worked out with cones
 
 
 def certify(program: Program, affine_cuts: AffineCuts, batch: Batch, claim: Claim) -> Decisions:
@@ -54,7 +55,7 @@ def certify(program: Program, affine_cuts: AffineCuts, batch: Batch, claim: Clai
     else:
         # Far out along a flat direction all terms are huge. That is no excuse where the value itself is the answer.
         scale = np.minimum(scale, (1 + np.abs(value - gap)) / tolerances.USABLE)
-    error = np.fmin(np.maximum(np.abs(gap) / scale, error), np.inf)  # NaN becomes infinity
+    error = np.fmin(np.maximum(np.maximum(np.abs(gap), at.bought) / scale, error), np.inf)  # NaN becomes infinity
     bound = value - np.maximum(gap, 0.0)
     return Decisions(at.point, at.cost, height, bound, at.point[:, :0], duals, True, error, weights)
 
@@ -74,6 +75,7 @@ def _objective(program: Program, batch: Batch, claimed: Array) -> _Lagrangian:
         gradient=curved + batch.cost,
         gradient_size=gradient_size,
         violation=np.zeros(len(point)),
+        bought=np.zeros(len(point)),
     )
 
 
@@ -89,10 +91,17 @@ def _add_rows(at: _Lagrangian, program: Program, batch: Batch, duals: Array) -> 
     excess[:, plain:] = above[:, plain:]
     limited = np.isfinite(excess)
     duals = np.where(limited, duals, 0.0)
+    if program.cones:
+        # At a cone's edge the multipliers are huge. The gap hides what a tiny violation buys, for its terms cancel.
+        rounding = np.finfo(float).eps * (at.sizes @ program.row_sizes.T)
+        at.bought += np.vecdot(np.abs(duals), rounding)
+        at.bought += np.vecdot(np.abs(duals[:, :plain]), np.maximum(excess[:, :plain], 0.0))
     for cone, rows in program.cone_rows.items():
-        violation = cone.violation(-above[:, rows], sizes[:, rows] + np.abs(batch.row_upper[:, rows]))
+        entry_sizes = sizes[:, rows] + np.abs(batch.row_upper[:, rows])
+        violation = np.maximum(cone.violation(-above[:, rows], entry_sizes), 0.0)
         at.violation = np.maximum(at.violation, violation.max(axis=1))
         duals[:, rows] = cone.in_dual(duals[:, rows])
+        at.bought += np.vecdot(violation, np.abs(duals[:, rows] * entry_sizes).max(axis=2))
     at.gap -= np.vecdot(duals, np.where(limited, excess, 0.0))
     at.gradient += product(duals, program.rows)
     at.gradient_size += product(np.abs(duals), program.row_sizes)

@@ -36,4 +36,8 @@ CLEAR_VIOLATION = 1e-11  # of the point's size: a larger least violation proves 
 RAY_VIOLATION = 1e-9  # of a row's terms: a ray may leave the row by this much
 RAY_ZERO = 1e-11  # of a ray's largest entry: a smaller entry counts as zero
 
+# How far the rows let a side of a cone leave zero.
+ON_FACE = 1e-13  # up to here the cone is the same as its face
+NEAR_FACE = 1e-6  # up to here the face is tried for a decision, which is then feasible but may not be the best
+
 FAR = 1e7  # a limit beyond this stands for "no limit", and a state beyond it has run away

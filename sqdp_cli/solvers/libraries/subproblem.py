@@ -7,7 +7,8 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.checking import rays
 from sqdp_cli.solvers.checking.check import certify
-from sqdp_cli.solvers.checking.tolerances import ACCURATE, ACCURATE_IN_CONES, USABLE
+from sqdp_cli.solvers.checking.tolerances import ACCURATE, ACCURATE_IN_CONES, ON_FACE, USABLE
+from sqdp_cli.solvers.libraries import faces
 from sqdp_cli.solvers.libraries.adapters import ADAPTERS
 from sqdp_cli.solvers.libraries.adapters.base import Adapter
 from sqdp_cli.solvers.libraries.adapters.batched_clarabel import BatchedClarabel
@@ -49,9 +50,9 @@ class Subproblem:
     def solve(self, batch: Batch) -> Decisions:
         """Return checked solutions of all instances. Raises UnsolvedError for an instance that has none."""
         found = self.attempt(batch)
-        if not found.is_feasible or found.error.max() > USABLE:
-            j = int(((found.error > USABLE) | (found.cost == np.inf)).argmax())
-            raise UnsolvedError(UNSOLVED if found.error[j] > USABLE else INFEASIBLE, j)
+        if self.program.cones:
+            found = self._with_faces(batch, found)
+        raise_unless_solved(found)
         return found
 
     def attempt(self, batch: Batch, breaks_ties: bool = False) -> Decisions:
@@ -66,9 +67,10 @@ class Subproblem:
             return found.with_feasibility()
         if self.program.quadratics and not self.program.cones:
             self._refine(batch, found)
-        if self._has_cuts and not self.program.is_linear and found.error.max() > 10 * ACCURATE:
-            # Centring hurts where some cuts are far steeper than others, as under a large penalty. Try the other way.
-            self._is_centred = not self._is_centred
+        if self._has_cuts and found.error.max() > (USABLE if self.program.is_linear else 10 * ACCURATE):
+            # A kept model loses digits as cuts of all sizes come and go. And centring hurts where some cuts are far
+            # steeper than others, as under a large penalty. So start again, and in a QP try the other way.
+            self._is_centred = not self._is_centred and not self.program.is_linear
             self._start_afresh(batch)
             self._working.refresh(batch.instances)
             self._ask_in_turn(batch, found, is_first_round=False)
@@ -165,12 +167,32 @@ class Subproblem:
             least = self._helper(relaxed).attempt(vectors)
             if rays.proves_infeasible(least.bound, least.variables)[0]:
                 return True
-        if least.error[0] <= USABLE:
-            cone, slopes, vectors = rays.recession(self.program, self.affine_cuts, one)
-            steepest = self._helper(cone, slopes).attempt(vectors)
-            if steepest.error[0] <= USABLE and rays.proves_unbounded(cone, slopes, vectors, steepest.variables[0]):
-                raise UnsolvedError(UNBOUNDED, j)
+        if least.error[0] <= USABLE and self._is_unbounded(one, least.variables[0, : self.program.size]):
+            raise UnsolvedError(UNBOUNDED, j)
         return False
+
+    def _is_unbounded(self, one: Batch, point: Array) -> bool:
+        """The point is feasible. A logarithm is unbounded along no ray, until its cone is taken away."""
+        program = self.program
+        if program.cones:
+            turned = faces.rotated(program, one)
+            if (opened := faces.without_open_cones(turned, self.affine_cuts, point, self._solve_linear)) is not turned:
+                program, one, _ = opened
+        cone, slopes, vectors = rays.recession(program, self.affine_cuts, one)
+        steepest = self._helper(cone, slopes).attempt(vectors)
+        return steepest.error[0] <= USABLE and rays.proves_unbounded(cone, slopes, vectors, steepest.variables[0])
+
+    def _with_faces(self, batch: Batch, found: Decisions) -> Decisions:
+        """An instance at the edge of a cone's domain has no accurate answer, but the same one on the face has."""
+        for j in np.flatnonzero(found.error > self._accurate).tolist():
+            turned = faces.rotated(self.program, batch.take([j]))
+            if (reduced := faces.on_faces(turned, ON_FACE, self._solve_linear)) is not turned:
+                on_face = self._helper(reduced.program, self.affine_cuts).attempt(reduced.one)
+                _keep_better(found, np.array([j]), on_face._replace(duals=reduced.first_duals(on_face.duals)))
+        return found.with_feasibility()
+
+    def _solve_linear(self, program: Program, one: Batch) -> Decisions:
+        return self._helper(program).attempt(one)
 
     def _helper(self, program: Program, affine_cuts: AffineCuts | None = None) -> "Subproblem":
         return Subproblem(program, self._solver.helper(), affine_cuts, seeks_proofs=False)
@@ -193,6 +215,12 @@ class Subproblem:
             if (found := step.attempt(one)).error[0] <= USABLE:
                 return found
         return self._helper(program, self.affine_cuts).attempt(one)
+
+
+def raise_unless_solved(found: Decisions) -> None:
+    if not found.is_feasible or found.error.max() > USABLE:
+        j = int(((found.error > USABLE) | (found.cost == np.inf)).argmax())
+        raise UnsolvedError(UNSOLVED if found.error[j] > USABLE else INFEASIBLE, j)
 
 
 def _keep_better(best: Decisions, rows: Array, other: Decisions) -> Decisions:

@@ -5,6 +5,7 @@ The last axis of every array here runs over the entries of one cone.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import rel_entr
@@ -15,6 +16,19 @@ from sqdp_cli.arrays import Array
 @dataclass(frozen=True)
 class Cone(ABC):
     size: int
+    sides: ClassVar[tuple[int, int]] = (0, 1)  # the entries that are never negative
+
+    def hull(self) -> Array:
+        """Return the least and the greatest value of each entry."""
+        limits = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
+        limits[0, list(self.sides)] = 0.0
+        return limits
+
+    def face(self) -> Array:
+        """Return such limits for a flat part of the cone, which has all of its points at which a side is zero."""
+        limits = np.zeros((2, self.size))
+        limits[1, list(self.sides)] = np.inf
+        return limits
 
     @abstractmethod
     def unit_relations(self) -> Array:
@@ -43,6 +57,8 @@ class Cone(ABC):
 @dataclass(frozen=True)
 class SecondOrderCone(Cone):
     """The first entry is at least the length of the others."""
+
+    sides = (0, 0)
 
     def unit_relations(self) -> Array:
         return np.diff(np.eye(self.size), axis=0)
@@ -92,6 +108,10 @@ class ExponentialCone(Cone):
     """(x, y, z) with y exp(x / y) <= z and y >= 0."""
 
     size: int = 3
+    sides = (1, 2)
+
+    def face(self) -> Array:
+        return np.array([[-np.inf, 0.0, 0.0], [0.0, 0.0, np.inf]])
 
     def unit_relations(self) -> Array:
         return np.array([[1.0, -1.0, 0.0]])

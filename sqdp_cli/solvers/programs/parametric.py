@@ -40,10 +40,11 @@ class Parametric:
     def alike(self) -> list[tuple[int, ...]]:
         """For each family, these are all that differ from it at most in the rows' entries for the given variables."""
         keys = [_fingerprint(program, self.given) for program in self.programs]
-        groups: dict[Hashable, tuple[int, ...]] = {}
+        groups: dict[Hashable, list[int]] = {}
         for f, key in enumerate(keys):
-            groups[key] = (*groups.get(key, ()), f)
-        return [groups[key] for key in keys]
+            groups.setdefault(key, []).append(f)
+        families = {key: tuple(group) for key, group in groups.items()}
+        return [families[key] for key in keys]
 
     @cached_property
     def first_alike(self) -> Array:
@@ -167,4 +168,5 @@ class Decisions(NamedTuple):
         self.error[rows] = 0.0
 
     def with_feasibility(self) -> Decisions:
-        return self if (self.cost < np.inf).all() else self._replace(is_feasible=False)
+        is_feasible = bool((self.cost < np.inf).all())
+        return self if is_feasible == self.is_feasible else self._replace(is_feasible=is_feasible)

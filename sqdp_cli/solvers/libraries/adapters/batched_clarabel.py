@@ -16,7 +16,6 @@ from sqdp_cli.solvers.programs.program import Claim, Program
 from sqdp_cli.solvers.solver import Solver
 
 _ENOUGH = 1e-9  # the tolerance that passes the check. Breaking a tie takes the usual, tighter one
-_COST_WEIGHT = 2048.0  # the check charges most for the dual residual, which a heavier cost makes relatively smaller
 _SIZE_STEP = 8.0  # instances whose solutions differ in size by less than this factor share a model
 _MOST_MODELS = 4
 _SHARED_FROM = 100  # entries of the matrix: a smaller solve is over before another thread has Python's lock
@@ -54,6 +53,7 @@ class _Model:
 class BatchedClarabel(Clarabel):
     """It scales a batch as a whole. An instance for which that is too coarse goes on to plain Clarabel."""
 
+    _cost_weight = 2048.0  # the check charges most for the dual residual, which this makes relatively smaller
     _most_dense = 150_000
 
     @staticmethod
@@ -89,7 +89,6 @@ class BatchedClarabel(Clarabel):
     def _batch_settings(self, seconds: float, breaks_ties: bool) -> Any:
         settings = self._settings(seconds)
         settings.presolve_enable = False  # it would forbid updates
-        settings.equilibrate_enable = False  # it would take the cost's weight back
         settings.static_regularization_constant = 1e-12  # so small that one step of refinement makes up for it
         settings.iterative_refinement_max_iter = 1
         settings.tol_feas = _ENOUGH
@@ -102,7 +101,7 @@ class BatchedClarabel(Clarabel):
     ) -> tuple[Array, Array]:
         """Solve in the variables w / size. Return the points, and the multipliers of bounds and rows."""
         cone_sizes = _rounded(np.abs(cone_limits).mean(axis=0) / size + self._cone_sizes, 2.0)
-        weight = _COST_WEIGHT * float(_rounded(np.array(self._weight(group.cost, self.form.upper_hessian, size)), 2.0))
+        weight = float(_rounded(np.array(self._weight(group.cost, self.form.upper_hessian, size)), 2.0))
         key = pattern + np.append(cone_sizes, weight).tobytes()
         if key not in self._models:
             if len(self._models) == _MOST_MODELS:

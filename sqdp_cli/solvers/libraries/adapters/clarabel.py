@@ -32,6 +32,7 @@ class Clarabel(Adapter):
     """It loses digits unless the solution, the objective and the limits are all near 1. So they are made so."""
 
     _step = 0.99  # of the way to the boundary
+    _cost_weight = 1.0
     _most_dense = 20_000  # entries
 
     @staticmethod
@@ -131,9 +132,8 @@ class Clarabel(Adapter):
         weight = self._weight(cost, hessian, size)
         return hessian * (weight * size), cost * weight, weight
 
-    @staticmethod
-    def _weight(cost: Array, hessian: Matrix, size: float) -> float:
-        return float(1 / (max(np.abs(cost).max(), size * hessian.data.max(initial=0.0)) or 1.0))
+    def _weight(self, cost: Array, hessian: Matrix, size: float) -> float:
+        return float(self._cost_weight / (max(np.abs(cost).max(), size * hessian.data.max(initial=0.0)) or 1.0))
 
     def _cone_block(self, limits: Array, sizes: Array) -> tuple[Matrix, _Block]:
         """Return the matrix that balances cones whose rows have these sizes, and the balanced block."""
@@ -155,6 +155,7 @@ class Clarabel(Adapter):
         settings.verbose = False
         settings.max_threads = 1
         settings.time_limit = seconds
+        settings.equilibrate_enable = self._cost_weight == 1  # it would take the weight back
         settings.max_step_fraction = self._step
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
         if len(self._in_cones):  # a large solution must not be taken for a proof that there is none
@@ -177,14 +178,25 @@ class Clarabel(Adapter):
         return solver
 
 
-class StretchedClarabel(Clarabel):
-    """The second try for cones. In one such as z >= exp(x), variables differ by factors that only a solve reveals."""
+class HeavyClarabel(Clarabel):
+    """The second try for cones. An idle penalty sets the cost's scale, and leaves the other costs with few digits."""
 
     _step = 0.8  # it stalls less often further from the boundary
+    _cost_weight = 2e3
 
     @staticmethod
     def accepts(program: Program) -> bool:
         return bool(program.cones)
+
+
+class HeaviestClarabel(HeavyClarabel):
+    _cost_weight = 1e6
+
+
+class StretchedClarabel(HeavyClarabel):
+    """In a cone such as z >= exp(x), variables differ by factors that only a solve reveals."""
+
+    _cost_weight = 1.0
 
     def run(self, instance: Instance, seconds: float) -> Claim | str:
         self._stretch_by(self._ones)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError
+from sqdp_cli.solvers.checking.tolerances import TERM_ROUNDING
 from sqdp_cli.solvers.libraries.adapters.base import Adapter, RefusedError
 from sqdp_cli.solvers.libraries.form import Form, Instance
 from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, UNSOLVED, Claim, Program
@@ -15,10 +16,10 @@ from sqdp_cli.solvers.programs.program import INFEASIBLE, UNBOUNDED, UNSOLVED, C
 _STATUS = highspy.HighsModelStatus
 _VERDICTS = {_STATUS.kInfeasible: INFEASIBLE, _STATUS.kUnbounded: UNBOUNDED}
 _PRESOLVED_FROM = 2000  # variables
+_DUAL_TOLERANCE = 1e-10
 _OPTIONS = {
     "output_flag": False,
     "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,
     "qp_regularization_value": 1e-12,  # HiGHS leaves this in the answer
 }
@@ -46,7 +47,10 @@ class Highs(Adapter):
     def __init__(self, form: Form) -> None:
         super().__init__(form)
         self._highs = highspy._core._Highs()  # the compiled class: its wrapper only adds modelling tools
+        self._most_pivots = 10_000 + 50 * (form.size + form.fixed_rows)
         options = _OPTIONS | {
+            "dual_feasibility_tolerance": _DUAL_TOLERANCE,
+            "simplex_iteration_limit": self._most_pivots,
             "presolve": "off" if form.size < _PRESOLVED_FROM else "choose",
             "qp_iteration_limit": 1000 + 10 * (form.size + form.fixed_rows),  # it can loop on a singular Hessian
         }
@@ -101,16 +105,32 @@ class Highs(Adapter):
         _checked(self._highs.addRows(len(lower), lower, upper, len(values), starts, columns, values))
 
     def run(self, instance: Instance, seconds: float) -> Claim | str:
-        highs = self._highs
         self._change_vectors(instance)
         if seconds < np.inf:
-            _checked(highs.setOptionValue("time_limit", highs.getRunTime() + seconds))  # its clock spans all solves
-        run_beside_others(highs)
-        status = highs.getModelStatus()
-        if status != _STATUS.kOptimal:
+            _checked(self._highs.setOptionValue("time_limit", self._highs.getRunTime() + seconds))  # over all solves
+        rounding = TERM_ROUNDING * np.abs(instance.cost).max()
+        if rounding <= _DUAL_TOLERANCE or not self.form.program.is_linear:
+            claim = self._claim()
+        else:
+            # The simplex method can stall on the rounding of large costs. So it gets few pivots to do better than that.
+            claim = self._claim_within(rounding, self._most_pivots)
+            better = self._claim_within(_DUAL_TOLERANCE, 0 if isinstance(claim, str) else 100 + self.form.fixed_rows)
+            _checked(self._highs.setOptionValue("simplex_iteration_limit", self._most_pivots))
+            claim = claim if isinstance(better, str) else better
+        if isinstance(claim, str):
             self.loaded_cuts = None
+        return claim
+
+    def _claim_within(self, dual_tolerance: float, pivots: int) -> Claim | str:
+        _checked(self._highs.setOptionValue("dual_feasibility_tolerance", dual_tolerance))
+        _checked(self._highs.setOptionValue("simplex_iteration_limit", pivots))
+        return self._claim()
+
+    def _claim(self) -> Claim | str:
+        run_beside_others(self._highs)
+        if (status := self._highs.getModelStatus()) != _STATUS.kOptimal:
             return _VERDICTS.get(status, UNSOLVED)
-        solution = highs.getSolution()
+        solution = self._highs.getSolution()
         return Claim(np.array(solution.col_value), -np.array(solution.row_dual))
 
     def _change_vectors(self, instance: Instance) -> None:
