@@ -9,14 +9,14 @@ from benchmarks import product
 from sqdp_cli import MultistageModel, Risk, Stage, train
 from sqdp_cli.problems.registry import PROBLEMS
 
-CONTROL = {"n": 10, "T": 4, "M": 4}
 ERRORS = [1e-2, 1e-3, 1e-4]
 SECONDS = 20
 
 
-def control(drifts, risk=None):
+def control(drifts, risk=None, stages=4, limit=None):
     """linear-control, where a Markov chain adds one of these drifts to each later stage's disturbance."""
-    recipe = PROBLEMS["linear-control"](**CONTROL)
+    recipe = PROBLEMS["linear-control"](n=10, T=stages, M=4)
+    limit = limit or recipe.limit
     n, (dynamics, weight, disturbances, start) = recipe.n, recipe.data()
 
     def stage(t, drift):
@@ -24,8 +24,8 @@ def control(drifts, risk=None):
             {"x": n, "u": n},
             state="x",
             hessian=block_diag(weight, (t == recipe.T - 1) * weight, np.eye(n)),
-            lower={"u": -recipe.limit},
-            upper={"u": recipe.limit},
+            lower={"u": -limit},
+            upper={"u": limit},
             A_eq=np.hstack([-dynamics, np.eye(n), -np.eye(n)]),
             outcomes=[{"b_eq": noise + drift} for noise in disturbances[t]],
         )

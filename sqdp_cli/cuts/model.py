@@ -53,10 +53,10 @@ class CutModel:
         self.affine_cuts.add(affine_slope, intercept - TERM_ROUNDING * size)
         return rise
 
-    def tighten_all(self, points: Array, values: Array, slopes: Array) -> bool:
-        """`tighten` with a row for each cut. Those that agree are added once. Returns whether the model rose."""
+    def tighten_all(self, points: Array, values: Array, slopes: Array) -> float:
+        """`tighten` with a row for each cut, of which those that agree are added once. Returns the mean rise."""
         if len(points) == 1:
-            return self.tighten(points[0], float(values[0]), slopes[0]) > 0
+            return self.tighten(points[0], float(values[0]), slopes[0])
         sizes = np.abs(values) + np.vecdot(np.abs(slopes), np.abs(points))
         least_rise = NO_GAIN * np.abs(values) + SUM_ROUNDING * sizes
         if not self.curvature.is_zero:
@@ -64,14 +64,15 @@ class CutModel:
             values = values - 0.5 * np.vecdot(points, curved)
             slopes = slopes - curved
         intercepts = values - np.vecdot(points, slopes)
-        rising = np.flatnonzero(values - self.affine_cuts.at(points).max(axis=1, initial=-np.inf) > least_rise)
+        rises = values - self.affine_cuts.at(points).max(axis=1, initial=-np.inf)
+        rising = np.flatnonzero(rises > least_rise)
         if len(rising):
             heights = points[rising] @ slopes[rising].T + intercepts[rising]
             is_as_high = heights >= (values - least_rise)[rising, None]
             np.fill_diagonal(is_as_high, True)
             kept = rising[np.unique(is_as_high.argmax(axis=1))]
             self.affine_cuts.extend(slopes[kept], (intercepts - TERM_ROUNDING * sizes)[kept])
-        return len(rising) > 0
+        return float(rises[rising].sum()) / len(points)
 
     def rescaled(self, units: Array, multiple: float) -> "CutModel":
         """That multiple of the model, in a state that is measured in these units."""

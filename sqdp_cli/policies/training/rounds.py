@@ -1,6 +1,7 @@
 """Training in rounds of several paths, whose cuts are shared across each layer. All is in scaled units."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,13 @@ _MEMORY = 0.8  # of the running mean of a node's risk-adjusted probabilities
 _ADJUSTED_SHARE = 0.9  # of a path's probabilities; the rest keeps every branch in reach
 
 
+class Pass(NamedTuple):
+    """What a forward and a backward pass have found."""
+
+    cost: float | None  # the paths' mean, if that estimates the policy's cost
+    rise: float  # of the cut models along a path
+
+
 class Rounds:
     """Every node must have a cut already. The trainer lends its problems, and guards them against runaway states."""
 
@@ -36,16 +44,16 @@ class Rounds:
         self._ends = Places.at_root(graph, 0)  # of the last round's paths
         self._fading = np.zeros(0)  # their discounts since they left the root
 
-    def take(self) -> float | None:
-        """Take one round. Returns the paths' mean cost, if that estimates the policy's."""
+    def take(self) -> Pass:
+        """Take one round, which narrows the next if it gains nothing."""
         wanted = self._problems.progress.wanted
         turns, cost = self.forward()
         if wanted:
             turns[-1:] = [Places.joined([*wanted, *turns[-1:]])]
             wanted.clear()
-        has_gained = [self.backward(trials) for trials in reversed(turns)]
-        self._paths = min(self._paths + 1, self._most_paths) if any(has_gained) else max(self._paths // 2, 1)
-        return cost
+        rise = sum(map(self.backward, reversed(turns)))
+        self._paths = min(self._paths + 1, self._most_paths) if rise else max(self._paths // 2, 1)
+        return Pass(cost, rise)
 
     def forward(self) -> tuple[list[Places], float | None]:
         """Returns the trial states of each turn, and the mean cost if the paths are plain and whole."""
@@ -106,22 +114,23 @@ class Rounds:
             _ADJUSTED_SHARE * self._adjusted[layer][rows] + (1 - _ADJUSTED_SHARE) * layer.exposures[rows], uniforms
         )
 
-    def backward(self, trials: Places) -> bool:
-        """Cut every layer at the trial states of its nodes, from the last to the first. Returns whether any rose."""
-        has_risen = False
+    def backward(self, trials: Places) -> float:
+        """Cut every layer at the trial states of its nodes, from the last to the first. Returns how far they rose."""
+        rise = 0.0
         for layer, chosen in reversed(self._graph.layers.split(trials.nodes)):
             size = self._problems[layer.successors[0]].incoming_size
-            has_risen |= self.cut(layer, _distinct(trials.states[chosen, :size]))
-        return has_risen
+            rise += self.cut(layer, _distinct(trials.states[chosen, :size]))
+        return rise
 
-    def cut(self, layer: Layer, states: Array) -> bool:
-        has_risen = False
+    def cut(self, layer: Layer, states: Array) -> float:
+        """Returns how far the layer's models rose, on average over its nodes and the states."""
+        rise = 0.0
         for cuts in layer_cuts(self._problems, layer, states, self._solve):
-            has_risen |= self._problems.cost_to_go.model(cuts.node).tighten_all(cuts.states, cuts.values, cuts.slopes)
+            rise += self._problems.cost_to_go.model(cuts.node).tighten_all(cuts.states, cuts.values, cuts.slopes)
             if layer.risk is not None:
                 mean = self._adjusted[layer][self._graph.layers.row_of[cuts.node]]
                 mean += (1 - _MEMORY) * (cuts.probabilities - mean)
-        return has_risen
+        return rise / len(layer.nodes)
 
 
 def _distinct(states: Array) -> Array:

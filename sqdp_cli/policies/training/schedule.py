@@ -1,13 +1,13 @@
 """What an iteration of training is: one path as in the paper, or a round of several with sweeps beside it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sqdp_cli.policies.progress import CALL_EFFORT
+from sqdp_cli.arrays import Array
 from sqdp_cli.policies.small_states import Box, small_boxes
-from sqdp_cli.policies.training.rounds import Rounds
+from sqdp_cli.policies.training.rounds import Pass, Rounds
 from sqdp_cli.policies.training.sweeps import ShiftedSweeps, Sweeps
 from sqdp_cli.policies.training.trainer import Trainer
 
@@ -17,7 +17,7 @@ class Iteration(NamedTuple):
 
     bound: float
     cost: float | None  # of the forward pass, if that estimates the policy's
-    rise: float | None = None  # of the cut models along a single path
+    rise: float | None = None  # of the cut models along a path
 
 
 def single_paths(trainer: Trainer, rng: np.random.Generator) -> Iterator[Iteration]:
@@ -40,10 +40,10 @@ def rounds_of_paths(
     rounds = Rounds(trainer, rng, is_wide)
     sweeper = None if (boxes := small_boxes(graph)) is None else _Sweeper(trainer, rounds, boxes)
     while True:
-        cost = rounds.take() if sweeper is None else sweeper.take_round()
+        cost, rise = rounds.take() if sweeper is None else sweeper.take_round()
         if needs_costs and graph.is_cyclic:
             cost = next(plain_paths).cost
-        yield Iteration(trainer.bound(), cost)
+        yield Iteration(trainer.bound(), cost, rise)
 
 
 class _Sweeper:
@@ -56,22 +56,22 @@ class _Sweeper:
         self._pause = 1  # in rounds
         self._wait = 0
 
-    def take_round(self) -> float | None:
+    def take_round(self) -> Pass:
         if self._wait:
             self._wait -= 1
-            cost = self._rounds.take()
+            found = self._rounds.take()
         else:
-            _, sweep_rate = self._rated(self._sweeps.sweep)
-            cost, round_rate = self._rated(self._rounds.take)
-            self._pause = 1 if sweep_rate > max(round_rate, 0) or self._sweeps.is_settling else 2 * self._pause
+            start = self._standing()
+            self._sweeps.sweep()
+            sweep_gain, sweep_effort = self._standing() - start
+            found = self._rounds.take()
+            gain, effort = self._standing() - start
+            pays = sweep_gain > 0 and sweep_gain * effort > gain * sweep_effort
+            self._pause = 1 if pays or self._sweeps.is_settling else 2 * self._pause
             self._wait = self._pause - 1
         self._sweeps.prune()
-        return cost
+        return found
 
-    def _rated(self, task: Callable[[], float | None]) -> tuple[float | None, float]:
-        """Returns the task's result, and how far it has raised the bound for its effort."""
-        progress = self._trainer.problems.progress
-        bound = self._trainer.bound()
-        effort = progress.effort - CALL_EFFORT
-        result = task()
-        return result, (self._trainer.bound() - bound) / (progress.effort - effort)
+    def _standing(self) -> Array:
+        """The bound, and the effort so far."""
+        return np.array([self._trainer.bound(), self._trainer.problems.progress.effort])
