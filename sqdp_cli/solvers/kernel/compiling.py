@@ -2,13 +2,12 @@
 
 import hashlib
 import os
-import pickle
 import stat
 import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -41,32 +40,63 @@ def entry_point(function: Function) -> Function:
         dispatcher: Any = _jit(function, cache=folder is not None)
     finally:
         numba.config.CACHE_DIR = usual
-    # Numba's public reader first imports all that it can compile, which takes longer than the rest of a small solve.
-    if stored := getattr(dispatcher, "_cache", None):
-        read = getattr(stored, "_load_overload", stored.load_overload)
-        stored.load_overload = partial(_read_or_lock, function.__name__, read)
+    if folder and hasattr(dispatcher, "_cache"):
+        _GuardedCache(dispatcher._cache, function.__name__)
     return cast(Function, dispatcher)
 
 
-def _read_or_lock(name: str, read: Callable[..., Any], *key: Any) -> Any:
-    """Return the cached code. With None, this process compiles it, and others that want it wait for that."""
-    if code := _read_unless_damaged(read, *key):
-        return code
-    from filelock import FileLock
+def for_known_types(function: Function) -> Function:
+    """Return the code for the types of the first call. Working them out at each call would cost as much as a solve."""
+    signatures = getattr(function, "signatures", None)  # NUMBA_DISABLE_JIT leaves a plain function
+    return cast(Function, cast(Any, function).compile(signatures[0])) if signatures else function
 
-    if folder := _cache_folder():
+
+class _GuardedCache:
+    """It takes over the reading and saving of one function's code, so that no state of the cache can fail a run.
+
+    Damaged machine code would crash the process. So each file ends in its checksum, which unpickling ignores.
+    """
+
+    def __init__(self, stored: Any, name: str) -> None:
+        self._name = name
+        self._folder = Path(stored.cache_path)
+        # The public reader first imports all that Numba can compile, which takes longer than a small solve.
+        self._read = getattr(stored, "_load_overload", stored.load_overload)
+        self._write = stored.save_overload
+        stored.load_overload, stored.save_overload = self._read_or_lock, self._save
+
+    def _read_or_lock(self, *key: Any) -> Any:
+        """Return the cached code. With None, this process compiles it, and others that want it wait for that."""
+        with suppress(Exception):
+            if not self._unsealed() and (code := self._read(*key)):
+                return code
+        from filelock import FileLock
+
         with suppress(OSError, NotImplementedError):  # not every file system has locks
-            LOCKS.enter_context(FileLock(folder / f"{name}.lock", thread_local=False))
-    code = _read_unless_damaged(read, *key)
-    if code is None and name == "solve_all":
-        print("Compiling the stage solver; this happens once, and takes under half a minute.", file=sys.stderr)
-    return code
+            LOCKS.enter_context(FileLock(self._folder / f"{self._name}.lock", thread_local=False))
+        with suppress(Exception):
+            for file in self._unsealed():
+                file.unlink()
+            if code := self._read(*key):
+                return code
+        if self._name == "solve_all":
+            print("Compiling the stage solver; this happens once, and takes under half a minute.", file=sys.stderr)
+        return None
 
+    def _save(self, *key_and_code: Any) -> None:
+        try:
+            self._write(*key_and_code)
+            for file in self._unsealed():
+                checksum = hashlib.sha256(file.read_bytes()).digest()
+                with file.open("ab") as end:
+                    end.write(checksum)
+        except Exception as error:
+            if self._name == "solve_all":
+                print(f"The stage solver cannot be kept for the next run in {self._folder}: {error}", file=sys.stderr)
 
-def _read_unless_damaged(read: Callable[..., Any], *key: Any) -> Any:
-    with suppress(OSError, EOFError, pickle.UnpicklingError):
-        return read(*key)
-    return None
+    def _unsealed(self) -> list[Path]:
+        contents = {file: file.read_bytes() for file in self._folder.glob(f"*.{self._name}-*.nb[ic]")}
+        return [file for file, content in contents.items() if hashlib.sha256(content[:-32]).digest() != content[-32:]]
 
 
 def _jit(function: Function, **options: Any) -> Function:

@@ -4,8 +4,10 @@ Waking a thread that sleeps can take as long as a whole batch. So each spins for
 until a signal tells it that there is work and that Python's lock is free. Only the queues matter for the result.
 """
 
+import os
 import threading
 import time
+import weakref
 from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any
@@ -25,30 +27,34 @@ def new_signal() -> Array:
 
 
 class _Worker:
-    def __init__(self, start: Array, spin: Callable[..., None]) -> None:
-        self.jobs: SimpleQueue[tuple[Callable[..., int], tuple[Any, ...], SimpleQueue[Any]]] = SimpleQueue()
-        self.done = new_signal()
-        threading.Thread(target=self._serve, args=(start, spin), name="sqdp", daemon=True).start()
+    """Its thread ends when it is dropped, as it is when the thread that it helps has ended."""
 
-    def _serve(self, start: Array, spin: Callable[..., None]) -> None:
-        unheard = new_signal()
-        while True:
-            function, arguments, results = self.jobs.get()
-            try:
-                found: int | Exception = function(*arguments, unheard)
-            except Exception as error:
-                found = error
-            del arguments
-            last_seen = start.item(0)
-            results.put(found)
-            spin(self.done, start, last_seen, _SPINS)
+    def __init__(self, start: Array, spin: Callable[..., None]) -> None:
+        self.jobs: SimpleQueue[Any] = SimpleQueue()
+        self.done = new_signal()
+        threading.Thread(target=_serve, args=(self.jobs, start, self.done, spin), name="sqdp", daemon=True).start()
+        weakref.finalize(self, self.jobs.put, None)
+
+
+def _serve(jobs: SimpleQueue[Any], start: Array, done: Array, spin: Callable[..., None]) -> None:
+    unheard = new_signal()
+    while job := jobs.get():
+        function, arguments, results = job
+        try:
+            found: int | Exception = function(*arguments, unheard)
+        except Exception as error:
+            found = error
+        del job, arguments  # they may be large
+        last_seen = start.item(0)
+        results.put(found)
+        spin(done, start, last_seen, _SPINS)
 
 
 class _Team(threading.local):
     """Each calling thread has its own."""
 
     def __init__(self) -> None:
-        self._workers: list[_Worker] = []
+        self.workers: list[_Worker] = []
         self._start, self.unheard = new_signal(), new_signal()
         self._lost = self._alone_until = 0.0
 
@@ -56,14 +62,14 @@ class _Team(threading.local):
         """Return the sum of the function's results. It must send the signal that it gets as a last argument."""
         from sqdp_cli.solvers.kernel.batch import signal_and_spin
 
-        while len(self._workers) < len(shares) - 1:
-            self._workers.append(_Worker(self._start, signal_and_spin))
+        while len(self.workers) < len(shares) - 1:
+            self.workers.append(_Worker(self._start, signal_and_spin))
         wall_start, cpu_start = time.perf_counter(), time.thread_time()
         if wall_start < self._alone_until:
             return sum(function(*arguments, self.unheard) for arguments in shares)
         results: SimpleQueue[Any] = SimpleQueue()
         waits = []
-        for worker, arguments in zip(self._workers, shares[1:], strict=False):
+        for worker, arguments in zip(self.workers, shares[1:], strict=False):
             waits.append((worker.done, worker.done.item(0)))
             worker.jobs.put((function, arguments, results))
         total = function(*shares[0], self._start)
@@ -86,3 +92,5 @@ class _Team(threading.local):
 
 
 TEAM = _Team()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: TEAM.workers.clear())  # a child has the objects but not the threads
