@@ -10,6 +10,7 @@ from sqdp_cli.solvers.backends.faces import Faces
 from sqdp_cli.solvers.backends.kernel import WarmKernel, suits_kernel as suits_kernel
 from sqdp_cli.solvers.backends.libraries import Libraries
 from sqdp_cli.solvers.backends.softened import SoftenedCones
+from sqdp_cli.solvers.kernel import host
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
 from sqdp_cli.solvers.programs.program import UNSOLVED, AffineCuts, UnsolvedError
@@ -30,7 +31,7 @@ class RepeatedProblem:
         self._most_instances = _BATCH_NUMBERS // data.programs[0].size
         solver.has_kernel = True
         cuts = AffineCuts(len(data.programs[0].cut_columns)) if affine_cuts is None else affine_cuts
-        uses_kernel = solver.is_auto and suits_kernel(data, curvature)
+        uses_kernel = solver.is_auto and suits_kernel(data, curvature) and host.load()
         self._kernel = WarmKernel(data, solver, curvature, cuts) if uses_kernel else None
         self._libraries = Libraries(data, solver, curvature, cuts)
         self._backends: list[Backend] = [self._kernel, self._libraries] if self._kernel else [self._libraries]

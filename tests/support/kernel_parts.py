@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sqdp_cli.solvers.checking import check, tolerances
-from sqdp_cli.solvers.kernel import algebra, data, host, layout, pivoting
+from sqdp_cli.solvers.kernel import algebra, batch, data, host, layout, pivoting, pool, slots
 from sqdp_cli.solvers.kernel.check import certify
 from sqdp_cli.solvers.kernel.vectors import row_of
 from sqdp_cli.solvers.programs.hessian import Hessian
@@ -34,8 +34,8 @@ class Solved:
         assert not misses
         self.matrix = row_of(kernel._matrices, 0)
         padded = row_of(kernel._workspaces, 0)
-        self.work = data.Workspace(*(part[: -layout.PADDING] for part in padded[:-1]), padded.capacity)
-        self.pool = kernel._pools[0]
+        self.work = data.Workspace(*(part[: -layout.PADDING] for part in padded[:-2]), *padded[-2:])
+        self.pool = kernel._pool
         self.count = self.matrix.indices
         self.slot_rows = self.work.slot_rows.reshape(-1, 3)
 
@@ -48,13 +48,10 @@ class Solved:
         return whole
 
     def inverse_is_right(self):
-        size = self.work.counters[data.SIZE]
-        members = self.work.members[:size]
-        return np.allclose(
-            self.work.inverse.reshape(self.work.capacity, -1)[:size, :size]
-            @ self.symmetric()[np.ix_(members, members)],
-            np.eye(size),
-        )
+        members = self.work.members[: self.work.counters[data.SIZE]]
+        rows, columns = (members[1::2], members[::2]) if algebra.is_linear(self.matrix) else (members, members)
+        inverse = self.work.inverse.reshape(-1, self.work.row_length)[: len(rows), : len(columns)]
+        return np.allclose(inverse @ self.symmetric()[np.ix_(columns, rows)], np.eye(len(rows)))
 
     def direction(self, i):
         step = np.empty(2 * self.count)
@@ -71,9 +68,10 @@ def test_pivots_and_a_fresh_inverse_give_the_inverse(seed, is_curved):
     assert algebra.invert(solved.matrix, solved.work) and solved.inverse_is_right()
 
 
+@pytest.mark.parametrize("is_curved", [False, True])
 @pytest.mark.parametrize("seed", range(5))
-def test_a_direction_moves_one_independent_quantity_and_keeps_to_the_matrix(seed):
-    solved = Solved(seed)
+def test_a_direction_moves_one_independent_quantity_and_keeps_to_the_matrix(seed, is_curved):
+    solved = Solved(seed, is_curved)
     count = solved.count
     is_row = np.arange(solved.count) > N
     is_active = np.array([algebra.is_active(solved.matrix, solved.work, i) for i in range(count)])
@@ -114,3 +112,24 @@ def test_the_two_forms_of_the_check_agree(noise, is_curved):
         assert answer[data.BOUND] == pytest.approx(theirs.bound[0], rel=1e-13)
         assert answer[data.ERROR] == pytest.approx(theirs.error[0], rel=1e-3, abs=1e-14)
         assert noise < 1e-6 or answer[data.ERROR] > tolerances.ACCURATE
+
+
+@pytest.mark.parametrize("size", [0, 1, 3])
+def test_the_search_finds_the_newest_of_the_highest_cuts_and_passes_over_most(size, monkeypatch):
+    rng = np.random.default_rng(size)
+    slopes = np.tile(rng.normal(size=(1010, size)), (2, 1))  # tangents of a parabola, each twice
+    intercepts = -0.5 * (slopes**2).sum(axis=1)
+    cuts = pool.with_cuts(pool.empty_pool(size), slopes[:1990], intercepts[:1990])
+    batch.fill_blocks(cuts, 0)
+    cuts = pool.with_cuts(pool.regrouped(cuts, np.full(size, 0.1), np.ones(size)), slopes, intercepts)
+    batch.fill_blocks(cuts, 1990)
+
+    searched, search = [], slots._search_block
+    monkeypatch.setattr(slots, "_search_block", lambda *arguments: searched.append(1) or search(*arguments))
+    for point, is_point in zip(rng.normal(size=(12, size)), [1, 1, 0] * 4, strict=True):
+        heights = slopes @ point + is_point * intercepts
+        cut, top = slots.highest_cut(cuts, np.append(point, is_point), size, -np.inf)
+        assert top == pytest.approx(heights.max()) and cut == np.flatnonzero(heights >= heights.max() - 1e-14)[-1]
+        searched.clear()
+        assert slots.highest_cut(cuts, np.append(point, is_point), size, top + 1e-9)[0] == -1
+        assert len(searched) < 2020 / data.BLOCK / 3

@@ -5,6 +5,7 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.kernel import data
 from sqdp_cli.solvers.kernel.algebra import clear_outputs, correct, input_of, invert, is_active, multiply, output_of
+from sqdp_cli.solvers.kernel.blocks import first_at_least
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import BETWEEN, LOWER, PIVOTS, SIZE, UPPER, ZERO, Matrix, Pool, Workspace
 from sqdp_cli.solvers.kernel.pivoting import DONE, UNBLOCKED, limit_dual, noise_level, remove_violation, set_side
@@ -99,6 +100,12 @@ def _evaluate(matrix: Matrix, work: Workspace, cost: Array) -> None:
     multiply(matrix, work, work.values, work.chosen, nonzeros)
 
 
+@inlined
+def _set_outputs(matrix: Matrix, work: Workspace, outputs: Array) -> None:
+    for place in range(work.counters[SIZE]):
+        work.values[output_of(matrix, work.members[place])] = outputs[place]
+
+
 @compiled
 def _recompute(matrix: Matrix, work: Workspace, cost: Array, tolerance: float) -> tuple[float, float]:
     """Refine all dependent quantities against the data, so that no rounding is carried along. Return the scales."""
@@ -119,9 +126,12 @@ def _recompute(matrix: Matrix, work: Workspace, cost: Array, tolerance: float) -
             error = max(error, abs(residuals[place]) / scale)
         if error <= (_EXACT * tolerance if last_error == np.inf else tolerance):
             break
-        if error > _DRIFT * last_error and work.counters[PIVOTS] > 0 and not invert(matrix, work):
+        is_updated = work.counters[PIVOTS] > work.counters[data.INVERTED_AT]
+        if error > _DRIFT * last_error and is_updated and not invert(matrix, work):
             return np.nan, np.nan
-        correct(matrix, work, work.values, residuals)
+        _set_outputs(matrix, work, residuals)
+        correct(matrix, work, work.values, ZERO)
+        _set_outputs(matrix, work, targets)
         last_error = error
     return primal_scale, dual_scale
 
@@ -135,10 +145,8 @@ def _most_violated(work: Workspace, kind: int, count: int, scale: float, toleran
     for i in range(count):
         violations[i] = larger(lower[i] - values[i], values[i] - upper[i]) - tolerance * abs(values[i])
         largest = larger(largest, violations[i])
-    for i in range(count if largest > tolerance * scale else 0):
-        if violations[i] == largest:
-            return i
-    return -1
+    i = first_at_least(violations, ZERO, count, largest) if largest > tolerance * scale else count
+    return i if i < count else -1
 
 
 @compiled

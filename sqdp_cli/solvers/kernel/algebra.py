@@ -7,9 +7,15 @@ and the dual if it is not.
 import numpy as np
 
 from sqdp_cli.arrays import Array
+from sqdp_cli.solvers.kernel import inverse
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import ONE, PIVOTS, SIZE, Matrix, Workspace
-from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, fill
+from sqdp_cli.solvers.kernel.data import INVERTED_AT, LINE, ONE, PIVOTS, SIZE, USED_SLOTS, ZERO, Matrix, Workspace
+from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, fill, norm_1
+
+
+@inlined
+def is_linear(matrix: Matrix) -> bool:
+    return matrix.flattest == 0
 
 
 @inlined
@@ -37,8 +43,10 @@ def clear_outputs(matrix: Matrix, quantities: Array) -> None:
 @compiled
 def multiply(matrix: Matrix, work: Workspace, quantities: Array, indices: Array, count: int) -> None:
     """Work out the outputs, which have been cleared, from the inputs, which are zero outside these indices."""
+    has_variables = False
     for place in range(count):
         i = indices[place]
+        has_variables |= i < matrix.first_row
         amount = quantities[input_of(matrix, i)]
         if amount != 0:
             for entry in range(matrix.free_starts[i], matrix.starts[i + 1]):
@@ -51,71 +59,97 @@ def multiply(matrix: Matrix, work: Workspace, quantities: Array, indices: Array,
     k = matrix.cut_size
     point, gradient = work.by_cut_column, after(work.by_cut_column, k + 1)
     has_moved = False
-    for j in range(k + 1):
+    for j in range(k + 1 if has_variables else 0):
         point[j] = quantities[matrix.cut_columns[j]]
         has_moved |= point[j] != 0
-        gradient[j] = matrix.curvature_diagonal[j] * point[j] if j < k else 0.0
-    for j in range(k if matrix.is_coupled else 0):
-        if point[j] != 0:
+    has_gradient = has_moved and not is_linear(matrix)
+    fill(gradient, k + 1, 0.0)
+    for j in range(k if has_gradient else 0):
+        gradient[j] += matrix.curvature_diagonal[j] * point[j]
+        if matrix.is_coupled and point[j] != 0:
             add_multiple(gradient, k, point[j], after(matrix.curvature, j * k))
-    for i in range(matrix.first_slot, matrix.indices):
-        if work.slots[i - matrix.first_slot] >= 0:
-            row = after(work.slot_rows, (i - matrix.first_slot) * (k + 1))
+    for slot in range(work.counters[USED_SLOTS]):
+        if work.slots[slot] >= 0:
+            row = after(work.slot_rows, slot * (k + 1))
             if has_moved:
-                quantities[i] = dot(point, k + 1, row)
-            if duals[i] != 0:
-                add_multiple(gradient, k + 1, -duals[i], row)
-    for j in range(k + 1):
+                quantities[matrix.first_slot + slot] = dot(point, k + 1, row)
+            if duals[matrix.first_slot + slot] != 0:
+                add_multiple(gradient, k + 1, -duals[matrix.first_slot + slot], row)
+                has_gradient = True
+    for j in range(k + 1 if has_gradient else 0):
         duals[matrix.cut_columns[j]] += gradient[j]
 
 
-@compiled
-def correct(matrix: Matrix, work: Workspace, quantities: Array, residuals: Array) -> None:
-    """Change the members' inputs so that their outputs fall by `residuals`."""
-    size = work.counters[SIZE]
-    change = after(work.by_member, work.capacity)
-    fill(change, size, 0.0)
-    for place in range(size):
-        if residuals[place] != 0:
-            multiple = residuals[place] if work.members[place] >= matrix.first_row else -residuals[place]
-            add_multiple(change, size, multiple, after(work.inverse, place * work.capacity))
-    for place in range(size):
-        quantities[input_of(matrix, work.members[place])] += change[place]
+@inlined
+def _add_inputs(work: Workspace, members: Array, change: Array, inputs: Array, count: int) -> int:
+    """Add to the inputs of every second member, and list those that change after the first `count` chosen indices."""
+    for number in range(work.counters[SIZE] // 2):
+        i = members[2 * number]
+        inputs[i] += change[number]
+        work.chosen[count] = i
+        count += change[number] != 0
+    return count
 
 
 @compiled
-def complete_step(matrix: Matrix, work: Workspace, step: Array, moved: Array, count: int) -> None:
-    """Complete a step in which only these indices, none of them a member, have had their inputs changed."""
+def correct(matrix: Matrix, work: Workspace, quantities: Array, count: int) -> int:
+    """Change the members' inputs so as to cancel their outputs.
+
+    Those that change are listed after the first `count` chosen indices. Return the new count.
+    """
     size = work.counters[SIZE]
-    multiply(matrix, work, step, moved, count)
-    for place in range(size):
-        work.by_member[place] = step[output_of(matrix, work.members[place])]
-    correct(matrix, work, step, work.by_member)
+    residuals, change = work.by_member, after(work.by_member, work.capacity)
+    if not is_linear(matrix):
+        for place in range(size):
+            i = work.members[place]
+            residuals[place] = quantities[i] if i >= matrix.first_row else -quantities[matrix.indices + i]
+        inverse.symmetric_product(work, residuals, change)
+        for place in range(size):
+            quantities[input_of(matrix, work.members[place])] += change[place]
+            work.chosen[count + place] = work.members[place]
+        return int(count + size)
+
+    pairs = size // 2
+    reduced_costs = after(residuals, pairs)
+    for pair in range(pairs):
+        reduced_costs[pair] = -quantities[matrix.indices + work.members[2 * pair]]
+        residuals[pair] = quantities[work.members[2 * pair + 1]]
+    if norm_1(residuals, pairs) != 0:
+        inverse.combine_rows(work, residuals, pairs, change)
+        count = _add_inputs(work, work.members, change, quantities, count)
+    if norm_1(reduced_costs, pairs) != 0:
+        inverse.combine_columns(work, reduced_costs, pairs, change)
+        count = _add_inputs(work, after(work.members, 1), change, after(quantities, matrix.indices), count)
+    return count
+
+
+@compiled
+def complete_step(matrix: Matrix, work: Workspace, step: Array, count: int) -> None:
+    """Complete a step in which the first chosen indices, none a member, have had their inputs changed.
+
+    A member's output that is not zero already is cancelled too.
+    """
+    if count:
+        multiply(matrix, work, step, work.chosen, count)
+    count = correct(matrix, work, step, count)
     clear_outputs(matrix, step)
-    for place in range(count):
-        work.members[size + place] = moved[place]
-    multiply(matrix, work, step, work.members, size + count)
-    for place in range(size):
+    multiply(matrix, work, step, work.chosen, count)
+    for place in range(work.counters[SIZE]):
         step[output_of(matrix, work.members[place])] = 0.0
 
 
 @compiled
 def find_direction(matrix: Matrix, work: Workspace, i: int, step: Array) -> None:
     """Work out how all quantities change when the independent one of index i grows by 1, and the others stay."""
-    size = work.counters[SIZE]
-    place = work.places[i]
     fill(step, 2 * matrix.indices, 0.0)
-    if place < 0:
-        work.members[size] = i
+    if work.places[i] < 0:
+        work.chosen[0] = i
         step[input_of(matrix, i)] = 1.0
-        complete_step(matrix, work, step, after(work.members, size), ONE)
-        return
-    sign = -1.0 if i >= matrix.first_row else 1.0
-    for other in range(size):
-        step[input_of(matrix, work.members[other])] = sign * work.inverse[place * work.capacity + other]
-    multiply(matrix, work, step, work.members, size)
-    for other in range(size):
-        step[output_of(matrix, work.members[other])] = 1.0 if other == place else 0.0
+        complete_step(matrix, work, step, ONE)
+    else:
+        step[output_of(matrix, i)] = -1.0
+        complete_step(matrix, work, step, ZERO)
+        step[output_of(matrix, i)] = 1.0
 
 
 @inlined
@@ -126,22 +160,32 @@ def _response(matrix: Matrix, work: Workspace, i: int, step: Array) -> float:
 
 @compiled
 def pivot(matrix: Matrix, work: Workspace, i: int, along_i: Array, j: int, along_j: Array) -> bool:
-    """Make index i active or inactive, and j too if it differs. Return False if that is singular."""
+    """Make index i active or inactive, and j too if it differs. Return False if that is singular.
+
+    The inverse gains U G^-1 U', where U holds the two directions' inputs and G their responses.
+    """
     first = _response(matrix, work, i, along_i)
     mixed = _response(matrix, work, j, along_i) if j != i else 0.0
     second = _response(matrix, work, j, along_j) if j != i else 1.0
     determinant = first * second - mixed * mixed
     if not 0 < abs(determinant) < np.inf or work.counters[SIZE] + 2 > work.capacity:
         return False
+    work.counters[PIVOTS] += 1
+    if is_linear(matrix):
+        if is_active(matrix, work, i) == is_active(matrix, work, j):
+            return False
+        primal, dual = (along_i, along_j) if is_active(matrix, work, i) else (along_j, along_i)
+        inverse.exchange_members(work, min(i, j), max(i, j))
+        _update_quarter(matrix, work, primal, after(dual, matrix.indices), 1 / mixed)
+        return True
+
     i_leaves, j_leaves = work.places[i] >= 0, work.places[j] >= 0
     if not i_leaves:
-        _admit(work, i)
+        inverse.admit(work, i)
     if not j_leaves and j != i:
-        _admit(work, j)
-
-    # The inverse gains U G^-1 U', where U holds the two directions' inputs and G their responses.
+        inverse.admit(work, j)
     size = work.counters[SIZE]
-    left, right = after(work.by_member, 2 * work.capacity), after(work.by_member, 3 * work.capacity)
+    left, right = work.by_member, after(work.by_member, work.capacity)
     for place in range(size):
         at = input_of(matrix, work.members[place])
         left[place] = along_i[at]
@@ -150,88 +194,44 @@ def pivot(matrix: Matrix, work: Workspace, i: int, along_i: Array, j: int, along
         of_left = (second * left[place] - mixed * right[place]) * (1 / determinant)
         of_right = (first * right[place] - mixed * left[place]) * (1 / determinant)
         if of_left != 0 or of_right != 0:
-            row = after(work.inverse, place * work.capacity)
+            row = after(work.inverse, place * work.row_length)
             for column in range(size):
                 row[column] += of_left * left[column] + of_right * right[column]
-
     if i_leaves:
-        _dismiss(work, i)
+        inverse.dismiss(work, i)
     if j_leaves and j != i:
-        _dismiss(work, j)
-    work.counters[PIVOTS] += 1
+        inverse.dismiss(work, j)
     return True
 
 
-@compiled
-def _admit(work: Workspace, i: int) -> None:
-    place = work.counters[SIZE]
-    work.members[place] = i
-    work.places[i] = place
-    work.counters[SIZE] = place + 1
-    for other in range(place + 1):
-        work.inverse[place * work.capacity + other] = 0.0
-        work.inverse[other * work.capacity + place] = 0.0
-
-
-@compiled
-def _dismiss(work: Workspace, i: int) -> None:
-    """The last member takes its place."""
-    place, last = work.places[i], work.counters[SIZE] - 1
-    moved = after(work.inverse, last * work.capacity)
-    moved[place] = moved[last]
-    for other in range(last):
-        work.inverse[place * work.capacity + other] = moved[other]
-        work.inverse[other * work.capacity + place] = moved[other]
-    work.members[place] = work.members[last]
-    work.places[work.members[last]] = place
-    work.places[i] = -1
-    work.counters[SIZE] = last
+@inlined
+def _update_quarter(matrix: Matrix, work: Workspace, primals: Array, duals: Array, scale: float) -> None:
+    """In an LP one direction moves only primal quantities, and the other only dual ones."""
+    pairs = work.counters[SIZE] // 2
+    fill(after(work.by_member, pairs), LINE, 0.0)
+    for pair in range(pairs):
+        work.by_member[pair] = scale * primals[work.members[2 * pair]]
+    for pair in range(pairs):
+        dual = duals[work.members[2 * pair + 1]]
+        if dual != 0:
+            inverse.add_cancelling(
+                after(work.inverse, pair * work.row_length), inverse.in_lines(pairs), dual, work.by_member
+            )
 
 
 @compiled
 def invert(matrix: Matrix, work: Workspace) -> bool:
-    """Make the inverse afresh, by Gauss-Jordan elimination with row exchanges. Return False if it is singular."""
-    size = work.counters[SIZE]
-    block, length = work.inverse, work.capacity
-    for place in range(size):
+    """Make the inverse afresh. Return False if the block is singular."""
+    spacing = 2 if is_linear(matrix) else 1  # an LP's block pairs the variables with the rows
+    size = work.counters[SIZE] // spacing
+    for row in range(size):
+        member = after(work.members, row * spacing)
         fill(work.step, 2 * matrix.indices, 0.0)
-        work.step[input_of(matrix, work.members[place])] = 1.0
-        multiply(matrix, work, work.step, after(work.members, place), ONE)
-        for other in range(size):
-            entry = work.step[output_of(matrix, work.members[other])]
-            block[place * length + other] = -entry if work.members[other] >= matrix.first_row else entry
-
-    for place in range(size):
-        largest = place
-        for other in range(place + 1, size):
-            if abs(block[other * length + place]) > abs(block[largest * length + place]):
-                largest = other
-        work.chosen[place] = largest
-        _exchange(after(block, place * length), after(block, largest * length), size, ONE)
-        if not abs(block[place * length + place]) > 0:
-            return False
-        _eliminate(block, length, size, place)
-    for place in range(size - 1, -1, -1):
-        _exchange(after(block, place), after(block, work.chosen[place]), size, length)
-    work.counters[PIVOTS] = 0
-    return True
-
-
-@inlined
-def _exchange(one: Array, other: Array, count: int, stride: int) -> None:
-    for i in range(count):
-        one[i * stride], other[i * stride] = other[i * stride], one[i * stride]
-
-
-@inlined
-def _eliminate(block: Array, length: int, size: int, place: int) -> None:
-    row = after(block, place * length)
-    scale = 1 / row[place]
-    row[place] = 1.0
-    for column in range(size):
-        row[column] *= scale
-    for other in range(size):
-        multiple = block[other * length + place]
-        if other != place and multiple != 0:
-            block[other * length + place] = 0.0
-            add_multiple(after(block, other * length), size, -multiple, row)
+        work.step[input_of(matrix, member[0])] = 1.0
+        multiply(matrix, work, work.step, member, ONE)
+        for column in range(size):
+            other = work.members[(column + 1) * spacing - 1]
+            entry = work.step[output_of(matrix, other)]
+            work.inverse[row * work.row_length + column] = -entry if other >= matrix.first_row else entry
+    work.counters[INVERTED_AT] = work.counters[PIVOTS]
+    return inverse.eliminate(work, size)

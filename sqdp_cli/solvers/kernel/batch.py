@@ -6,15 +6,48 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.checking.tolerances import ACCURATE
 from sqdp_cli.solvers.kernel import data
 from sqdp_cli.solvers.kernel.active_set import set_limits, solve, start_cold
-from sqdp_cli.solvers.kernel.algebra import invert
+from sqdp_cli.solvers.kernel.algebra import invert, is_linear
 from sqdp_cli.solvers.kernel.check import certify
-from sqdp_cli.solvers.kernel.compiling import entry_point
-from sqdp_cli.solvers.kernel.data import ERROR, FAMILY, SOLVED, Matrix, Outcomes, Pool, Workspace
-from sqdp_cli.solvers.kernel.vectors import read_afresh, row_of
+from sqdp_cli.solvers.kernel.compiling import entry_point, inlined
+from sqdp_cli.solvers.kernel.data import BLOCK, ERROR, GROUP, SOLVED, Matrix, Outcomes, Plan, Pool, Workspace
+from sqdp_cli.solvers.kernel.vectors import after, read_afresh, row_of
 
 # The attempts are: warm, warm with a fresh inverse, cold, and cold again. A looser tolerance ends a cycle.
 _TOLERANCES = (1e-13, 1e-12, 1e-12, 1e-10)
 _FIRST_COLD_ATTEMPT = 2
+_LEAST_PIVOTS = 200  # between two inversions that only tidy up,
+_PIVOTS_A_MEMBER = 4  # and so many more
+
+
+@inlined
+def _instance(plan: Plan, states: int, outcomes: int, number: int) -> tuple[int, int, int]:
+    """Return the state, the outcome and the row of answers. A grid is walked there and back along its longer side."""
+    if plan.is_paired:
+        state = plan.states[number]
+        return state, plan.outcomes[state], state
+    is_along_states = plan.is_grouped or states > outcomes
+    length = states if is_along_states else outcomes
+    line, position = divmod(number, length)
+    position = length - 1 - position if line % 2 else position
+    state = plan.states[position if is_along_states else line]
+    outcome = plan.outcomes[line if is_along_states else position]
+    return state, outcome, state * outcomes + outcome
+
+
+@inlined
+def _is_stale(matrix: Matrix, work: Workspace) -> bool:
+    """Rounding slowly fills an LP's inverse, so it is made afresh when that costs little beside the pivots."""
+    pivots = work.counters[data.PIVOTS] - work.counters[data.INVERTED_AT]
+    return is_linear(matrix) and bool(pivots > _LEAST_PIVOTS + _PIVOTS_A_MEMBER * work.counters[data.SIZE])
+
+
+@inlined
+def _note_visit(matrix: Matrix, work: Workspace) -> None:
+    work.visits[0] += 1
+    for j in range(matrix.cut_size):
+        value = work.values[matrix.cut_columns[j]]
+        work.visits[1 + 2 * j] += value
+        work.visits[2 + 2 * j] += value * value
 
 
 @entry_point
@@ -25,8 +58,8 @@ def solve_all(
     workspaces: Workspace,
     cuts: Pool,
     states: Array,
-    plan: Array,
     answers: Array,
+    plan: Plan,
     signal: Array,
 ) -> int:
     """Return how many instances have no accurate answer. The error of one that seems infeasible is NaN.
@@ -36,37 +69,54 @@ def solve_all(
     signal[0] += 1  # for the threads that share the batch
     pool = row_of(cuts, 0)
     misses = 0
-    for number in range(len(plan)):
-        task = row_of(plan, number)
-        outcome = row_of(outcomes, task[data.OUTCOME])
-        family = outcome.family[0]
-        matrix = row_of(matrices, family)
-        work = row_of(workspaces, task[data.WORKSPACE])
-        answer = row_of(answers, task[data.ANSWER])
-        set_limits(matrix, work, pool, outcome, row_of(states, task[data.STATE]))
+    for number in range(len(answers)):
+        state, o, row = _instance(row_of(plan, 0), len(plan.states), len(plan.outcomes), number)
+        outcome = row_of(outcomes, o)
+        group = outcome.group[0]
+        lane = group % plan.lanes if plan.is_grouped else number * plan.lanes // len(answers)
+        if lane * plan.threads // plan.lanes != plan.thread:
+            continue
+        matrix = row_of(matrices, outcome.family[0])
+        work = row_of(workspaces, lane)
+        answer = row_of(answers, row)
+        set_limits(matrix, work, pool, outcome, row_of(states, state))
 
         status = SOLVED
-        for attempt in range(0 if work.counters[FAMILY] >= 0 else _FIRST_COLD_ATTEMPT, len(_TOLERANCES)):
+        for attempt in range(0 if work.counters[GROUP] >= 0 else _FIRST_COLD_ATTEMPT, len(_TOLERANCES)):
             if attempt >= _FIRST_COLD_ATTEMPT and not start_cold(matrix, work, pool):
                 continue
-            if (attempt > 0 or work.counters[FAMILY] != family) and not invert(matrix, work):
+            if (attempt > 0 or work.counters[GROUP] != group or _is_stale(matrix, work)) and not invert(matrix, work):
                 continue
             status = SOLVED
             if len(first_costs):
-                status = solve(matrix, work, pool, row_of(first_costs, task[data.OUTCOME]), _TOLERANCES[attempt])
+                status = solve(matrix, work, pool, row_of(first_costs, o), _TOLERANCES[attempt])
             if status == SOLVED:
                 status = solve(matrix, work, pool, outcome.cost, _TOLERANCES[attempt])
             certify(matrix, work, pool, outcome.cost, answer)
             if answer[ERROR] <= ACCURATE and (status == SOLVED or attempt > 0):
-                work.counters[FAMILY] = family
+                work.counters[GROUP] = group
+                _note_visit(matrix, work)
                 break
         else:
-            work.counters[FAMILY] = -1
+            work.counters[GROUP] = -1
             answer[ERROR] = np.nan if status == data.INFEASIBLE else np.inf
             misses += 1
         answer[data.COST] += outcome.constant[0]
         answer[data.BOUND] += outcome.constant[0]
     return misses
+
+
+@entry_point
+def fill_blocks(cuts: Pool, known: int) -> None:
+    """Copy the cuts after the known ones into their blocks. The last cut also fills the rest of its block."""
+    pool = row_of(cuts, 0)
+    size = len(cuts.anchor)
+    for position in range(known, (pool.cuts + BLOCK - 1) // BLOCK * BLOCK):
+        cut = pool.numbers[position] = min(position, pool.cuts - 1)
+        column = after(pool.blocks, position // BLOCK * (size + 1) * BLOCK + position % BLOCK)
+        for j in range(size):
+            column[j * BLOCK] = pool.slopes[cut * size + j]
+        column[size * BLOCK] = pool.intercepts[cut]
 
 
 @entry_point

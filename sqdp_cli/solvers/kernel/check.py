@@ -10,8 +10,8 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.checking import tolerances
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE, Matrix, Pool, Workspace
-from sqdp_cli.solvers.kernel.slots import top_height
+from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE, USED_SLOTS, Matrix, Pool, Workspace
+from sqdp_cli.solvers.kernel.slots import gather, highest_cut
 from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, fill, larger, norm_inf
 
 
@@ -47,8 +47,6 @@ def _add_curvature(matrix: Matrix, state: Array, at: _Lagrangian) -> float:
     """Return the quadratic part of the cut model."""
     k = matrix.cut_size
     total = 0.0
-    for j in range(k):
-        state[j] = at.point[matrix.cut_columns[j]]
     for j in range(k):
         diagonal = matrix.curvature[j * k + j] if matrix.is_coupled else matrix.curvature_diagonal[j]
         gradient = dot(after(matrix.curvature, j * k), k, state) if matrix.is_coupled else diagonal * state[j]
@@ -87,20 +85,26 @@ def _add_cuts(matrix: Matrix, work: Workspace, pool: Pool, at: _Lagrangian) -> t
     if pool.cuts == 0:
         return 0.0, 0.0
     k = matrix.cut_size
-    weights = work.by_member
-    top = top_height(matrix, pool, at.point, 1.0)
+    state = work.by_cut_column
+    weights, heights = work.by_member, after(work.by_member, matrix.indices - matrix.first_slot)
     total = gap = 0.0
-    for slot in range(matrix.indices - matrix.first_slot):
+    top = -np.inf
+    for slot in range(work.counters[USED_SLOTS]):
         weight = work.values[matrix.indices + matrix.first_slot + slot] * work.slot_rows[slot * (k + 1) + k]
-        weights[slot] = weight if weight > 0 and work.slots[slot] >= 0 else 0.0
-        total += weights[slot]
-    for slot in range(matrix.indices - matrix.first_slot):
+        cut = work.slots[slot]
+        weights[slot] = weight if weight > 0 and cut >= 0 else 0.0
+        if weights[slot] > 0:
+            total += weight
+            heights[slot] = pool.intercepts[cut] + dot(state, k, after(pool.slopes, cut * k))
+            top = max(top, heights[slot])
+    state[k] = 1.0
+    top = highest_cut(pool, state, k, top)[1]
+    for slot in range(work.counters[USED_SLOTS]):
         if weights[slot] > 0:
             weight = weights[slot] / total
-            cut = work.slots[slot]
-            gap += weight * (top - pool.heights[cut])
+            gap += weight * (top - heights[slot])
             for j in range(k):
-                gradient = weight * pool.slopes[j * pool.capacity + cut]
+                gradient = weight * pool.slopes[work.slots[slot] * k + j]
                 at.gradient[matrix.cut_columns[j]] += gradient
                 at.gradient_size[matrix.cut_columns[j]] += abs(gradient)
     return gap if total > 0 else np.nan, top
@@ -144,6 +148,7 @@ def certify(matrix: Matrix, work: Workspace, pool: Pool, cost: Array, answer: Ar
     fill(at.gradient, n, 0.0)
     fill(at.hessian_diagonal, n, 0.0)
     stage_cost = _add_hessian(matrix, at) + dot(cost, n, at.point)
+    gather(matrix, at.point, work.by_cut_column)
     future = _add_curvature(matrix, work.by_cut_column, at)
     for j in range(n):
         at.gradient_size[j] = abs(at.gradient[j]) + abs(cost[j]) + at.hessian_diagonal[j] * abs(at.point[j])

@@ -18,9 +18,12 @@ from sqdp_cli.arrays import Array
 ZERO, ONE = cast(list[int], list(np.arange(2)))
 LOWER, BETWEEN, UPPER = -ONE, ZERO, ONE  # the side of an index: the limit at which it is active
 SOLVED, INFEASIBLE, STALLED = range(3)
-SIZE, FAMILY, PIVOTS = range(3)  # a basis's counters: its members, whose matrix it is of, pivots since it was inverted
+# A workspace's counters: its members, the group whose inverse it has, its pivots in all and up to its last inversion,
+# and the slots up to the last that holds a cut.
+SIZE, GROUP, PIVOTS, INVERTED_AT, USED_SLOTS = range(5)
 ERROR, COST, FUTURE, BOUND, SLOPE = range(5)  # an answer's columns; the point and the multipliers follow the slope
-ANSWER, STATE, OUTCOME, WORKSPACE = range(4)  # a plan's columns
+LINE = 8  # numbers in a cache line
+BLOCK = 16  # numbers that are worked on at once
 
 
 class Matrix(NamedTuple):
@@ -50,6 +53,7 @@ class Outcomes(NamedTuple):
     """The limits are those of the variables, the height and the rows."""
 
     family: Array
+    group: Array  # of families whose matrices differ only in the given variables, and so share their inverses
     cost: Array
     constant: Array
     lower: Array
@@ -57,13 +61,28 @@ class Outcomes(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """The pool holds all cuts, of which only a few are rows."""
+    """The pool holds all cuts, of which only a few are rows. `pool.py` explains the blocks and their bounds."""
 
-    slopes: Array  # a column a cut, with rows of the length `capacity`
+    slopes: Array  # a row a cut
     intercepts: Array
-    heights: Array  # scratch
+    blocks: Array  # the same cuts, a column each, in blocks that have a row for each variable and one of intercepts
+    bounds: Array  # on the first blocks, themselves in blocks: each variable's least and largest slope, and the top
+    anchor: Array
+    numbers: Array  # of the cuts in the blocks
     cuts: int
-    capacity: int
+    bounded_blocks: int
+
+
+class Plan(NamedTuple):
+    """A plan says which instances a call solves, in which order, and in which workspaces."""
+
+    states: Array  # their numbers, with neighbours close
+    outcomes: Array  # that of each state if it `is_paired`; else all, with neighbours close
+    is_paired: int
+    is_grouped: int  # then a lane is a group's instances, and else a run of neighbouring ones
+    lanes: int
+    threads: int
+    thread: int  # the one that makes this call
 
 
 class Workspace(NamedTuple):
@@ -75,16 +94,18 @@ class Workspace(NamedTuple):
     counters: Array
     members: Array
     places: Array  # each index's place among the members, or -1
-    inverse: Array  # of their block of [[H, -A'], [-A, 0]], with rows of the length `capacity`
+    inverse: Array  # of their block of [[H, -A'], [-A, 0]], in the form that `inverse.py` describes
     sides: Array
     slots: Array  # the cut in each slot, or -1
     slot_rows: Array  # over the cut columns
     values: Array  # the quantities
     lower: Array  # their limits
     upper: Array
+    visits: Array  # the number of solves, and the sums of their cuts' variables and of the squares of those
     step: Array  # scratch: two directions, four vectors over the members, two over the cut columns, and indices
     other_step: Array
     by_member: Array
     by_cut_column: Array
     chosen: Array
-    capacity: int
+    capacity: int  # of members
+    row_length: int  # of the inverse

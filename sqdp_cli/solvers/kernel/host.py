@@ -2,44 +2,75 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.kernel import layout
-from sqdp_cli.solvers.kernel.data import FAMILY, OUTCOME, SLOPE, WORKSPACE, Matrix, Outcomes, Pool
+from sqdp_cli.errors import warn
+from sqdp_cli.solvers.kernel import layout, pool
+from sqdp_cli.solvers.kernel.data import BLOCK, GROUP, SLOPE, Matrix, Outcomes, Plan
 from sqdp_cli.solvers.kernel.threads import TEAM
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
 
-_FAMILY_NUMBERS = 4_000_000  # in the inverses of one stage; beyond that, families share a workspace
+_GROUP_NUMBERS = 4_000_000  # in the inverses of one stage; beyond that, groups share a workspace
 _LANE_NUMBERS = 500_000  # in the inverses of more than two lanes
 _MOST_LANES = 8
 _MOST_THREADS = 32
 _LANE_WORK = 2500  # a lane has at least this many variables in all its instances,
 _LANE_LENGTH = 4  # and at least this many instances
+_REGROUPING_COST = 1500  # for each cut, in solves that search one more cut
+_REGROUPING_OVERHEAD = 300  # in cuts
+_FEWEST_REGROUPED = 8 * BLOCK
 _NO_COSTS = np.zeros((0, 0))
-_LAID_OUT: WeakKeyDictionary[Parametric, tuple[Matrix, Outcomes, Array]] = WeakKeyDictionary()
+_FIRST = np.zeros(1, dtype=np.int64)
+
+
+class _Compiled(NamedTuple):
+    solve_all: Callable[..., int]
+    fill_blocks: Callable[..., None]
+    shorten_path: Callable[..., None]
+
+
+class _Layout(NamedTuple):
+    matrices: Matrix
+    outcomes: Outcomes
+    order: Array  # of the outcomes, with neighbours close
+    ranks: Array  # each outcome's place in that order
+    groups: int
+
+
+_LAYOUTS: WeakKeyDictionary[Parametric, _Layout] = WeakKeyDictionary()
 
 
 @cache
-def load() -> Callable[..., int]:
-    """Return the compiled function, after a first call, which compiles it or reads it from the cache."""
-    from sqdp_cli.solvers.kernel.batch import signal_and_spin, solve_all
-    from sqdp_cli.solvers.kernel.compiling import LOCKS
+def load() -> _Compiled | None:
+    """Compile the kernel, or read it from the cache. If that fails, warn and return None."""
+    try:
+        return _compile()
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}".strip().splitlines()[0]
+        warn(f"the stage solver cannot be loaded ({reason}), so slower libraries take over")
+        return None
+
+
+def _compile() -> _Compiled:
+    from sqdp_cli.solvers.kernel.batch import fill_blocks, signal_and_spin, solve_all
+    from sqdp_cli.solvers.kernel.compiling import LOCKS, for_known_types
+    from sqdp_cli.solvers.kernel.ordering import shorten_path
 
     program = Program(Hessian.identity(1), np.zeros((0, 1)), np.zeros(0, dtype=int))
     limits = Batch.of_one(np.zeros(1), np.zeros(1), np.ones(1), np.zeros(0), np.zeros(0))
-    kernel = Kernel(Parametric(0, [program], [limits], [[0]], np.zeros(1)), None, AffineCuts(0), 1, solve_all)
+    data = Parametric(0, [program], [limits], [[0]], np.zeros(1))
+    compiled = _Compiled(solve_all, fill_blocks, shorten_path)
     with LOCKS:
-        kernel.solve(np.zeros((1, 0)), None, None)
+        Kernel(data, None, AffineCuts(0), 1, compiled).solve(np.zeros((1, 0)), None, None)
         signal_and_spin(TEAM.unheard, TEAM.unheard, 0, 0)
-    # The types never change, and working them out at each call would cost as much as a solve.
-    signatures = getattr(solve_all, "signatures", None)  # NUMBA_DISABLE_JIT leaves a plain function
-    return solve_all.compile(signatures[0]) if signatures else solve_all  # type: ignore[attr-defined]
+        shorten_path(np.zeros((1, 1)), np.zeros((1, 1)), _FIRST.copy())
+    return _Compiled._make(map(for_known_types, compiled))
 
 
 def curved_variables(data: Parametric, curvature: Hessian | None) -> int:
@@ -56,97 +87,108 @@ def _largest_basis(data: Parametric, curvature: Hessian | None) -> int:
     return rows + min(rows + curved_variables(data, curvature), variables)
 
 
+def _layout_of(data: Parametric, compiled: _Compiled) -> _Layout:
+    if data not in _LAYOUTS:
+        matrices = layout.matrices_of(data)
+        outcomes = layout.outcomes_of(data, matrices)
+        order = layout.neighbour_order(data, outcomes, compiled.shorten_path)
+        _LAYOUTS[data] = _Layout(matrices, outcomes, order, order.argsort(), int(outcomes.group.max()) + 1)
+    return _LAYOUTS[data]
+
+
 class Kernel:
     """A kernel solves one parametric program. Which workspace an instance uses never depends on the threads."""
 
     def __init__(
-        self, data: Parametric, curvature: Hessian | None, affine_cuts: AffineCuts, threads: int, function: Any = None
+        self, data: Parametric, curvature: Hessian | None, affine_cuts: AffineCuts, threads: int, compiled: Any = None
     ) -> None:
-        self._function = function or load()
+        self._compiled: _Compiled = compiled or load() or _compile()  # the last raises what `load` warned of
         self._data = data
         self._affine_cuts = affine_cuts
         self._threads = min(threads, _MOST_THREADS)
-        if data not in _LAID_OUT:
-            outcomes = layout.outcomes_of(data)
-            _LAID_OUT[data] = layout.matrices_of(data), outcomes, layout.neighbour_order(outcomes)
-        self._matrices, self._outcomes, self._order = _LAID_OUT[data]
+        self._matrices, self._outcomes, self._order, self._ranks, self._groups = _layout_of(data, self._compiled)
         if curvature is not None and not curvature.is_zero:
             self._matrices = layout.with_curvature(self._matrices, curvature)
         self._capacity = _largest_basis(data, curvature) + 2
-        self._width = SLOPE + data.programs[0].size + data.row_count
+        self._width = SLOPE + self._matrices.height + data.row_count
         self._workspaces = layout.empty_workspaces(self._matrices, self._capacity, self._lanes(len(self._order)))
+        self._pool = pool.empty_pool(self._matrices.cut_size)
         self._epoch = -1
-        self._pools = [Pool(np.zeros(0), np.zeros(0), np.zeros(0), 0, 0)] * self._threads
-        self._all_at_one_state = self._plans(np.zeros((1, data.given)), None)
-        self._single = np.zeros((1, 4), dtype=np.int64)
+        self._searched = 0  # cuts outside the bounded blocks, summed over the solves since they were last regrouped
+        self._all_at_one_state = self._plan(_FIRST, self._order, is_paired=False)
+        self._single = self._plan(_FIRST, _FIRST.copy(), is_paired=True)
 
     def solve(
         self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None = None
     ) -> tuple[Array, int]:
         """Return a row of answers an instance, and how many of them are not accurate."""
-        if self._epoch != self._affine_cuts.epoch or self._pools[0].cuts != len(self._affine_cuts):
+        if self._epoch != self._affine_cuts.epoch or self._pool.cuts != len(self._affine_cuts):
             self._read_cuts()
-        if isinstance(outcomes, int):
-            self._single[0, OUTCOME] = outcomes
-            self._single[0, WORKSPACE] = self._data.family_of[outcomes] % len(self._workspaces.counters)
-            plans = [self._single]
-        else:
-            plans = self._all_at_one_state if outcomes is None and len(states) == 1 else self._plans(states, outcomes)
         states = np.ascontiguousarray(states, dtype=float)
+        plan = self._plan_for(states, outcomes)
+        answers = np.empty((len(plan.states) * (1 if plan.is_paired else len(plan.outcomes)), self._width))
+        if self._pool.cuts >= _FEWEST_REGROUPED:
+            self._regroup_if_due(len(answers))
         table = self._outcomes
         if box is not None:
             lower, upper = self._data.boxed(table.lower, table.upper, box)
             table = table._replace(lower=lower, upper=upper)
-        shared = (self._matrices, table, _NO_COSTS if costs is None else np.ascontiguousarray(costs), self._workspaces)
-        answers = np.empty((sum(map(len, plans)), self._width))
-        if len(plans) == 1:
-            return answers, self._function(*shared, self._pools[0], states, plans[0], answers, TEAM.unheard)
-        shares = [(*shared, pool, states, plan, answers) for pool, plan in zip(self._pools, plans, strict=False)]
-        return answers, TEAM.share(self._function, shares)
+        costs = _NO_COSTS if costs is None else np.ascontiguousarray(costs)
+        shared = (self._matrices, table, costs, self._workspaces, self._pool, states, answers)
+        if plan.threads == 1:
+            return answers, self._compiled.solve_all(*shared, plan, TEAM.unheard)
+        shares = [(*shared, plan._replace(thread=thread)) for thread in range(plan.threads)]
+        return answers, TEAM.share(self._compiled.solve_all, shares)
 
-    def _lanes(self, instances: int) -> int:
-        """A lane is a run of instances in one workspace: those of a family, or with one family, neighbouring ones."""
-        affordable = max(_FAMILY_NUMBERS // self._capacity**2, 1)
-        if len(self._data.programs) > 1:
-            return min(len(self._data.programs), affordable)
-        length = max(_LANE_WORK // self._data.programs[0].size, _LANE_LENGTH)
-        affordable = min(affordable, max(_LANE_NUMBERS // self._capacity**2, 2))
-        return 1 << (min(max(instances // length, 1), _MOST_LANES, affordable).bit_length() - 1)
-
-    def _plans(self, states: Array, outcomes: Array | None) -> list[Array]:
-        """List each thread's instances, in an order that keeps neighbours close."""
-        by_size = np.argsort(states.sum(axis=1), kind="stable")
+    def _plan_for(self, states: Array, outcomes: Array | int | None) -> Plan:
+        """States are taken in the order of their sums, and pairs first in the order of their outcomes."""
+        if isinstance(outcomes, int):
+            self._single.outcomes[0] = range(len(self._order))[outcomes]
+            return self._single
+        if outcomes is None and len(states) == 1:
+            return self._all_at_one_state
+        sums = np.add.reduce(states, axis=1)
         if outcomes is None:
-            state = np.repeat(by_size, len(self._order))
-            outcome = np.resize(np.concatenate([self._order, self._order[::-1]]), len(state))  # there and back
-            answer = state * len(self._order) + outcome
-        else:
-            answer = state = by_size[np.argsort(np.argsort(self._order)[outcomes[by_size]], kind="stable")]
-            outcome = outcomes[answer]
-        lanes = self._lanes(len(answer))
+            return self._plan(sums.argsort(kind="stable"), self._order, is_paired=False)
+        ranks = self._ranks[outcomes]
+        return self._plan(np.lexsort((sums, ranks)), self._order[ranks], is_paired=True)
+
+    def _plan(self, states: Array, outcomes: Array, is_paired: bool) -> Plan:
+        instances = len(states) * (1 if is_paired else len(outcomes))
+        lanes = self._lanes(instances)
         if lanes > len(self._workspaces.counters):
             self._workspaces = layout.empty_workspaces(self._matrices, self._capacity, lanes)
-        family = self._data.family_of[outcome]
-        lane = family % lanes if len(self._data.programs) > 1 else np.arange(len(answer)) * lanes // len(answer)
-        plan = np.stack([answer, state, outcome, lane], axis=1).astype(np.int64)[np.argsort(family, kind="stable")]
-        is_worth_sharing = len(plan) * self._data.programs[0].size >= 2 * _LANE_WORK
-        threads = min(self._threads, lanes) if is_worth_sharing else 1
-        return [plan[plan[:, WORKSPACE] * threads // lanes == thread] for thread in range(threads)]
+        threads = min(self._threads, lanes) if instances * self._matrices.height >= 2 * _LANE_WORK else 1
+        return Plan(states, outcomes, int(is_paired), int(self._groups > 1), lanes, threads, 0)
+
+    def _lanes(self, instances: int) -> int:
+        """A lane is a run of instances in one workspace: those of a group, or with one group, neighbouring ones."""
+        if self._groups > 1:
+            return min(self._groups, max(_GROUP_NUMBERS // self._capacity**2, 1))
+        lanes = instances // max(_LANE_WORK // self._matrices.height, _LANE_LENGTH)
+        if lanes < 2 or 2 * self._capacity**2 > _GROUP_NUMBERS:
+            return 1
+        affordable = max(_LANE_NUMBERS // self._capacity**2, 2)
+        return 1 << (min(lanes, _MOST_LANES, affordable).bit_length() - 1)
 
     def _read_cuts(self) -> None:
-        """Copy the new cuts. Each thread's pool has its own scratch, and shares the rest."""
-        slopes, intercepts, _, known, capacity = self._pools[0]
-        count = len(self._affine_cuts)
-        if self._epoch != self._affine_cuts.epoch or known == 0:
+        """In a new epoch the slots may hold cuts that are gone, so every workspace starts cold."""
+        if self._epoch != self._affine_cuts.epoch or self._pool.cuts == 0:
             self._epoch = self._affine_cuts.epoch
-            self._workspaces.counters[:, FAMILY] = -1
-            known = 0
-        heights = [pool.heights for pool in self._pools]
-        if count > capacity:
-            capacity = 2 * count + 8
-            slopes, intercepts = np.empty(self._matrices.cut_size * capacity), np.empty(capacity)
-            heights = [np.empty(capacity + layout.PADDING) for _ in heights]
-            known = 0
-        slopes.reshape(self._matrices.cut_size, capacity)[:, known:count] = self._affine_cuts.slopes[known:].T
-        intercepts[known:count] = self._affine_cuts.intercepts[known:]
-        self._pools = [Pool(slopes, intercepts, scratch, count, capacity) for scratch in heights]
+            self._workspaces.counters[:, GROUP] = -1
+            self._pool = self._pool._replace(cuts=0, bounded_blocks=0)
+            self._searched = 0
+        known = self._pool.cuts
+        self._pool = pool.with_cuts(self._pool, self._affine_cuts.slopes, self._affine_cuts.intercepts)
+        self._compiled.fill_blocks(self._pool, known)
+
+    def _regroup_if_due(self, instances: int) -> None:
+        """It is due when the search through the newer cuts has cost as much as it will."""
+        self._searched += instances * (self._pool.cuts // BLOCK - self._pool.bounded_blocks) * BLOCK
+        visits = self._workspaces.visits
+        if self._searched > _REGROUPING_COST * (self._pool.cuts + _REGROUPING_OVERHEAD) and visits[:, 0].any():
+            moments = visits[:, 1 : 1 + 2 * self._matrices.cut_size].sum(axis=0) / visits[:, 0].sum()
+            mean, square = moments[::2].copy(), moments[1::2]
+            self._pool = pool.regrouped(self._pool, mean, np.sqrt(np.abs(square - mean**2)))
+            self._searched = 0
+            visits[:] = 0

@@ -1,15 +1,18 @@
 """How a parametric program is laid out in the kernel's arrays."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from sqdp_cli.arrays import Array, dense, entries
-from sqdp_cli.solvers.kernel.data import Matrix, Outcomes, Workspace
+from sqdp_cli.solvers.kernel.data import LINE, Matrix, Outcomes, Workspace
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
 
 SPARE_SLOTS = 3  # beyond one for each variable of the cuts
 PADDING = 32  # numbers after each workspace's, so that no two threads write to one cache line
+_WEIGHT_OF_SUM = 3  # in the distance of two outcomes: total supply or demand moves the basis more than its parts do
 _MOST_ORDERED = 1000  # outcomes; more are only sorted
 
 
@@ -76,55 +79,90 @@ def with_curvature(matrices: Matrix, curvature: Hessian) -> Matrix:
     return matrices._replace(curvature=curvature.dense().ravel(), is_coupled=1)
 
 
-def outcomes_of(data: Parametric) -> Outcomes:
+def groups_of(matrices: Matrix) -> Array:
+    """Number the families' matrices, less all that concerns the given variables, which are never in a basis."""
+    groups: dict[tuple[bytes, ...], int] = {}
+    numbers = []
+    for starts, free_starts, factor in zip(matrices.starts, matrices.free_starts, matrices.factor, strict=True):
+        sources = np.repeat(np.arange(matrices.indices), np.diff(starts))
+        places = np.arange(starts[0], starts[-1])
+        is_free = (sources >= matrices.given) & (places >= free_starts[sources])
+        free = places[is_free]
+        factor = factor.reshape(matrices.rank, matrices.height)[:, matrices.given :]
+        parts = sources[is_free], matrices.targets[free], matrices.entries[free], factor
+        numbers.append(groups.setdefault(tuple(part.tobytes() for part in parts), len(groups)))
+    return np.array(numbers, dtype=np.int64)
+
+
+def outcomes_of(data: Parametric, matrices: Matrix) -> Outcomes:
     n = data.programs[0].size
     lower, upper = (np.full((len(data.constants), n + 1 + data.row_count), side) for side in (-np.inf, np.inf))
     for members, table in zip(data.members, data.tables, strict=True):
         rows = slice(n + 1, n + 1 + table.row_lower.shape[1])
         lower[members, :n], upper[members, :n] = table.lower, table.upper
         lower[members, rows], upper[members, rows] = table.row_lower, table.row_upper
-    return Outcomes(data.family_of.reshape(-1, 1), data.costs, data.constants.reshape(-1, 1), lower, upper)
+    family = data.family_of.reshape(-1, 1)
+    group = groups_of(matrices)[family] if len(data.programs) > 1 else family
+    return Outcomes(family, group, data.costs, data.constants.reshape(-1, 1), lower, upper)
 
 
-def neighbour_order(outcomes: Outcomes) -> Array:
-    """Order the outcomes along a short path through their data, so that each solve starts near its answer."""
-    numbers = np.nan_to_num(np.hstack([outcomes.cost, outcomes.lower, outcomes.upper]), posinf=0.0, neginf=0.0)
+def neighbour_order(data: Parametric, outcomes: Outcomes, shorten_path: Callable[..., None]) -> Array:
+    """Order each group's outcomes along a short path through their data, so that each solve starts near its answer."""
+    groups = outcomes.group.ravel()
+    if len(groups) <= 2 * (groups.max() + 1):
+        return np.argsort(groups, kind="stable")
+    shifts = np.zeros((len(data.programs), outcomes.lower.shape[1]))
+    for shift, program in zip(shifts, data.programs if len(shifts) > 1 else [], strict=False):
+        # The given variables move the rows' limits. In their units they are about 1.
+        shift[program.size + 1 :][: program.rows.shape[0]] = program.rows[:, : data.given].sum(axis=1)
+    shifts = shifts[data.family_of]
+    numbers = np.hstack([outcomes.cost, outcomes.lower - shifts, outcomes.upper - shifts])
+    numbers[np.isinf(numbers)] = 0.0
     numbers = numbers[:, (numbers != numbers[0]).any(axis=0)]
-    by_size = np.argsort(numbers.sum(axis=1), kind="stable")
-    if outcomes.family.any() or not 2 < len(numbers) <= _MOST_ORDERED:
-        return by_size
-    order = [by_size[0]]
-    is_left = np.ones(len(numbers), dtype=bool)
-    for _ in range(len(numbers) - 1):
-        is_left[order[-1]] = False
-        order.append(np.where(is_left, np.abs(numbers - numbers[order[-1]]).sum(axis=1), np.inf).argmin())
-    return np.array(order)
+    sums = numbers.sum(axis=1)
+    order = np.argsort(sums, kind="stable")
+    if len(order) <= _MOST_ORDERED:
+        points = np.ascontiguousarray(np.column_stack([numbers, _WEIGHT_OF_SUM * sums]))
+        shorten_path(points, np.empty((len(order), len(order))), order)
+    return order[np.argsort(groups[order], kind="stable")]
+
+
+def _aligned(rows: int, columns: int) -> Array:
+    """Return zeros that begin with a cache line."""
+    storage = np.zeros(rows * columns + LINE)
+    start = -(storage.__array_interface__["data"][0] // storage.itemsize) % LINE
+    return storage[start : start + rows * columns].reshape(rows, columns)
 
 
 def empty_workspaces(matrices: Matrix, capacity: int, count: int) -> Workspace:
     slots = matrices.indices - matrices.first_slot
 
+    rows = capacity if matrices.flattest else capacity // 2
+    row_length = LINE * (-(-rows // LINE) | 1)  # with an odd number of lines, a column spreads over the whole cache
+
     def whole(size: int) -> Array:
-        return np.full((count, size + PADDING), -1, dtype=np.int64)
+        return np.zeros((count, size + PADDING), dtype=np.int64)
 
     def real(size: int) -> Array:
         return np.zeros((count, size + PADDING))
 
     return Workspace(
-        counters=whole(3),
-        members=whole(capacity + matrices.indices),
-        places=whole(matrices.indices),
-        inverse=real(capacity * capacity),
+        counters=whole(5) - 1,
+        members=whole(capacity),
+        places=whole(matrices.indices) - 1,
+        inverse=_aligned(count, rows * row_length + PADDING),
         sides=whole(matrices.indices),
-        slots=whole(slots),
+        slots=whole(slots) - 1,
         slot_rows=real(slots * len(matrices.cut_columns)),
         values=real(2 * matrices.indices),
         lower=real(2 * matrices.indices) - np.inf,
         upper=real(2 * matrices.indices) + np.inf,
+        visits=real(1 + 2 * matrices.cut_size),
         step=real(2 * matrices.indices),
         other_step=real(2 * matrices.indices),
-        by_member=real(4 * capacity + slots),
+        by_member=real(3 * capacity + 2 * slots),
         by_cut_column=real(2 * len(matrices.cut_columns)),
         chosen=whole(matrices.indices + 1),
         capacity=capacity,
+        row_length=row_length,
     )

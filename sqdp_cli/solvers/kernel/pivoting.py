@@ -6,10 +6,11 @@ Removing a primal violation is the dual phase, and removing a dual one is the pr
 import numpy as np
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.kernel.algebra import complete_step, find_direction, is_active, pivot
+from sqdp_cli.solvers.kernel.algebra import complete_step, find_direction, is_active, is_linear, pivot
+from sqdp_cli.solvers.kernel.blocks import first_at_least
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import BETWEEN, LOWER, UPPER, ZERO, Matrix, Workspace
-from sqdp_cli.solvers.kernel.vectors import add_multiple, after, fill, larger, norm_1
+from sqdp_cli.solvers.kernel.vectors import add_multiple, after, fill, highest, larger, norm_1
 
 DONE, UNBLOCKED, SINGULAR = 0, 1, 2
 _NOISE = 1e-12  # of a direction's size: a rate this small is rounding, and no pivot
@@ -51,19 +52,29 @@ def ratio_test(
     A quantity that is past its limit already may go no further.
     """
     values, lower, upper = after(work.values, kind), after(work.lower, kind), after(work.upper, kind)
-    rates, lengths = after(work.step, kind), work.other_step
-    least = -longest
+    rates = after(work.step, kind)
+    lengths, relaxed = work.other_step, after(work.other_step, count)  # both negated, since maxima vectorise
     for i in range(count):
         rate = sign * rates[i]
         above, below = upper[i] - values[i], values[i] - lower[i]
         distance = larger(above if rate > 0 else below, 0.0) + (0.0 if abs(rate) > noise else np.inf)
-        slowness = 1 / (abs(rate) if abs(rate) > noise else 1.0)
+        slowness = -1 / (abs(rate) if abs(rate) > noise else 1.0)
         lengths[i] = distance * slowness
-        least = larger(least, -(distance + slack) * slowness)
+        relaxed[i] = (distance + slack) * slowness
+    return _choose_blocker(work, kind, count, longest)
+
+
+@compiled
+def _choose_blocker(work: Workspace, kind: int, count: int, longest: float) -> tuple[int, float]:
+    """Finish the ratio test, from the lengths that it has left in the scratch."""
+    lengths = work.other_step
+    reach = highest(after(lengths, count), count, -longest)
     blocker, length, fastest = -1, longest, 0.0
-    for i in range(count if -least < longest else 0):
-        if lengths[i] <= -least and abs(rates[i]) > fastest:
-            blocker, length, fastest = i, lengths[i], abs(rates[i])
+    i = first_at_least(lengths, ZERO, count, reach) if reach > -longest else count
+    while i < count:
+        if abs(work.step[kind + i]) > fastest:
+            blocker, length, fastest = i, -lengths[i], abs(work.step[kind + i])
+        i = first_at_least(lengths, i + 1, count, reach)
     return blocker, length
 
 
@@ -84,8 +95,8 @@ def remove_violation(matrix: Matrix, work: Workspace, i: int, kind: int, target:
         longest = distance / step[violated] if step[violated] > 0 else np.inf
         noise = noise_level(matrix, step, other_kind)
         blocker, length = ratio_test(work, other_kind, count, sign, longest, noise, slack)
-        if kind == 0 and matrix.flattest == 0:
-            blocker, length = _flip_past(matrix, work, blocker, length, sign, distance, noise, slack)
+        if kind == 0 and is_linear(matrix):
+            blocker, length = _flip_past(matrix, work, blocker, length, distance)
         if blocker < 0 and not is_independent and not step[violated] > noise_level(matrix, step, kind):
             return UNBLOCKED
         add_multiple(after(values, other_kind), count, sign * length, after(step, other_kind))
@@ -117,9 +128,7 @@ def remove_violation(matrix: Matrix, work: Workspace, i: int, kind: int, target:
 
 
 @inlined
-def _flip_past(
-    matrix: Matrix, work: Workspace, blocker: int, length: float, sign: float, gap: float, noise: float, slack: float
-) -> tuple[int, float]:
+def _flip_past(matrix: Matrix, work: Workspace, blocker: int, length: float, gap: float) -> tuple[int, float]:
     """In an LP, a blocker that cannot close the gap within its bounds moves to its other bound, with no pivot."""
     count = matrix.indices
     flips = ZERO
@@ -130,13 +139,14 @@ def _flip_past(
         set_side(matrix, work, blocker, -work.sides[blocker])
         work.chosen[flips] = blocker
         flips += 1
-        blocker, length = ratio_test(work, count, count, sign, np.inf, noise, slack)
+        work.other_step[blocker] = work.other_step[count + blocker] = -np.inf
+        blocker, length = _choose_blocker(work, count, count, np.inf)
     if flips:
         fill(work.other_step, 2 * count, 0.0)
         for place in range(flips):
             j = work.chosen[place]
             work.other_step[j] = work.sides[j] * (work.upper[j] - work.lower[j])
-        complete_step(matrix, work, work.other_step, work.chosen, flips)
+        complete_step(matrix, work, work.other_step, flips)
         add_multiple(work.values, count, 1.0, work.other_step)
     return blocker, length
 

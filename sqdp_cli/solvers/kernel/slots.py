@@ -4,52 +4,73 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.kernel.algebra import is_active
+from sqdp_cli.solvers.kernel.blocks import at_least, lowest_bit, maximum, plus, scaled
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import Matrix, Pool, Workspace
-from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, highest
+from sqdp_cli.solvers.kernel.data import BLOCK, ONE, USED_SLOTS, Matrix, Pool, Workspace
+from sqdp_cli.solvers.kernel.vectors import after, dot, norm_inf
+
+
+@inlined
+def _search_block(pool: Pool, block: int, point: Array, size: int, best: int, top: float) -> tuple[int, float]:
+    """Return the better of the best cut so far and this block's. In a tie the newer cut wins."""
+    rows = after(pool.blocks, block * (size + 1) * BLOCK)
+    heights = scaled(point[size], after(rows, size * BLOCK))
+    for j in range(size):
+        heights = plus(heights, scaled(point[j], after(rows, j * BLOCK)))
+    if at_least(heights, top):
+        height = maximum(heights)
+        bits = at_least(heights, height)
+        while bits:
+            cut = pool.numbers[block * BLOCK + lowest_bit(bits)]
+            if height > top or cut > best:
+                best, top = cut, height
+            bits &= bits - 1
+    return best, top
 
 
 @compiled
-def top_height(matrix: Matrix, pool: Pool, point: Array, is_point: float) -> float:
-    """Work out each cut's height at a point; with 0 for `is_point`, its rise along a direction."""
-    heights = pool.heights
-    for cut in range(pool.cuts):
-        heights[cut] = is_point * pool.intercepts[cut]
-    columns, length = matrix.cut_columns, pool.capacity
-    for j in range(0, matrix.cut_size - 3, 4):  # four at a time, for a quarter of the stores
-        a, b, c, d = point[columns[j]], point[columns[j + 1]], point[columns[j + 2]], point[columns[j + 3]]
-        slopes = after(pool.slopes, j * length)
-        for cut in range(pool.cuts):
-            heights[cut] += (
-                a * slopes[cut] + b * slopes[length + cut] + c * slopes[2 * length + cut] + d * slopes[3 * length + cut]
-            )
-    for j in range(matrix.cut_size - matrix.cut_size % 4, matrix.cut_size):
-        add_multiple(heights, pool.cuts, point[matrix.cut_columns[j]], after(pool.slopes, j * pool.capacity))
-    return highest(heights, pool.cuts) if abs(heights[0]) < np.inf else np.nan
+def highest_cut(pool: Pool, point: Array, size: int, floor: float) -> tuple[int, float]:
+    """Return the highest of all cuts and its height; or -1 and the floor, if all are under that.
+
+    The point's entry after the cuts' variables is 1, or 0 for the rise along a direction.
+    """
+    best, top = -ONE, floor
+    for block in range((pool.cuts - 1) // BLOCK, pool.bounded_blocks - 1, -1):
+        best, top = _search_block(pool, block, point, size, best, top)
+    for first in range(0, pool.bounded_blocks, BLOCK):
+        rows = after(pool.bounds, first * (2 * size + 1))
+        bounds = scaled(point[size], after(rows, 2 * size * BLOCK))
+        for j in range(size):
+            offset = point[j] - point[size] * pool.anchor[j]
+            bounds = plus(bounds, scaled(offset, after(rows, (2 * j + (offset > 0)) * BLOCK)))
+        bits = at_least(bounds, top) & ((1 << min(pool.bounded_blocks - first, BLOCK)) - 1)
+        while bits:
+            best, top = _search_block(pool, first + lowest_bit(bits), point, size, best, top)
+            bits &= bits - 1
+    return best, top
+
+
+@inlined
+def gather(matrix: Matrix, vector: Array, point: Array) -> None:
+    """Copy the cuts' variables."""
+    for j in range(matrix.cut_size):
+        point[j] = vector[matrix.cut_columns[j]]
 
 
 @compiled
 def load_highest(matrix: Matrix, work: Workspace, pool: Pool, along: Array, is_point: float, tolerance: float) -> bool:
     """Load the cut that rises most above the height variable, at a point or along a direction, if it rises enough."""
-    if pool.cuts == 0:
-        return False
-    top = top_height(matrix, pool, along, is_point)
-    excess = top - along[matrix.height]
-    if not excess > tolerance:
-        return False
-    cut = pool.cuts - 1
-    while cut > 0 and pool.heights[cut] != top:
-        cut -= 1
-    slot = _free_slot(matrix, work, cut)
-    if slot < 0:
-        return False
     k = matrix.cut_size
-    slopes = after(work.by_cut_column, k + 1)
-    steepness = 1.0
-    for j in range(k):
-        slopes[j] = pool.slopes[j * pool.capacity + cut]
-        steepness = max(steepness, abs(slopes[j]))
-    if excess <= tolerance * steepness:
+    point = work.by_cut_column
+    gather(matrix, along, point)
+    point[k] = is_point
+    cut, top = highest_cut(pool, point, k, along[matrix.height] + tolerance)
+    if cut < 0:
+        return False
+    slopes = after(pool.slopes, cut * k)
+    steepness = max(norm_inf(slopes, k), 1.0)
+    slot = _free_slot(matrix, work, cut)
+    if slot < 0 or not top - along[matrix.height] > tolerance * steepness:
         return False
 
     # The row is (height - slope'x) / steepness >= intercept / steepness.
@@ -57,9 +78,10 @@ def load_highest(matrix: Matrix, work: Workspace, pool: Pool, along: Array, is_p
     row = after(work.slot_rows, slot * (k + 1))
     for j in range(k + 1):
         row[j] = (-slopes[j] if j < k else 1.0) / steepness
-        work.by_cut_column[j] = work.values[matrix.cut_columns[j]]
+        point[j] = work.values[matrix.cut_columns[j]]
     work.slots[slot] = cut
-    work.values[i] = dot(row, k + 1, work.by_cut_column)
+    work.counters[USED_SLOTS] = max(work.counters[USED_SLOTS], slot + 1)
+    work.values[i] = dot(row, k + 1, point)
     work.values[matrix.indices + i] = 0.0
     work.lower[i] = pool.intercepts[cut] / steepness
     return True
@@ -80,8 +102,11 @@ def _free_slot(matrix: Matrix, work: Workspace, cut: int) -> int:
 
 @compiled
 def unload_inactive(matrix: Matrix, work: Workspace) -> None:
+    work.counters[USED_SLOTS] = 0
     for i in range(matrix.first_slot, matrix.indices):
-        if not is_active(matrix, work, i):
+        if is_active(matrix, work, i):
+            work.counters[USED_SLOTS] = i - matrix.first_slot + 1
+        else:
             work.slots[i - matrix.first_slot] = -1
             work.values[i] = 0.0
             work.lower[i] = -np.inf

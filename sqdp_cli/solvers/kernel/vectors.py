@@ -121,8 +121,7 @@ def norm_inf(vector: Array, count: int) -> float:
 
 
 @inlined
-def highest(vector: Array, count: int) -> float:
-    top = vector[0]
+def highest(vector: Array, count: int, floor: float) -> float:
     for i in range(count):
-        top = larger(top, vector[i])
-    return float(top)
+        floor = larger(floor, vector[i])
+    return floor

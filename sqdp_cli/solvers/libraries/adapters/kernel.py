@@ -3,12 +3,12 @@
 import numpy as np
 
 from sqdp_cli.solvers.kernel.data import SLOPE
-from sqdp_cli.solvers.kernel.host import Kernel
+from sqdp_cli.solvers.kernel.host import Kernel, load
 from sqdp_cli.solvers.libraries.adapters.base import Adapter
 from sqdp_cli.solvers.libraries.form import Instance
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
-from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Claim, Program
+from sqdp_cli.solvers.programs.program import UNSOLVED, AffineCuts, Batch, Claim, Program
 
 _MOST_INDICES = 1500  # variables and rows
 
@@ -26,6 +26,8 @@ class ColdKernel(Adapter):
         self._program = Program(hessian, rows / self._sizes[:, None], np.zeros(0, dtype=int))
 
     def run(self, instance: Instance, seconds: float) -> Claim | str:
+        if not load():
+            return UNSOLVED
         n, lower, upper = self.form.size, instance.lower, instance.upper
         one = Batch.of_one(instance.cost, lower[:n], upper[:n], lower[n:] / self._sizes, upper[n:] / self._sizes)
         kernel = Kernel(Parametric(0, [self._program], [one], [[0]], np.zeros(1)), None, AffineCuts(0), 1)
