@@ -238,7 +238,7 @@ def in_units(data: Parametric, columns: Array, cost: float) -> tuple[Parametric,
     """The scaled program, and for each family the units of its constraints, which make their largest entry about 1."""
     programs, tables, constraint_units = [], [], []
     row_units = [_row_units(program, table, columns) for program, table in zip(data.programs, data.tables, strict=True)]
-    if data.has_cones:  # families that are alike stay so, for they are solved as one batch
+    if len(data.programs) > 1:  # families that are alike stay so, for they share a basis or a batch
         shared = {alike: np.max([row_units[f] for f in alike], axis=0) for alike in set(data.alike)}
         row_units = [shared[alike] for alike in data.alike]
     for program, table, rows in zip(data.programs, data.tables, row_units, strict=True):

@@ -130,3 +130,10 @@ def test_a_run_that_mostly_falls_back_says_so(monkeypatch):
     assert train(reservoir(1, 1), solver="daqp").note is None
     monkeypatch.setattr(ADAPTERS["daqp"], "run", lambda *arguments: UNSOLVED)
     assert "most answers of daqp failed the check" in train(reservoir(1, 1), solver="daqp").note
+
+
+def test_a_random_coefficient_of_the_state_leaves_the_outcomes_one_scaled_matrix():
+    outcomes = [{"A_eq.x_in": -gain} for gain in (0.1, 1.0, 7.0, 50.0)]
+    stage = Stage(["x", "y"], state="x", cost={"y": 1}, lower=0, A_eq={"x": 1, "y": 1}, b_eq=1, outcomes=outcomes)
+    program = graph_of(MultistageModel([stage] * 2, [1])).nodes[0].stage.program
+    assert program.alike == [(0, 1, 2, 3)] * 4
