@@ -1,14 +1,12 @@
 """`sqdp solve`: one model, with no config."""
 
-import os
-import shlex
 import sys
 import time
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sqdp_cli import interrupts
+from sqdp_cli import interrupts, machine
 from sqdp_cli.commands.build_progress import SHORT_BUILD, watched_build
 from sqdp_cli.commands.opening import as_multistage, open_model
 from sqdp_cli.commands.run import Job, complete
@@ -68,7 +66,7 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
     if checkpoint is not None and not experiment.runs[0].method.trains_policy:
         warn(f"--checkpoint has no effect, for {experiment.runs[0].method.name} trains no policy")
     seconds = _CHECKPOINT_SECONDS if checkpoint is None else checkpoint
-    threads = request.threads or _cores()
+    threads = request.threads or machine.cores()
     experiment = with_settings(experiment, start_policy=request.policy, threads=threads, reports_gap=True)
     is_sampled = experiment.runs[0].kind == "two-stage"
 
@@ -110,14 +108,9 @@ def _risk(request: Request) -> Risk | None:
     return Risk(request.risk_weight, request.risk_tail)
 
 
-def _cores() -> int:
-    """Those that this process may use, which under a batch scheduler are not all."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _command(request: Request) -> str:
     words = ["sqdp", "solve", request.model]
     for option in ("core", "time", "outcomes", "method", "risk_weight", "risk_tail", "bound", "out", "policy"):
         if (value := getattr(request, option)) is not None:
             words += [f"--{option.replace('_', '-')}", str(value)]
-    return shlex.join(words)
+    return machine.command_line(words)

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from sqdp_cli import machine
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError, TimeLimitError
 from sqdp_cli.methods.base import Context, Method, Step, Work
@@ -79,6 +80,7 @@ class Driver:
         except (Exception, SystemExit) as error:
             self.error = error
             result.end("failed", f"iteration {result.iterations + 1}: {error}")
+        result.cpu_seconds = machine.cpu_seconds(result.cpu_seconds, result.seconds)
         result.solves = solver.solves
         result.fallbacks = solver.fallbacks
         result.oracle_calls = self.work.oracle.calls if self.work.oracle else None

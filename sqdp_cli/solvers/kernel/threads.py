@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from sqdp_cli import machine
 from sqdp_cli.arrays import Array
 
 _SPINS = 4_000_000  # about two milliseconds
@@ -73,7 +74,7 @@ class _Team(threading.local):
             waits.append((worker.done, worker.done.item(0)))
             worker.jobs.put((function, arguments, results))
         total = function(*shares[0], self._start)
-        time_alone = len(shares) * (time.thread_time() - cpu_start)
+        time_alone = len(shares) * machine.cpu_seconds(time.thread_time() - cpu_start, time.perf_counter() - wall_start)
         for done, last_seen in waits:
             signal_and_spin(self.unheard, done, last_seen, _SPINS)
             found = results.get()
