@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from sqdp_cli.models.convex import ConvexProblem as ConvexProblem
     from sqdp_cli.models.graphs.multistage import MultistageModel as MultistageModel
     from sqdp_cli.models.graphs.risk import Risk as Risk
+    from sqdp_cli.models.processes.autoregression import Autoregression as Autoregression
+    from sqdp_cli.models.processes.independent import independent as independent
+    from sqdp_cli.models.processes.markov_chain import MarkovChain as MarkovChain
     from sqdp_cli.models.stages.stage import Stage as Stage
     from sqdp_cli.models.two_stage import TwoStageModel as TwoStageModel
     from sqdp_cli.policies.evaluation.simulation import Simulation as Simulation
@@ -35,6 +38,9 @@ _HOMES = {
     "errors": ("InputError", "RunError"),
     "models.convex": ("ConvexProblem",),
     "models.graphs.multistage": ("MultistageModel",),
+    "models.processes.autoregression": ("Autoregression",),
+    "models.processes.independent": ("independent",),
+    "models.processes.markov_chain": ("MarkovChain",),
     "formats.reading": ("read_model",),
     "models.stages.stage": ("Stage",),
     "models.two_stage": ("TwoStageModel",),

@@ -26,6 +26,10 @@ Model = Annotated[str, Argument(metavar="MODEL", help="A StochOptFormat or SMPS 
 CoreFile = Annotated[Path | None, Option("--core", metavar="FILE", help="The SMPS core file, if its stem differs.")]
 TimeFile = Annotated[Path | None, Option("--time", metavar="FILE", help="The SMPS time file, if its stem differs.")]
 Outcomes = Annotated[int | None, Option(metavar="N", help="Sample so many outcomes of each SMPS period that has more.")]
+Arguments = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="An argument of the model's function.")
+]
+Trust = Annotated[bool, Option("--trust-policy", help="Open a policy whose record of the model's numbers differs.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default results/<name>/.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 Threads = Annotated[int, Option(min=1, max=1024, metavar="N", help="Spread each training over this many cores.")]
@@ -124,6 +128,8 @@ def solve(
     core: CoreFile = None,
     time: TimeFile = None,
     outcomes: Outcomes = None,
+    arguments: Arguments = None,
+    trust: Trust = False,
     method: Annotated[str | None, Option(metavar="NAME", help="By default sqdp, for a multistage model.")] = None,
     max_iterations: Annotated[int | None, Option(metavar="N")] = None,
     time_limit: Annotated[float | None, Option(metavar="SECONDS")] = None,
@@ -146,11 +152,13 @@ def solve(
 ) -> None:
     """Solve one model: bounds, first-stage decision, plot and policy."""
     with _exit_codes():
+        from sqdp_cli.commands.opening import Source
         from sqdp_cli.commands.solve import Request, solve
 
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
         limits = {"max_iterations": max_iterations, "time_limit": time_limit, "samples": samples}
-        request = Request(model, core, time, outcomes, method, risk_weight, risk_tail, bound, threads, policy, out)
+        source = Source(model, core, time, outcomes, arguments or [])
+        request = Request(source, method, risk_weight, risk_tail, bound, threads, policy, trust, out)
         settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
         raise typer.Exit(solve(request, settings, checkpoint, quiet))
 
@@ -162,6 +170,8 @@ def simulate(
     core: CoreFile = None,
     time: TimeFile = None,
     outcomes: Outcomes = None,
+    arguments: Arguments = None,
+    trust: Trust = False,
     samples: Annotated[int, Option(metavar="N", help="The number of fresh paths.")] = 1000,
     seed: Seed = 0,
     validation: Annotated[bool, Option("--validation", help="Use the model's validation scenarios instead.")] = False,
@@ -173,10 +183,13 @@ def simulate(
 ) -> None:
     """Follow a saved policy: trajectories, costs, marginal values and fan plots."""
     with _exit_codes():
+        from sqdp_cli.commands.opening import Source
         from sqdp_cli.commands.simulate import simulate
 
         options = {"samples": samples, "seed": seed, "tail": tail, "multipliers": multipliers, "stages": stages}
-        simulate(model, core, time, outcomes, policy, options, validation, plot or [], out)
+        simulate(
+            Source(model, core, time, outcomes, arguments or []), policy, trust, options, validation, plot or [], out
+        )
 
 
 @app.command()

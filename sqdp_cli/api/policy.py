@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -10,22 +12,30 @@ import numpy as np
 from pydantic import Field
 
 from sqdp_cli import limits
+from sqdp_cli.api.situations import own_layout, situation, start_of
 from sqdp_cli.arrays import Array, VectorLike
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.files import write_atomically
 from sqdp_cli.methods.base import Context
-from sqdp_cli.models.graphs.graph import ROOT
+from sqdp_cli.models.graphs.graph import Graph, Node
 from sqdp_cli.models.graphs.multistage import MultistageModel, Scenario, graph_of
-from sqdp_cli.models.graphs.risk import worst_probabilities
+from sqdp_cli.models.graphs.scenarios import Given, GivenPaths, from_history, from_scenarios
+from sqdp_cli.models.processes.history import HistoryLike
+from sqdp_cli.models.stages.vector_map import flattened
 from sqdp_cli.parameters import Count, Fraction, NonNegative, Parameters, Seed, validate
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.evaluation.simulation import Simulation, multipliers_of, simulate
-from sqdp_cli.policies.node_problem import NodeProblem, StageError
-from sqdp_cli.policies.training.curvature import Curvatures
+from sqdp_cli.policies.evaluation.multipliers import Multipliers, multipliers_of
+from sqdp_cli.policies.evaluation.simulation import Simulation, simulate
+from sqdp_cli.policies.evaluation.values import curvature_at, value_at
+from sqdp_cli.policies.given_outcomes import GivenOutcomes
+from sqdp_cli.policies.node_problem import NodeProblems, StageError
+from sqdp_cli.policies.reusing import with_borrowed_cuts
 from sqdp_cli.runs.driver import blas
 from sqdp_cli.solvers.programs.program import INFEASIBLE
 from sqdp_cli.solvers.solver import Solver
+
+_FIRST = np.zeros(1, dtype=int)
 
 
 class _Simulating(Parameters):
@@ -74,13 +84,19 @@ class Policy:
 
     _cost_to_go: CostToGo
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_cost_to_go": self._cost_to_go}
+
     @classmethod
-    def load(cls, path: str | Path, model: MultistageModel) -> Policy:
+    def load(cls, path: str | Path, model: MultistageModel, *, trust: bool = False) -> Policy:
         """Open a policy that `save` or the command line wrote.
 
         Args:
             path: The policy file.
-            model: The model that it was trained on, with the same risk measure.
+            model: The model that it was trained on, with the same risk measure. It may have another initial state or
+                another past, and its numbers may differ by rounding.
+            trust: Whether to open a file that fails only the comparison of the model's numbers, as one of version 1
+                or 2 may on another processor. If the model does differ, its bounds are wrong. The default is False.
 
         Returns:
             The `Policy`.
@@ -95,7 +111,7 @@ class Policy:
         """
         if not isinstance(model, MultistageModel):
             raise InputError(f"model must be a MultistageModel, not a {type(model).__name__}")
-        return policy_of(policy_file.load(Path(path), graph_of(model)))
+        return policy_of(policy_file.load(Path(path), graph_of(model), trusts=trust))
 
     def save(self, path: str | Path) -> None:
         """Write the cuts to a JSON file. It does not hold the model, which `Policy.load` needs too.
@@ -118,6 +134,7 @@ class Policy:
         outcome: int | Mapping[str, Any] | None = None,
         *,
         multipliers: bool = False,
+        past: HistoryLike | None = None,
     ) -> dict[str, Any]:
         """Make a stage's decision, once its outcome has been seen.
 
@@ -127,7 +144,10 @@ class Policy:
             outcome: The number of one of the stage's outcomes, or a mapping in their form with any values. The
                 default, None, is for a stage that is not random.
             multipliers: Whether to add the entry "multipliers", which says for each constraint how the stage's
-                value changes with its right-hand side. The default is False.
+                value changes with its right-hand side. It lists each entry, as "balance[2]", and gives all of them in
+                the constraint's shape under "balance". The default is False.
+            past: The values of a fitted process before this stage, as a history with the oldest row first. An
+                `Autoregression` needs them. For the first stage the default is the model's past.
 
         Returns:
             The stage's variables by name, in their shapes.
@@ -141,29 +161,28 @@ class Policy:
             1.50
         """
         graph = self._cost_to_go.graph
-        n, incoming = self._node_and_state(stage, state)
-        data = graph.nodes[n].data
-        with located(graph.nodes[n].label):
-            if outcome is None and len(data.outcomes) > 1:
-                raise InputError(f"give an outcome: a number from 1 to {len(data.outcomes)}, or its data")
-            if multipliers and "multipliers" in data.variables.sizes:
-                raise InputError("a variable is named 'multipliers', so they cannot be listed beside it")
-            j = 0 if isinstance(outcome, Mapping | None) else _outcome_index(outcome, len(data.listed))
-            given = data.outcome(outcome, {}) if isinstance(outcome, Mapping) else None
-        if given is None and data.probabilities[j] == 0:
-            given = data.listed[j]
-            j = 0
-        problem = NodeProblem(self._cost_to_go, n, Solver(), None if given is None else [given])
-        decisions = problem.decide(incoming[None], j)
+        nodes, given_state = situation(graph, stage, state, past, outcome)
+        n = max(nodes, key=nodes.__getitem__)
+        node = graph.nodes[n]
+        deciding = self._deciding()
+        _check_has_cuts(deciding.problems.cost_to_go, n)
+        if multipliers and "multipliers" in node.data.variables.sizes:
+            raise InputError(f"{node.label}: a variable is named 'multipliers', so they cannot be listed beside it")
+        incoming = given_state / node.stage.incoming_units
+        if isinstance(outcome, Mapping):
+            given = Given(n, _FIRST, flattened([outcome]), lambda path: outcome, lambda path: node.label)
+            problem, outcomes, decisions = deciding.decide(given, incoming[None])
+        else:
+            problem, outcomes, decisions = deciding.decide_listed(n, _outcome_index(node, outcome), incoming)
         if not decisions.is_feasible:
-            raise StageError(problem, j, incoming, INFEASIBLE)
-        named = data.variables.split(decisions.variables[0] * problem.stage.variable_units + 0.0)
+            raise StageError(problem, outcomes[0], incoming, INFEASIBLE)
+        named = node.data.variables.split(decisions.variables[0] * problem.stage.variable_units + 0.0)
         if multipliers:
-            found = multipliers_of(problem, graph, decisions, np.zeros(1, dtype=int), np.array([j]))
-            named["multipliers"] = {name: float(values[0]) for name, values in found.items()}
+            found = multipliers_of(problem, decisions, _FIRST, outcomes)
+            named["multipliers"] = Multipliers({name: float(values[0]) for name, values in found.items()})
         return named
 
-    def value(self, stage: int | str, state: VectorLike | None = None) -> Value:
+    def value(self, stage: int | str, state: VectorLike | None = None, *, past: HistoryLike | None = None) -> Value:
         """Give the cost from a stage on, before its outcome is seen, and its slope in the incoming state.
 
         The figure comes from the cuts, so it is optimistic, and is closest to the truth where training has been.
@@ -171,6 +190,8 @@ class Policy:
         Args:
             stage: The stage's number, or a node's name.
             state: The incoming state, by name or as a vector. For a first stage the default is the initial state.
+            past: The values of a fitted process before this stage, as in `decide`. For the first stage the default is
+                the model's past.
 
         Returns:
             A `Value`, which is the pair of `value` and `slope`.
@@ -185,19 +206,12 @@ class Policy:
             0.50 -1.00
         """
         graph = self._cost_to_go.graph
-        n, incoming = self._node_and_state(stage, state)
-        data = graph.nodes[n].data
-        problem = NodeProblem(self._cost_to_go, n, Solver())
-        found = problem.solve(incoming[None])
-        if not found.is_feasible:
-            raise StageError(problem, int(found.cost.argmax()), incoming, INFEASIBLE)
-        risks = {getattr(graph.forks[before], "risk", None) for before in graph.predecessors[n]}
-        risk = risks.pop() if len(risks) == 1 else None
-        weights = data.probabilities if risk is None else worst_probabilities(risk, data.probabilities, found.bound)
-        weights = weights * (graph.sign * graph.cost_unit * data.discount)
-        slope = weights @ found.slope / problem.stage.incoming_units + 0.0
-        is_by_name = isinstance(state, Mapping | None)
-        return Value(float(weights @ found.bound), data.incoming.split(slope) if is_by_name else slope)
+        nodes, given_state = situation(graph, stage, state, past)
+        for n in nodes:
+            _check_has_cuts(self._cost_to_go, n)
+        value, slope = value_at(self._deciding().problems, nodes, given_state)
+        layout = own_layout(graph, next(iter(nodes)))
+        return Value(value, layout.split(slope) if isinstance(state, Mapping | None) else slope[: layout.size])
 
     def simulate(
         self,
@@ -209,8 +223,11 @@ class Policy:
         tail: float = 0.05,
         multipliers: bool = False,
         stages: int | None = None,
+        history: HistoryLike | None = None,
+        initial_state: VectorLike | None = None,
+        past: HistoryLike | None = None,
     ) -> Simulation:
-        """Follow the policy on fresh sample paths, or on given scenarios.
+        """Follow the policy on fresh sample paths, on given scenarios, or through a history.
 
         Args:
             samples: The number of paths, 1,000 by default.
@@ -220,7 +237,13 @@ class Policy:
             tail: The share of the worst paths that `tail_mean` averages, 0.05 by default.
             multipliers: Whether to keep the multipliers of the constraints. The default is False.
             stages: The length of a sampled path. By default it is the whole horizon, and on a cycle so many stages
-                that the discount leaves out 0.01% of the weight.
+                that the discount leaves out 0.01% of the weight. It is also the length of a window of `history`,
+                where the default on a cycle is one turn.
+            history: Observed values for a back-test, in the form that `Autoregression.fit` takes. There is a path for
+                each window that starts in the model's first season, has its past, and has no gap. By default there
+                is none.
+            initial_state: Where all paths start. The default is the model's.
+            past: The values of a fitted process before the first stage, as in `decide`. The default is the model's.
 
         Returns:
             A `Simulation`. A path on which no decision is feasible raises no error, and is counted in `failures`.
@@ -239,10 +262,14 @@ class Policy:
         given = validate(
             _Simulating, {"samples": samples, "seed": seed, "confidence": confidence, "tail": tail, "stages": stages}
         )
-        paths = given.samples if scenarios is None else scenarios
+        graph = self._cost_to_go.graph
+        if initial_state is not None or past is not None:
+            graph = graph.restarted(*start_of(graph, initial_state, past))
+        paths = _given_paths(graph, scenarios, history, past, given.stages) or given.samples
+        cost_to_go = with_borrowed_cuts(replace(self._cost_to_go, graph=graph))
         rng = Context(seed=given.seed).rng("evaluation")
         with blas().limit(limits=1):
-            return simulate(self._cost_to_go, paths, rng, given.confidence, given.tail, multipliers, given.stages)
+            return simulate(cost_to_go, paths, rng, given.confidence, given.tail, multipliers, given.stages)
 
     def curvature(self, stage: int | str) -> Array:
         """Give the curvature of the cuts on a stage's value.
@@ -261,35 +288,20 @@ class Policy:
             (1, 1)
         """
         graph = self._cost_to_go.graph
-        models = self._cost_to_go.models
         n = graph.find(stage)
         if not graph.predecessors[n]:
             raise InputError("stage: the first stage has no cuts on its value")
-        before = next((before for before in graph.predecessors[n] if len(graph.arcs[before]) == 1), None)
-        if before is not None and (model := models[before]) is not None:
-            curvature = (
-                model.curvature if graph.is_listed_in_turn else model.curvature.scaled(1 / graph.arcs[before][n])
-            )
-        else:
-            future = models[n]
-            curvature = Curvatures(graph, "matrix").of_node(n, None if future is None else future.curvature)
-        return curvature.rescaled(1 / graph.nodes[n].stage.incoming_units, graph.cost_unit).dense()
+        curvature = curvature_at(self._cost_to_go, n)
+        size = own_layout(graph, n).size
+        return curvature.rescaled(1 / graph.nodes[n].stage.incoming_units, graph.cost_unit).dense()[:size, :size]
 
-    def _node_and_state(self, stage: int | str, state: VectorLike | None) -> tuple[int, Array]:
-        """Find the node, and its incoming state in the model's units."""
-        graph = self._cost_to_go.graph
-        n = graph.find(stage)
-        if n not in graph.depths and self._cost_to_go.is_bare(n):
-            raise InputError(f"{graph.nodes[n].label} cannot be reached, so training has given it no cuts")
-        if state is None and n in graph.arcs[ROOT]:
-            return n, graph.initial_state
-        layout = graph.nodes[n].data.incoming
-        with located(graph.nodes[n].label):
-            if isinstance(state, Mapping) and (missing := set(layout.sizes).difference(state)):
-                raise InputError(f"state: there is no value for '{min(missing)}'")
-            if state is None and layout.size:
-                raise InputError("give the incoming state")
-            return n, layout.vector("state", state) / graph.nodes[n].stage.incoming_units
+    def _deciding(self) -> GivenOutcomes:
+        """The solvers stay warm from call to call. Each thread has its own."""
+        live = vars(self).get("_live") or vars(self).setdefault("_live", threading.local())
+        if not hasattr(live, "deciding"):
+            live.deciding = GivenOutcomes(NodeProblems(with_borrowed_cuts(self._cost_to_go), Solver()))
+        deciding: GivenOutcomes = live.deciding
+        return deciding
 
 
 def policy_of(cost_to_go: CostToGo) -> Policy:
@@ -298,7 +310,33 @@ def policy_of(cost_to_go: CostToGo) -> Policy:
     return policy
 
 
-def _outcome_index(number: object, count: int) -> int:
+def _check_has_cuts(cost_to_go: CostToGo, node: int) -> None:
+    if cost_to_go.is_bare(node):
+        label = cost_to_go.graph.nodes[node].label
+        raise InputError(f"{label} cannot be reached from where training started, so it has been given no cuts")
+
+
+def _outcome_index(node: Node, number: object) -> int:
+    count = len(node.data.listed)
+    if number is None and count > 1:
+        raise InputError(f"{node.label}: give an outcome: a number from 1 to {count}, or its data")
+    if number is None:
+        return 0
     if not isinstance(number, int | np.integer) or not 1 <= number <= count:
-        raise InputError(f"outcome must be a whole number from 1 to {count}, not {number!r}")
+        raise InputError(f"{node.label}: outcome must be a whole number from 1 to {count}, not {number!r}")
     return int(number) - 1
+
+
+def _given_paths(graph: Graph, scenarios: Any, history: Any, past: Any, stages: int | None) -> GivenPaths | None:
+    if history is not None:
+        if scenarios is not None or past is not None:
+            raise InputError("a `history` brings its own paths and their past; leave `scenarios` and `past` out")
+        with located("history"):
+            return from_history(graph, history, stages)
+    if scenarios is None:
+        return None
+    if not len(scenarios):
+        raise InputError("scenarios must hold at least one scenario")
+    if stages is not None:
+        raise InputError("`stages` is for sampled paths; a given scenario has its own length")
+    return from_scenarios(graph, scenarios)

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypedDict, Unpack
 
 from sqdp_cli.api.options import prepare
 from sqdp_cli.api.policy import Policy, policy_of
 from sqdp_cli.errors import InputError, RunError
-from sqdp_cli.methods.base import RuleName
+from sqdp_cli.methods.base import RuleName, Step
 from sqdp_cli.methods.registry import default_method
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.two_stage import TwoStageModel
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.node_problem import StageError
+from sqdp_cli.runs.display import Display, is_watched
 from sqdp_cli.runs.result import Record, Status
 
 
@@ -100,6 +101,8 @@ def train(
     method: str | None = None,
     *,
     policy: Policy | None = None,
+    progress: bool | None = None,
+    callback: Callable[[dict[str, Any]], object] | None = None,
     **options: Unpack[TrainOptions],
 ) -> Training:
     """Solve a stochastic model: find a policy, a bound on the optimum, and the gap between the two.
@@ -113,8 +116,12 @@ def train(
         method: "sqdp" (quadratic cuts), "sddp" (affine cuts), "extensive-form" (a small tree as one program) or
             "stochastic-decomposition" (two linear stages, from samples). The default is "sqdp", and
             "stochastic-decomposition" for a `TwoStageModel`.
-        policy: A policy of the same model. Training goes on from a copy of it, with its curvature. By default
-            training starts with no cuts.
+        policy: A policy of the same model, perhaps from another initial state or past. Training goes on from a copy
+            of it, with its curvature. By default training starts with no cuts.
+        progress: Whether to show the bound and the gap on standard error. By default they are shown in a terminal
+            or a notebook.
+        callback: A function that gets each iteration's row of `history`. If it raises `StopIteration`, the run ends
+            as "interrupted". By default there is none.
         **options: Any of those below.
 
     Options that end the run:
@@ -183,17 +190,24 @@ def train(
             raise InputError(f"policy must be a Policy, not a {type(policy).__name__}; Policy.load opens a file")
         if not driver.method.trains_policy or not isinstance(model, MultistageModel):
             raise InputError("only sddp and sqdp can go on from a policy")
-        graph = graph_of(model)
-        if policy._cost_to_go.graph.fingerprint != graph.fingerprint:
-            raise InputError("the policy was trained on another model")
-        policy_file.check_same_risk(policy._cost_to_go.graph, graph)
-        policy_file.check_bound(policy._cost_to_go, graph)
-        driver.context = replace(driver.context, policy=policy._cost_to_go.copy(graph))
+        driver.context = replace(driver.context, policy=policy_file.copy_for(policy._cost_to_go, graph_of(model)))
+    if not callable(callback) and callback is not None:
+        raise InputError(f"callback must be a function, not a {type(callback).__name__}")
+    display = Display(1, quiet=not (is_watched() if progress is None else progress))
     history: list[Record] = []
+
+    def observe(record: Record, step: Step) -> None:
+        history.append(record)
+        display.update(driver.method.name, record)
+        if callback is not None:
+            callback(record._asdict())
+
     driver.reports_gap = True
-    driver.observer = lambda record, step: history.append(record)
-    result = driver.run()
-    driver.judge()
+    driver.observer = observe
+    with display.shown():
+        result = driver.run()
+        driver.judge()
+    display.conclude(driver.method.name, result)
     if isinstance(driver.error, StageError):
         with tempfile.NamedTemporaryFile(prefix="subproblem-", suffix=".lp", delete=False) as file:
             file.write(driver.error.description.encode())

@@ -9,7 +9,6 @@ from pathlib import Path
 from sqdp_cli import backups, interrupts, names
 from sqdp_cli.commands.build_progress import watched_build
 from sqdp_cli.commands.catalogue import wrapped
-from sqdp_cli.commands.progress import Display
 from sqdp_cli.errors import InputError, RunError, located
 from sqdp_cli.experiments.cluster import cluster
 from sqdp_cli.experiments.loading import find_config, load_config
@@ -17,6 +16,7 @@ from sqdp_cli.experiments.plan import Experiment, plan
 from sqdp_cli.experiments.schedulers import Scheduler, here, in_processes
 from sqdp_cli.experiments.store import Store, locked
 from sqdp_cli.reports.outputs import write_tables
+from sqdp_cli.runs.display import Display
 from sqdp_cli.runs.result import Result
 from sqdp_cli.solvers.solver import SOLVERS
 

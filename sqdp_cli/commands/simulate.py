@@ -10,7 +10,7 @@ import numpy as np
 from sqdp_cli import backups, names
 from sqdp_cli.api.policy import policy_of
 from sqdp_cli.commands.build_progress import watched_build
-from sqdp_cli.commands.opening import as_multistage, open_model
+from sqdp_cli.commands.opening import Source, as_multistage, open_model
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.experiments.provenance import FORMAT_VERSION
 from sqdp_cli.experiments.store import locked
@@ -18,17 +18,16 @@ from sqdp_cli.files import write_atomically
 from sqdp_cli.models.graphs.multistage import graph_of
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.evaluation.simulation import Simulation
+from sqdp_cli.policies.evaluation.trajectories import by_label
 
 _OUTPUTS = ("trajectories.csv", "simulation.json", "fans.png", "marginal_values.png")
 _MOST_NAMED = 10  # paths that fail
 
 
 def simulate(
-    model: str,
-    core: Path | None,
-    time: Path | None,
-    outcomes: int | None,
+    source: Source,
     saved: Path,
+    trusts: bool,
     options: dict[str, Any],
     validation: bool,
     plotted: list[str],
@@ -37,11 +36,13 @@ def simulate(
     """`options` are those of `Policy.simulate`."""
     from sqdp_cli.reports import trajectories
 
+    model = source.model
     with watched_build():
-        name, _, _, opened = open_model(model, core, time, outcomes)
+        name, _, _, opened = open_model(source)
     problem = as_multistage(model, opened)
     graph = graph_of(problem)
-    policy, stages = policy_of(policy_file.load(saved, graph, adopts_risk=True)), [node.data for node in graph.nodes]
+    policy = policy_of(policy_file.load(saved, graph, adopts_risk=True, trusts=trusts))
+    stages = [node.data for node in graph.nodes]
     if validation and not problem.validation_scenarios:
         raise InputError(f"{model}: the model has no validation scenarios")
     with located("--plot"):
@@ -51,9 +52,9 @@ def simulate(
         simulation = policy.simulate(**options, scenarios=problem.validation_scenarios if validation else None)
     plotted = plotted or [label for stage in set(stages) for label in np.array(stage.variables.labels())[stage.state]]
     word, paths = "cost" if graph.sign > 0 else "value", len(simulation.costs)
-    series = trajectories.by_label(simulation, simulation.decisions)
+    series = by_label(simulation, simulation.decisions)
     fans = {f"stage {word}": simulation.stage_costs} | {label: own for label, own in series.items() if label in plotted}
-    marginal = trajectories.by_label(simulation, simulation.marginal_values)
+    marginal = by_label(simulation, simulation.marginal_values)
 
     folder = out or Path("results") / name
     with locked(folder), backups.replacing(folder, _OUTPUTS):

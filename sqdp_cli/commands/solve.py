@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from sqdp_cli import interrupts, machine
 from sqdp_cli.commands.build_progress import SHORT_BUILD, watched_build
-from sqdp_cli.commands.opening import as_multistage, open_model
+from sqdp_cli.commands.opening import Source, as_multistage, open_model
 from sqdp_cli.commands.run import Job, complete
 from sqdp_cli.errors import InputError, located, warn
 from sqdp_cli.experiments.checkpoints import Checkpoints
@@ -31,16 +31,14 @@ _LEAST_SECONDS = 0.1  # of training, after a build that used up the time limit
 class Request(NamedTuple):
     """The options that are no keys of a config."""
 
-    model: str
-    core: Path | None
-    time: Path | None
-    outcomes: int | None
+    source: Source
     method: str | None
     risk_weight: float | None
     risk_tail: float | None
     bound: float | None
     threads: int | None
     policy: Path | None
+    trusts_policy: bool
     out: Path | None
 
 
@@ -51,7 +49,7 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
         time_limit = validate(Stop, settings["stop"]).time_limit
     started = time.monotonic()
     with watched_build(quiet, time_limit):
-        opened = open_model(request.model, request.core, request.time, request.outcomes, _risk(request), request.bound)
+        opened = open_model(request.source, _risk(request), request.bound)
     name, recipe, folder, problem = opened
     if time_limit is not None and (spent := time.monotonic() - started) > SHORT_BUILD:
         settings["stop"]["time_limit"] = round(max(time_limit - spent, _LEAST_SECONDS), 1)
@@ -59,15 +57,17 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
     document = {"problem": {"name": recipe.name, **recipe.model_dump()}, "method": method, "save_policy": True}
     experiment = plan(name, validate(Config, document | settings), folder, problem)
     if request.policy is not None:
-        graph = graph_of(as_multistage(request.model, problem))
-        policy_file.check_bound(policy_file.load(request.policy, graph), graph)
+        graph = graph_of(as_multistage(request.source.model, problem))
+        policy_file.check_bound(policy_file.load(request.policy, graph, trusts=request.trusts_policy), graph)
         if not experiment.runs[0].method.trains_policy:
             raise InputError("--policy: only sddp and sqdp can go on from a policy")
     if checkpoint is not None and not experiment.runs[0].method.trains_policy:
         warn(f"--checkpoint has no effect, for {experiment.runs[0].method.name} trains no policy")
     seconds = _CHECKPOINT_SECONDS if checkpoint is None else checkpoint
     threads = request.threads or machine.cores()
-    experiment = with_settings(experiment, start_policy=request.policy, threads=threads, reports_gap=True)
+    experiment = with_settings(
+        experiment, start_policy=request.policy, trusts_policy=request.trusts_policy, threads=threads, reports_gap=True
+    )
     is_sampled = experiment.runs[0].kind == "two-stage"
 
     job = Job.of(experiment, request.out or Path("results") / name)
@@ -109,8 +109,11 @@ def _risk(request: Request) -> Risk | None:
 
 
 def _command(request: Request) -> str:
-    words = ["sqdp", "solve", request.model]
+    words = ["sqdp", "solve", request.source.model]
+    for setting in request.source.settings:
+        words += ["--set", setting]
+    options = request.source._asdict() | request._asdict()
     for option in ("core", "time", "outcomes", "method", "risk_weight", "risk_tail", "bound", "out", "policy"):
-        if (value := getattr(request, option)) is not None:
+        if (value := options[option]) is not None:
             words += [f"--{option.replace('_', '-')}", str(value)]
     return machine.command_line(words)

@@ -41,6 +41,7 @@ class Run:
     files: dict[Path, str | None]  # the user's, with their hashes when the run was planned
     save_policy: bool = False
     start_policy: Path | None = None
+    trusts_policy: bool = False  # to be of this model, whatever its file says
     threads: int = 1
     reports_gap: bool = False  # whatever the stopping rule
     built: Problem | None = None  # the problem, where the command has built it already

@@ -5,12 +5,12 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.errors import RunError
-from sqdp_cli.models.stages.stage_data import Outcome
+from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.progress import CALL_EFFORT, Progress, solve_effort
 from sqdp_cli.policies.ties import Ties
 from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
-from sqdp_cli.solvers.programs.program import UNBOUNDED, UNSOLVED, UnsolvedError
+from sqdp_cli.solvers.programs.program import UNBOUNDED, UNSOLVED, Batch, UnsolvedError
 from sqdp_cli.solvers.repeated import RepeatedProblem
 from sqdp_cli.solvers.solver import Solver
 
@@ -32,7 +32,9 @@ class StageError(RunError):
         labels = problem.stage.data.incoming.labels()[:12]
         entries = [f"{name} = {value:.10g}" for name, value in zip(labels, self._given_state, strict=False)]
         shown = ", ".join(entries) + (", ..." if len(state) > 12 else "")
-        which = f"outcome {outcome + 1}" if problem.given is None else "the given outcome"
+        which = (
+            f"outcome {outcome + 1}" if problem.stage.outcomes is problem.stage.data.outcomes else "the given outcome"
+        )
         advice = _ADVICE.get(verdict, "") if advice is None else advice
         super().__init__(f"{problem.label}, {which} is {verdict} for the incoming state ({shown}). {advice}".strip())
 
@@ -45,21 +47,19 @@ class StageError(RunError):
 
 
 class NodeProblem:
-    """In scaled units. With `given` it has those outcomes, in place of those that the stage lists."""
+    """In scaled units. With `stage` it has the outcomes of that one, in place of those that the node lists."""
 
     def __init__(
         self,
         cost_to_go: CostToGo,
         node: int,
         solver: Solver,
-        given: list[Outcome] | None = None,
+        stage: ScaledStage | None = None,
         progress: Progress | None = None,
     ) -> None:
         self._progress = progress or Progress()
-        stage = cost_to_go.graph.nodes[node].stage
         self.label = cost_to_go.graph.nodes[node].label
-        self.given = given
-        self.stage = stage if given is None else stage.with_only(given)
+        self.stage = stage = stage or cost_to_go.graph.nodes[node].stage
         self.model = cost_to_go.models[node]
         self.feasibility_cuts = list(cost_to_go.feasibility_cuts[node])
         self.outcomes = len(self.stage.program.constants)
@@ -86,6 +86,15 @@ class NodeProblem:
         """The policy's decisions, with ties broken by its one rule."""
         return self._solve(states, outcomes, self.ties.costs(), None)
 
+    def decide_with(self, states: Array, table: Batch, constants: Array) -> Decisions:
+        """The same for a problem with one outcome, whose vectors each state replaces by its row of the table."""
+        if self.feasibility_cuts:
+            table = table.after_rows(np.array([cut.limit for cut in self.feasibility_cuts]))
+        try:
+            return self.repeated.solve_table(states, table, constants, self.ties.tilted(table.cost))
+        except UnsolvedError as error:
+            raise StageError(self, 0, states[error.instance], error.verdict) from None
+
     def _solve(self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None) -> Decisions:
         self._progress.effort += CALL_EFFORT + self._effort * len(states) * (self.outcomes if outcomes is None else 1)
         try:
@@ -102,7 +111,7 @@ class NodeProblem:
 
     def in_users_units(self, outcome: int) -> RepeatedProblem:
         stage = self.stage
-        program = stage.data.parametric([(self.given or stage.data.outcomes)[outcome]])
+        program = stage.data.parametric([stage.outcomes[outcome]])
         model = None if self.model is None else self.model.rescaled(1 / stage.state_units, stage.cost_unit)
         return self._repeated(program, model, stage.state_units, Solver("highs"))
 

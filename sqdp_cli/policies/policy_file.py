@@ -16,11 +16,12 @@ from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.parameters import validate
 from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut
+from sqdp_cli.policies.reusing import check_start, first_difference
 from sqdp_cli.solvers.programs.hessian import Hessian
 
 _FORMAT = "sqdp-policy"
 _VERSION = 3
-_VERSION_WITHOUT_BOUND = 2  # is written where it will do, so that earlier releases can read the file
+_ANOTHER_MODEL = "the policy was trained on another model, or on this one before its data changed"
 
 
 class _Entry(BaseModel):
@@ -52,7 +53,9 @@ class _File(_Entry):
     version: int
     model: str
     risk: _Risk | None = None
-    bound: float | None = None  # new in version 3
+    bound: float | None = None  # this and the next two are new in version 3
+    initial_state: list[float] | None = None
+    sketches: list[tuple[float, float, float]] | None = None
     iterations: Annotated[int, Field(ge=0)]
     checksum: str
     stages: list[_Stage]
@@ -86,20 +89,22 @@ def dumps(cost_to_go: CostToGo) -> str:
     bound = None if cost_to_go.bound is None else graph.sign * cost_to_go.bound
     file = _File(
         format=_FORMAT,
-        version=_VERSION_WITHOUT_BOUND if bound is None else _VERSION,
+        version=_VERSION,
         model=graph.fingerprint,
         risk=_risk_of(graph),
         bound=bound,
+        initial_state=graph.given_state.tolist(),
+        sketches=graph.sketches.tolist(),
         iterations=cost_to_go.iterations,
         checksum="",
         stages=stages,
     )
     file.checksum = _checksum(file, models)
-    return json.dumps(file.model_dump(exclude={"bound"} if bound is None else None)) + "\n"
+    return json.dumps(file.model_dump()) + "\n"
 
 
-def load(path: Path, graph: Graph, adopts_risk: bool = False) -> CostToGo:
-    """With `adopts_risk` the policy brings its own risk measure. Otherwise that must be the model's."""
+def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = False) -> CostToGo:
+    """With `adopts_risk` the policy brings its own risk measure. With `trusts` the model's numbers are not compared."""
     with located(path):
         document = read_json(path)
         if not isinstance(document, dict) or document.get("format") != _FORMAT:
@@ -109,8 +114,7 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False) -> CostToGo:
             raise InputError(f"the policy has format version {version}; this sqdp reads versions 1 to {_VERSION}")
         file = validate(_File, document)
         nodes = [n for n, arcs in enumerate(graph.arcs[:-1]) if arcs]
-        if file.model not in (graph.fingerprint, graph.released_fingerprint) or len(file.stages) != len(nodes):
-            raise InputError("the policy was trained on another model, or on this one before its data changed")
+        _check_model(file, graph, nodes, trusts)
         models = [
             _cut_model(saved, len(graph.nodes[n].data.state)) for saved, n in zip(file.stages, nodes, strict=True)
         ]
@@ -131,7 +135,42 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False) -> CostToGo:
             cost_to_go.models[n] = model.rescaled(units, 1 / graph.cost_unit)
             rows = zip(saved.feasibility_slopes, saved.feasibility_limits, strict=True)
             cost_to_go.feasibility_cuts[n] = [FeasibilityCut(np.array(slope) * units, limit) for slope, limit in rows]
+        if file.initial_state is not None:
+            check_start(cost_to_go, as_vector("initial_state", file.initial_state, len(graph.given_state)))
         return cost_to_go
+
+
+def _check_model(file: _File, graph: Graph, nodes: list[int], trusts: bool) -> None:
+    if len(file.stages) != len(nodes):
+        raise InputError(_ANOTHER_MODEL)
+    if file.model in (graph.fingerprint, graph.released_fingerprint):
+        return
+    difference = None if file.sketches is None else first_difference(np.array(file.sketches), graph)
+    if file.sketches is not None and difference is None:
+        return
+    pairs = zip(file.stages, nodes, strict=True)
+    if any(saved.state != graph.nodes[n].data.outgoing.labels() for saved, n in pairs):
+        raise InputError(f"{_ANOTHER_MODEL}: its states have other names or sizes")
+    if difference is not None and not trusts:
+        raise InputError(f"{_ANOTHER_MODEL}: the first difference is in {difference}")
+    if not trusts:
+        raise InputError(
+            f"{_ANOTHER_MODEL}. A file of version {file.version} also fails this test from another initial state, "
+            "or on a processor that rounds differently. If you know that the model is the same, open it with "
+            "trust=True, or --trust-policy"
+        )
+
+
+def copy_for(cost_to_go: CostToGo, graph: Graph) -> CostToGo:
+    """A copy for training on the same model, perhaps from another start."""
+    trained = cost_to_go.graph
+    if trained.fingerprint != graph.fingerprint and (difference := first_difference(trained.sketches, graph)):
+        raise InputError(f"the policy was trained on another model: the first difference is in {difference}")
+    check_same_risk(trained, graph)
+    check_bound(cost_to_go, graph)
+    copied = cost_to_go.copy(graph)
+    check_start(copied, trained.given_state)
+    return copied
 
 
 def check_same_risk(trained: Graph, model: Graph) -> None:
@@ -186,4 +225,8 @@ def _checksum(file: _File, models: list[CutModel]) -> str:
     if file.version == 1:
         return digest(cuts).hex() if file.risk is None and not any(len(limits) for _, limits in rows) else ""
     risk = None if file.risk is None else (file.risk.weight, file.risk.tail, file.risk.nodes)
-    return digest((cuts, rows, risk) if file.bound is None else (cuts, rows, risk, file.bound)).hex()
+    if file.version == 2:
+        return (
+            digest((cuts, rows, risk)).hex() if (file.bound, file.initial_state, file.sketches) == (None,) * 3 else ""
+        )
+    return digest((cuts, rows, risk, file.bound, file.initial_state, file.sketches)).hex()

@@ -5,6 +5,7 @@ best, whatever solver or warm start finds it; and as no slack is negative, the t
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,13 @@ _MOST_TYPICAL = 100.0  # cost units; if most costs are larger than this, they ar
 _STATE_SHARE = 0.25  # so that, all else equal, a stock is kept and not spilled
 
 
+class _Tilt(NamedTuple):
+    cuts: int  # the number that it was made for
+    added: Array
+    divisor: float
+    costs: Array
+
+
 class Ties:
     def __init__(self, data: Parametric, future: CutModel | None) -> None:
         self._data, self._future, self._state = data, future, data.programs[0].cut_columns
@@ -26,16 +34,26 @@ class Ties:
         if future is not None and self._is_flat[self._state].any() and future.curvature.is_definite:
             self._is_flat[self._state] = False
         self.may_change_state = future is not None and bool(self._is_flat[self._state].any())
-        self._tilted: tuple[int, Array] | None = None  # with the number of cuts that it was made for
+        self._has_ties = bool(self._is_flat.any())
+        self._tilt: _Tilt | None = None
 
     def costs(self) -> Array | None:
         """Each outcome's tilted cost, or None if curvature leaves no tie."""
-        if not self._is_flat.any():
+        return self._current().costs if self._has_ties else None
+
+    def tilted(self, costs: Array) -> Array | None:
+        """Other costs of a problem with one outcome, tilted as its own are."""
+        if not self._has_ties:
             return None
+        tilt = self._current()
+        return np.asarray((costs + tilt.added) / tilt.divisor)
+
+    def _current(self) -> _Tilt:
         cuts = len(self._future) if self._future is not None and self._has_free_state else 0
-        if self._tilted is None or self._tilted[0] != cuts:
-            self._tilted = cuts, self._with_cuts() if cuts else self._with_limits
-        return self._tilted[1]
+        if self._tilt is None or self._tilt.cuts != cuts:
+            added, divisor = self._with_cuts() if cuts else (self._with_limits, 1.0)
+            self._tilt = _Tilt(cuts, added, divisor, (self._data.costs + added) / divisor)
+        return self._tilt
 
     @cached_property
     def _price(self) -> float:
@@ -65,16 +83,16 @@ class Ties:
                 sides = _lean(table.row_lower, table.row_upper) * (table.row_lower < table.row_upper)
                 sides[:, program.plain_rows :] = 0.0
                 tilt[members] += (sides * _irregular(sides.shape[1], len(prices))) @ program.rows * self._is_flat
-        return np.asarray(self._data.costs + self._price * tilt)
+        return np.asarray(self._price * tilt)
 
-    def _with_cuts(self) -> Array:
+    def _with_cuts(self) -> tuple[Array, float]:
         """A price on the cuts' slacks is one on their height too; dividing the objective by it takes that back."""
         assert self._future is not None
         slopes = self._future.affine_cuts.slopes
         prices = self._price * _irregular(len(slopes), 0) / (len(slopes) * np.abs(slopes).max(axis=1, initial=1.0))
-        costs = self._with_limits.copy()
-        costs[:, self._state] -= prices @ slopes
-        return np.asarray(costs / (1 + prices.sum()))
+        added = self._with_limits.copy()
+        added[:, self._state] -= prices @ slopes
+        return added, float(1 + prices.sum())
 
 
 def _lean(lower: Array, upper: Array) -> Array:

@@ -8,9 +8,9 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.experiments.plan import Run
-from sqdp_cli.reports.noise import cost_scale
 from sqdp_cli.reports.style import Styles, spaced_markers
 from sqdp_cli.reports.tables import Case
+from sqdp_cli.runs.noise import cost_scale
 from sqdp_cli.runs.result import Result
 
 _MOST_ON_A_LINEAR_AXIS = 30  # iterations

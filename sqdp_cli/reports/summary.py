@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from sqdp_cli.reports.noise import cost_scale, denoised, largest, shown_gap
+from sqdp_cli.names import counted
 from sqdp_cli.reports.terminal import wrapped
-from sqdp_cli.reports.text import counted
+from sqdp_cli.runs.noise import cost_scale, denoised, largest, shown_gap
 from sqdp_cli.runs.result import Result
 
 _MOST_OUTCOMES = 3
 _MOST_VARIABLES = 30
 _MOST_ENTRIES = 20
+_LONG_DECISION = 12  # lines
 _RULES_OF_THE_GAP = ("exact:", "gap:")  # their grounds for stopping only repeat the gap
 
 Decision = dict[str, Any]
@@ -21,7 +22,12 @@ def summary(result: Result, is_sampled: bool = False) -> str:
     """`is_sampled` is for a first-stage decision that was found from samples."""
     paragraphs = [_status(result)]
     if result.status != "failed":
-        paragraphs += [*_decision_paragraphs(result), _curvature(result), _figures(result)]
+        decision = _decision_paragraphs(result)
+        figures = _figures(result)
+        if sum(map(len, decision)) > _LONG_DECISION:  # it would part the status from the figures
+            paragraphs.append(figures)
+            figures = [_status(result)[0], *figures]
+        paragraphs += [*decision, _curvature(result), figures]
         if is_sampled and result.solution is not None:
             paragraphs.append([wrapped(_no_certificate(result))])
     return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)

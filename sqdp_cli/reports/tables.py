@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqdp_cli.experiments.plan import Experiment, Run, in_words, shown
-from sqdp_cli.reports.noise import cost_scale, denoised, shown_gap
 from sqdp_cli.reports.text import Cell, Mark, Table, csv_text, status_mark
+from sqdp_cli.runs.noise import cost_scale, denoised, shown_gap
 from sqdp_cli.runs.result import Result
 
 _FIELDS = [field.name for field in dataclasses.fields(Result)]

@@ -159,10 +159,6 @@ def status_mark(status: str, share: str = "") -> Mark:
     return Mark(words, footnote, share)
 
 
-def counted(number: int, noun: str) -> str:
-    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
-
-
 def csv_text(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def as_text(cell: Any) -> Any:
         """A spreadsheet would run a cell such as =1+1. A leading apostrophe marks it as text."""

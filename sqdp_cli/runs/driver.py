@@ -77,6 +77,8 @@ class Driver:
             result.end("time_limit", f"the time limit of {self.stop.time_limit:g} s was reached")
         except KeyboardInterrupt:
             result.end("interrupted", "interrupted")
+        except StopIteration:
+            result.end("interrupted", "the callback ended the run")
         except (Exception, SystemExit) as error:
             self.error = error
             result.end("failed", f"iteration {result.iterations + 1}: {error}")

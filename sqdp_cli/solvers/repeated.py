@@ -1,5 +1,6 @@
 """A parametric program that is solved again and again, by one ordered list of back ends."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,7 @@ from sqdp_cli.solvers.backends.softened import SoftenedCones
 from sqdp_cli.solvers.kernel import host
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
-from sqdp_cli.solvers.programs.program import UNSOLVED, AffineCuts, UnsolvedError
+from sqdp_cli.solvers.programs.program import UNSOLVED, AffineCuts, Batch, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 
 _BATCH_NUMBERS = 1_000_000  # the clock and Ctrl-C are looked at between batches
@@ -27,6 +28,7 @@ class RepeatedProblem:
     ) -> None:
         self.data = data
         self._solver = solver
+        self._cut_model = curvature, affine_cuts
         self._outcomes = len(data.constants)
         self._most_instances = _BATCH_NUMBERS // data.programs[0].size
         solver.has_kernel = True
@@ -68,6 +70,17 @@ class RepeatedProblem:
             if not len(pending.rows):
                 return decisions.with_feasibility()
         raise UnsolvedError(UNSOLVED, int(pending.rows[0]))
+
+    def solve_table(self, states: Array, table: Batch, constants: Array, costs: Array | None) -> Decisions:
+        """Solve a problem with one outcome, whose vectors each state replaces by its row of the table."""
+        if self._kernel is not None:
+            decisions, misses = self._kernel.solve_table(states, table, constants, costs)
+            if not misses:
+                return decisions
+        each = np.arange(len(states))
+        data = replace(self.data, tables=[table], members=[each.tolist()], constants=constants)
+        costs = None if costs is None else np.broadcast_to(costs, data.costs.shape).copy()
+        return RepeatedProblem(data, self._solver, *self._cut_model).solve(states, each, costs)
 
     def _solve_in_parts(
         self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None, each: int

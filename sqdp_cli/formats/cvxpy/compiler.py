@@ -22,6 +22,7 @@ from sqdp_cli.formats.cvxpy.checks import POWER_ND, SEMIDEFINITE, unsupported_co
 from sqdp_cli.formats.cvxpy.problem import StageSource
 from sqdp_cli.formats.cvxpy.roles import Program, Roles, outline
 from sqdp_cli.formats.cvxpy.tree import Apart, copied, nodes, outside_args, using_cvxpy
+from sqdp_cli.formats.cvxpy.vectors import Vectors, vectors_of
 from sqdp_cli.models.digest import digest
 from sqdp_cli.solvers.programs.cones import Cone, ExponentialCone, PowerCone, SecondOrderCone
 
@@ -32,6 +33,7 @@ class Compiler:
         self.source = source
         self._roles: dict[tuple[Any, ...], Roles] = {}  # by outline
         self._kept: dict[bytes, tuple[Program, Roles]] = {}  # by the Parameters' values
+        self._vectors: dict[tuple[str, ...], Vectors | None] = {}  # by the Parameters that vary
         self._compiled: Any = None  # the problem, if it is compiled once
         problem = self._problem({})
         self._is_dpp = problem.is_dpp() and _shows_its_parameters(source)
@@ -55,6 +57,20 @@ class Compiler:
         if keep:
             self._kept[key] = found
         return found
+
+    def vectors(self, outcome: Mapping[Any, Any]) -> Vectors | None:
+        """In the Parameters that this outcome sets, if the problem is compiled once and they move no matrix."""
+        if not self.compiles_once:
+            return None
+        chosen = tuple(map(str, outcome))
+        if chosen not in self._vectors:
+            parameters = self.source.parameters
+            with using_cvxpy():
+                roles = self._program(self.source.values(outcome))[1]
+                form = self._data(self._compiled)[0]["param_prob"]
+                found = vectors_of(form, [parameters[name] for name in chosen], parameters)
+            self._vectors[chosen] = found and found._replace(limits=roles.rotated_limits(found.limits))
+        return self._vectors[chosen]
 
     def _program(self, values: Mapping[str, Any]) -> tuple[Program, Roles]:
         with using_cvxpy():

@@ -49,7 +49,7 @@ class StageSource:
         handed_on = {name: pair[1] for name, pair in links.items() if pair[1] is not None}
         sides = [side for pair in links.values() for side in pair if side is not None]
         parts = [problem.objective, *problem.constraints, *sides]
-        leaves = _leaves(parts)
+        leaves = leaves_of(parts)
         check_leaves(leaves)
         check_atoms(parts, taken_in)
         check_convex(problem.objective, problem.constraints)
@@ -110,7 +110,7 @@ class StageSource:
         for key, value in outcome.items():
             name = key.name() if isinstance(key, cp.Parameter) else str(key)
             if name not in self.parameters:
-                raise InputError(self._unknown(name))
+                raise InputError(self.unknown(name))
             shape = self.parameters[name].shape
             numbers = as_numbers(f"'{name}'", value.toarray() if sparse.issparse(value) else value, infinite=True)
             if numbers.squeeze().shape != tuple(length for length in shape if length != 1):
@@ -121,7 +121,7 @@ class StageSource:
                 raise InputError(f"the Parameter '{name}' has no value; set its `value`, or give one in every outcome")
         return values
 
-    def _unknown(self, name: str) -> str:
+    def unknown(self, name: str) -> str:
         for state, variable in self.incoming.items():
             if variable.name() == name:
                 return f"'{name}' is the incoming side of the state '{state}', so an outcome cannot set it"
@@ -177,7 +177,7 @@ def _links(state: Any) -> dict[str, tuple[Any, Any]]:
     return links
 
 
-def _leaves(parts: list[Any]) -> list[Any]:
+def leaves_of(parts: list[Any]) -> list[Any]:
     """Variables and Parameters in the order in which they appear, which is the same in every process."""
     found = [leaf for part in parts for leaf in part.variables() + part.parameters()]
     bounds = [leaf.attributes["bounds"] for leaf in found]

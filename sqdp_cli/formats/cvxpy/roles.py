@@ -93,6 +93,10 @@ class Roles:
         cones = tuple(RotatedCone(cone.size) if is_rotated else cone for cone, is_rotated in pairs)
         return program._replace(rows=self._rotation @ program.rows, limits=self._rotation @ program.limits, cones=cones)
 
+    def rotated_limits(self, limits: Array) -> Array:
+        """The same for a table with a column for each limit."""
+        return limits if self._rotation is None else np.asarray((self._rotation @ limits.T).T)
+
 
 def outline(form: Any) -> tuple[Any, ...]:
     """Outcomes differ in this if their values change what CVXPY adds, as the rank of a quadratic form does."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -15,15 +15,29 @@ from sqdp_cli.arrays import Array, Matrix, compact, dense
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.formats.cvxpy.compiler import Compiler
 from sqdp_cli.formats.cvxpy.problem import StageSource, layout_of, new_name
+from sqdp_cli.formats.cvxpy.processes import source_under
 from sqdp_cli.formats.cvxpy.roles import Program, Roles
 from sqdp_cli.formats.cvxpy.tree import using_cvxpy
+from sqdp_cli.models.processes.base import Process, ProcessStage, law_of
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import LinkedStage
+from sqdp_cli.models.stages.vector_map import VectorMap
 
 _REMEMBERED = 64  # sets of matrices, so that a policy that decides on new ones for ever does not grow
 
 
 def stage_from(problem: Any, state: Any, outcomes: Any, probabilities: Any, discount: float) -> LinkedStage:
+    if isinstance(outcomes, Process):
+        if probabilities is not None:
+            raise InputError("a fitted process has its own probabilities; leave `probabilities` out")
+        law = law_of(outcomes)
+        with using_cvxpy():
+            source = source_under(law, problem, state)
+        template = _template(source, [{}] if law.lags else law.outcomes(), [*(state or {}), *source.incoming], False)
+        state_variables = list(source.outgoing.values())
+        return ProcessStage(
+            template.variables.sizes, state=state_variables, discount=discount, template=template, law=law
+        )
     if outcomes is not None:
         if hasattr(outcomes, "columns"):
             raise InputError("outcomes must be a list of mappings; for a DataFrame, give its to_dict('records')")
@@ -31,18 +45,9 @@ def stage_from(problem: Any, state: Any, outcomes: Any, probabilities: Any, disc
             raise InputError("outcomes must be a list of mappings, as in [{'demand': 1}, {'demand': 4}]")
         if not (outcomes := list(outcomes)):
             raise InputError("outcomes is empty; leave it out for a stage with no randomness")
-    listed = outcomes or [{}]
     with using_cvxpy():
         source = StageSource(problem, state)
-        compiler = Compiler(source, listed[0])
-    roles = []
-    for j, outcome in enumerate(listed, 1):
-        building.report(f"compiling a stage, outcome {j}")
-        with located(f"outcome {j}") if outcomes else nullcontext():
-            source.values(outcome)
-            if j == 1 or not compiler.compiles_once:
-                roles.append(compiler.program(outcome, keep=True)[1])
-    template = CvxpyTemplate(compiler, max(roles, key=lambda each: len(each.auxiliary)), list(state or {}))
+    template = _template(source, outcomes or [{}], list(state or {}), outcomes is not None)
     return LinkedStage(
         template.variables.sizes,
         state=list(source.outgoing.values()),
@@ -51,6 +56,19 @@ def stage_from(problem: Any, state: Any, outcomes: Any, probabilities: Any, disc
         discount=discount,
         template=template,
     )
+
+
+def _template(source: StageSource, listed: list[Any], states: list[str], numbers_outcomes: bool) -> CvxpyTemplate:
+    with using_cvxpy():
+        compiler = Compiler(source, listed[0])
+    roles = []
+    for j, outcome in enumerate(listed, 1):
+        building.report(f"compiling a stage, outcome {j}")
+        with located(f"outcome {j}") if numbers_outcomes else nullcontext():
+            source.values(outcome)
+            if j == 1 or not compiler.compiles_once:
+                roles.append(compiler.program(outcome, keep=True)[1])
+    return CvxpyTemplate(compiler, max(roles, key=lambda each: len(each.auxiliary)), states)
 
 
 class _Matrices(NamedTuple):
@@ -135,6 +153,34 @@ class CvxpyTemplate:
             "cones": program.cones,
         }
 
+    def takes(self, names: Collection[str]) -> list[str]:
+        return [name for name in names if name in self._compiler.source.parameters]
+
+    def vector_map(self, values: Mapping[str, Any], /) -> VectorMap | None:
+        """The steps of `data`, on tables in place of vectors."""
+        if (vectors := self._compiler.vectors(values)) is None:
+            return None
+        program, roles = self._compiler.program(values)
+        matrices = self._matrices(program, roles)
+        shift = np.zeros(vectors.cost.shape)
+        shift[:, roles.defined] = -vectors.limits[:, roles.defining]
+        pull = shift @ program.hessian
+        constant = shift @ (vectors.cost + pull / 2).T
+        constant[-1] += vectors.constant
+        bounds = vectors.limits[:, roles.bounds] / matrices.coefficients
+        is_upper = matrices.coefficients > 0
+        lower, upper = self._unused_bounds(roles)
+        return VectorMap(
+            self._sign * ((vectors.cost + pull) @ matrices.expansion),
+            self._sign * constant,
+            _candidates(bounds[:, ~is_upper], matrices.bounded[~is_upper], lower),
+            _candidates(bounds[:, is_upper], matrices.bounded[is_upper], upper),
+            vectors.limits[:, roles.equal],
+            vectors.limits[:, roles.capped],
+            vectors.least,
+            vectors.most,
+        )
+
     @property
     def _sign(self) -> float:
         """CVXPY hands back a maximisation negated."""
@@ -164,15 +210,19 @@ class CvxpyTemplate:
     def _bounds(self, program: Program, roles: Roles, matrices: _Matrices) -> tuple[Array, Array]:
         limits = program.limits[roles.bounds] / matrices.coefficients + 0.0
         is_upper = matrices.coefficients > 0
-        upper = np.full(self.variables.size, np.inf)
-        upper[len(upper) - self._auxiliaries + len(roles.auxiliary) :] = 0.0  # those that this outcome has no use for
-        lower = -upper
+        lower, upper = self._unused_bounds(roles)
         np.minimum.at(upper, matrices.bounded[is_upper], limits[is_upper])
         np.maximum.at(lower, matrices.bounded[~is_upper], limits[~is_upper])
         if len(crossed := np.flatnonzero(lower > upper)):
             i = crossed[0]
             raise InputError(f"{self.variables.labels()[i]} must be at least {lower[i]:g} and at most {upper[i]:g}")
         return lower, upper
+
+    def _unused_bounds(self, roles: Roles) -> tuple[Array, Array]:
+        """They fix the auxiliary variables that this outcome has no use for, and leave all others free."""
+        upper = np.full(self.variables.size, np.inf)
+        upper[len(upper) - self._auxiliaries + len(roles.auxiliary) :] = 0.0
+        return -upper, upper
 
     def _matrices(self, program: Program, roles: Roles) -> _Matrices:
         both = (program.rows.tocsc(), program.hessian.tocsc())
@@ -205,6 +255,16 @@ class CvxpyTemplate:
             bounds.indices - self.incoming.size,
             bounds.data,
         )
+
+
+def _candidates(bounds: Array, variables: Array, otherwise: Array) -> Array:
+    """Sort a table with a column for each bound into layers, in which each variable has at most one."""
+    order = variables.argsort(kind="stable")
+    layers = np.arange(len(order)) - variables[order].searchsorted(variables[order])
+    table = np.zeros((len(bounds), layers.max(initial=0) + 1, len(otherwise)))
+    table[-1] = otherwise
+    table[:, layers, variables[order]] = bounds[:, order]
+    return table
 
 
 def _placing(places: Array | None, size: int, count: int) -> Any:

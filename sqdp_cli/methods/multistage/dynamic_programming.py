@@ -16,7 +16,7 @@ from sqdp_cli.policies.training.curvature import check_justified
 from sqdp_cli.policies.training.floors import floors
 from sqdp_cli.policies.training.level_steps import LevelSteps, suits_level_steps
 from sqdp_cli.policies.training.schedule import rounds_of_paths, single_paths
-from sqdp_cli.policies.training.starting import first_policy
+from sqdp_cli.policies.training.starting import first_policy, give_floors
 from sqdp_cli.policies.training.trainer import Trainer
 from sqdp_cli.solvers.solver import Solver
 
@@ -53,6 +53,8 @@ class SDDP(MultistageMethod):
     def start(self, problem: MultistageModel, context: Context) -> Work:
         graph = graph_of(problem)
         policy = context.policy or first_policy(graph, self.curvature_kind(), context.solver)
+        if graph.is_cyclic:
+            give_floors(policy, context.solver)
         trainer = Trainer(policy, context.solver)
         return Work(self.iterate(trainer, context), policy=policy, progress=trainer.problems.progress)
 

@@ -11,7 +11,9 @@ import numpy as np
 from sqdp_cli import limits, names
 from sqdp_cli.arrays import Array, as_numbers
 from sqdp_cli.errors import InputError, located
-from sqdp_cli.models.graphs.graph import ROOT, Graph, markov_name
+from sqdp_cli.models.graphs.graph import ROOT, Graph
+from sqdp_cli.models.processes.base import ProcessStage
+from sqdp_cli.models.processes.timeline import markov_name
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import LinkedStage, Stage, fitted, state_layout
 from sqdp_cli.models.stages.stage_data import StageData
@@ -88,6 +90,8 @@ def _stages(nodes: Any) -> dict[str, Stage]:
     stages = {_name(key): stage for key, stage in nodes.items()}
     if len(stages) < len(nodes):
         raise InputError("two nodes have the same name")
+    if any(isinstance(stage, ProcessStage) for stage in stages.values()):
+        raise InputError("a fitted process makes its own nodes: give its stages to MultistageModel or to its `cycle`")
     return stages
 
 

@@ -21,6 +21,8 @@ from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.graphs.layers import Fork, Layers, linked
 from sqdp_cli.models.graphs.risk import Risk, is_neutral
+from sqdp_cli.models.processes.timeline import Timeline, markov_name
+from sqdp_cli.models.sketch import sketch
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.models.stages.stage_data import StageData
 from sqdp_cli.models.units import fit_units
@@ -51,19 +53,39 @@ class Graph:
         self.bound: float | None = None  # the user's, on the cost after any node, scaled
         self.samplers: dict[str, Sampler] = {}  # by name, for the nodes whose listed outcomes are only a sample
         self.released_fingerprint: str | None = None  # in version 1 of policies, the initial state's keys had an order
+        self.timeline: Timeline | None = None  # of a model that was given as a list of stages
         scaled = self._scale(list(stages.values()))
         self.nodes = [
             Node(name, f"stage {name}" if name == str(number) else f"node '{name}'", data, scaled[data])
             for number, (name, data) in enumerate(stages.items(), 1)
         ]
-        self.initial_state = initial_state / self.nodes[next(iter(arcs[ROOT]))].stage.incoming_units
         self.widest_state = max(len(initial_state), *(len(data.state) for data in scaled))
+        self._connect()
+
+    def _connect(self) -> None:
+        self.initial_state = self.given_state / self.first_node.stage.incoming_units
         self.forks = self._forks()
         self.depths = self._depths()
         self.order, self.is_cyclic = self._in_order()
-        self.is_chain = not self.is_cyclic and len(self.order) == len(stages) and max(map(len, arcs)) == 1
+        self.is_chain = not self.is_cyclic and len(self.order) == len(self.nodes) and max(map(len, self.arcs)) == 1
         if self.is_cyclic:
             self._check_discounting()
+
+    @property
+    def first_node(self) -> Node:
+        """One of those that can come first. They all take in the same state."""
+        return self.nodes[next(iter(self.arcs[ROOT]))]
+
+    def restarted(self, initial_state: Array, start: dict[int, float]) -> Graph:
+        """The same nodes in the same units, from another initial state in the user's units, and other first nodes."""
+        graph = copy.copy(self)
+        for name, member in vars(Graph).items():
+            if isinstance(member, cached_property):
+                vars(graph).pop(name, None)
+        graph.given_state = initial_state
+        graph.arcs = [*self.arcs[:ROOT], start]
+        graph._connect()
+        return graph.with_risk(self.risk)
 
     def _scale(self, stages: list[StageData]) -> dict[StageData, ScaledStage]:
         distinct = {data: number for number, data in enumerate(dict.fromkeys(stages))}
@@ -71,7 +93,10 @@ class Graph:
         links = {(before, numbers[after]) for before, own in zip(numbers, self.arcs, strict=False) for after in own}
         programs = [data.parametric(data.outcomes) for data in distinct]
         units, self.cost_unit = fit_units(programs, links, [numbers[n] for n in self.arcs[ROOT]], self.given_state)
-        return {data: ScaledStage(data, programs[i], units[i], self.cost_unit) for data, i in distinct.items()}
+        return {
+            data: ScaledStage(data, data.outcomes, programs[i], units[i], self.cost_unit)
+            for data, i in distinct.items()
+        }
 
     def _forks(self) -> list[Fork | None]:
         branches: dict[tuple[int, ...], tuple[Array, Array, Array, Array, Array]] = {}
@@ -252,6 +277,8 @@ class Graph:
         if isinstance(key, int | np.integer) and not isinstance(key, bool):
             if str(key) in self._by_name:
                 return [self._by_name[str(key)]]
+            if self.timeline is not None:
+                return list(self.timeline.place(int(key)).nodes)
             if found := [n for n, depth in self.depths.items() if depth == key]:
                 return found
         if not isinstance(key, str):
@@ -277,6 +304,14 @@ class Graph:
         """Changes with any number of the model but its risk, and with no name, order of keys or encoding."""
         return self.fingerprint_with(self.nodes[0].data, self.given_state)
 
+    @cached_property
+    def sketches(self) -> Array:
+        """A row for each node, of all that cuts depend on but the risk. The start of the model is no part of it."""
+        parts = zip(self.nodes, self.arcs, strict=False)
+        return np.array(
+            [sketch([[node.data.sketch], repr((self.sign, *arcs)), np.array([*arcs.values()])]) for node, arcs in parts]
+        )
+
     def fingerprint_with(self, first: StageData, initial_state: Array) -> str:
         stages = [first, *(node.data for node in self.nodes[1:])]
         if self.is_listed_in_turn:
@@ -284,10 +319,6 @@ class Graph:
             return digest((self.sign, initial_state, list(map(StageData.numbers, stages, discounts)))).hex()
         arcs = [(np.array(list(own)), np.array(list(own.values()))) for own in self.arcs]
         return digest((self.sign, initial_state, [stage.numbers(stage.discount) for stage in stages], arcs)).hex()
-
-
-def markov_name(stage: Any, state: Any) -> str:
-    return f"t{stage}_m{state}"
 
 
 def count_in_words(count: float) -> str:

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from sqdp_cli import limits, names
+from sqdp_cli import names
 from sqdp_cli.arrays import Array, MatrixLike, VectorLike, as_matrix, as_vector, dense
-from sqdp_cli.errors import InputError, located, warn
+from sqdp_cli.errors import InputError, warn
 from sqdp_cli.models.graphs.assembling import PROBABILITY_ROUNDING, Outline, assemble, stated_sense
-from sqdp_cli.models.graphs.graph import ROOT, Graph, markov_name
+from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.graphs.risk import Risk
+from sqdp_cli.models.graphs.scenarios import from_scenarios
+from sqdp_cli.models.processes.history import HistoryLike
+from sqdp_cli.models.processes.timeline import Timeline, markov_name, unroll
 from sqdp_cli.models.stages.stage import Stage
 
 Name = TypeVar("Name")  # of a node
@@ -31,7 +34,8 @@ _NOT_GIVEN = _DefaultSense("min")
 class MultistageModel:
     """A chain of stages, whose expected total cost or nested risk `train` optimises.
 
-    The outcomes of different stages are independent. `markov` and `graph` make models in which they are not.
+    The outcomes of different stages are independent, unless the stages take a fitted process. The model then starts
+    where the process's history ends. `cycle` makes an infinite horizon, and `markov` and `graph` take your own nodes.
 
     Args:
         stages: A `Stage` for each period, in order. One object may stand several times.
@@ -41,6 +45,8 @@ class MultistageModel:
         validation_scenarios: Paths for `Policy.simulate`, none by default. Each lists one outcome a stage, in the
             form of `Stage.outcomes`, and may end early.
         risk: A `Risk`. By default the expected cost is optimised.
+        past: The last values of a fitted process before the first stage, as a history with the oldest row first. The
+            default is the end of the history that was fitted. The first season stays the same.
 
     Raises:
         InputError: Some data do not fit. The message names the stage and the outcome.
@@ -65,12 +71,56 @@ class MultistageModel:
         sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Scenario] = (),
         risk: Risk | None = None,
+        past: HistoryLike | None = None,
     ) -> None:
-        if not isinstance(stages, Sequence) or not 0 < len(stages) <= limits.STAGES:
-            raise InputError(f"a model needs a list of 1 to {limits.STAGES:,} stages")
-        nodes = {str(number): stage for number, stage in enumerate(stages, 1)}
-        successors = {str(number): {str(number + 1): 1.0} for number in range(1, len(stages))}
-        self._set_up(Outline(nodes, {"1": 1.0}, successors, initial_state), sense, validation_scenarios, risk, None)
+        unrolled, timeline = unroll(stages, initial_state, past, None)
+        self._set_up(Outline(*unrolled), sense, validation_scenarios, risk, None, timeline)
+
+    @classmethod
+    def cycle(
+        cls,
+        stages: Sequence[Stage],
+        initial_state: VectorLike | None = None,
+        *,
+        discount: float,
+        sense: str = _NOT_GIVEN,
+        validation_scenarios: Sequence[Scenario] = (),
+        risk: Risk | None = None,
+        bound: float | None = None,
+        past: HistoryLike | None = None,
+    ) -> MultistageModel:
+        """Make a model in which a list of stages repeats for ever.
+
+        Args:
+            stages: A `Stage` for each period of one turn, with any kind of noise.
+            initial_state: As for a chain. By default the first stage takes in nothing.
+            discount: It multiplies the costs once a turn, from the second turn on.
+            sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
+            validation_scenarios: As for a chain. By default there are none.
+            risk: A `Risk`. By default the expected cost is optimised.
+            bound: As in `graph`. By default it is derived from the stages.
+            past: As for a chain. The default is the end of the history that was fitted.
+
+        Returns:
+            The `MultistageModel`.
+
+        Raises:
+            InputError: The costs are not discounted, or some data do not fit.
+
+        Example:
+            With `month` from the example of the class:
+
+            >>> model = MultistageModel.cycle([month(1)], {"stock": 0}, discount=0.5)
+            >>> print(f"{train(model, relative_tolerance=1e-2).lower_bound:.1f}")  # 1 + 1/2 + 1/4 + ...
+            2.0
+        """
+        discount = float(as_vector("discount", discount, 1)[0])
+        if not 0 < discount <= 1 or (discount == 1 and all(getattr(stage, "discount", 1) == 1 for stage in stages)):
+            raise InputError(f"discount must lie between 0 and 1, so that the cost has a limit, but is {discount:g}")
+        unrolled, timeline = unroll(stages, initial_state, past, discount)
+        model = cls.__new__(cls)
+        model._set_up(Outline(*unrolled), sense, validation_scenarios, risk, bound, timeline)
+        return model
 
     @classmethod
     def markov(
@@ -179,17 +229,24 @@ class MultistageModel:
         model._set_up(outline, sense, validation_scenarios, risk, bound)
         return model
 
-    def _set_up(self, outline: Outline, sense: str, scenarios: Sequence[Any], risk: Any, bound: Any) -> None:
+    def _set_up(
+        self,
+        outline: Outline,
+        sense: str,
+        scenarios: Sequence[Any],
+        risk: Any,
+        bound: Any,
+        timeline: Timeline | None = None,
+    ) -> None:
         if sense is _NOT_GIVEN:
             sense = stated_sense(outline.nodes)
         self.sense = names.resolve("sense", sense, ("min", "max"))
         self.validation_scenarios = scenarios
         self._graph = graph = assemble(outline, 1.0 if self.sense == "min" else -1.0)
+        graph.timeline = timeline
         if bound is not None:
             graph.bound = graph.sign * float(as_vector("bound", bound, 1)[0]) / graph.cost_unit
-        for number, scenario in enumerate(scenarios, 1):
-            with located(f"validation scenario {number}"):
-                visits(graph, scenario)
+        from_scenarios(graph, scenarios, "validation scenario")
         self._set_risk(risk)
 
     def _set_risk(self, risk: Any) -> None:
@@ -224,30 +281,3 @@ def with_risk(model: MultistageModel, risk: Risk | None) -> MultistageModel:
     changed = copy.copy(model)
     changed._set_risk(risk)
     return changed
-
-
-def visits(graph: Graph, scenario: Sequence[Any]) -> list[tuple[int, Any]]:
-    """A scenario's nodes with their outcomes. An entry needs no node where only one can follow."""
-    if isinstance(scenario, Mapping) or not isinstance(scenario, Iterable):
-        raise InputError("it must be a list, with an outcome for each stage")
-    found: list[tuple[int, Any]] = []
-    for entry in scenario:
-        possible = graph.arcs[found[-1][0] if found else -1]
-        if not possible:
-            raise InputError(f"it has {len(scenario)} stages, and the model ends after {len(found)}")
-        if isinstance(entry, tuple | list) and len(entry) == 2:
-            node = graph.find(entry[0])
-            outcome = entry[1]
-        elif len(possible) == 1:
-            node = next(iter(possible))
-            outcome = entry
-        else:
-            raise InputError(f"several nodes can be stage {len(found) + 1}, so give a pair of a node and its outcome")
-        if node not in possible:
-            raise InputError(
-                f"it does not follow the graph: {graph.nodes[node].label} cannot come as stage {len(found) + 1}"
-            )
-        found.append((node, outcome))
-    if not found:
-        raise InputError("it has no stage")
-    return found

@@ -44,7 +44,7 @@ class Risk:
             object.__setattr__(self, key, value)
         if self.nodes is not None:
             nodes = [self.nodes] if isinstance(self.nodes, str | int) else self.nodes
-            object.__setattr__(self, "nodes", tuple(nodes))
+            object.__setattr__(self, "nodes", tuple(tuple(key) if isinstance(key, list) else key for key in nodes))
 
 
 def is_neutral(risk: Risk | None) -> bool:

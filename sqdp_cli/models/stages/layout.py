@@ -27,6 +27,7 @@ class Layout:
             if name in sizes and math.prod(shape or [sizes[name]]) == sizes[name]
         }
         self.slices: dict[str, slice] = {}
+        self._without: dict[str, Layout] = {}
         self.size = 0
         for name, size in self.sizes.items():
             self.slices[name] = slice(self.size, self.size + size)
@@ -49,6 +50,13 @@ class Layout:
         """Equal layouts have equal keys. Python hashes a text only once, however many blocks it names."""
         return repr(self.sizes)
 
+    def without(self, name: str) -> Layout:
+        if name not in self.sizes:
+            return self
+        if name not in self._without:
+            self._without[name] = self.select([other for other in self.sizes if other != name])[0]
+        return self._without[name]
+
     def labels(self) -> list[str]:
         """Name each entry."""
         return [label for name in self.sizes for label in self._labels(name)]
@@ -56,7 +64,7 @@ class Layout:
     def shown_labels(self) -> list[str]:
         return [label for name in self._shown for label in self._labels(name)]
 
-    @property
+    @cached_property
     def _shown(self) -> list[str]:
         return [name for name in self.sizes if self.shapes.get(name, ()) is not None]
 

@@ -13,14 +13,18 @@ from sqdp_cli.solvers.programs.parametric import Parametric
 class ScaledStage:
     """A value in the user's units is the scaled one times its unit."""
 
-    def __init__(self, data: StageData, unscaled: Parametric, units: Array, cost_unit: float) -> None:
+    def __init__(
+        self, data: StageData, outcomes: list[Outcome], unscaled: Parametric, units: Array, cost_unit: float
+    ) -> None:
         self.data = data
+        self.outcomes = outcomes
         self.units = units
         self.cost_unit = cost_unit
+        self.value_unit = data.sign * cost_unit * data.discount  # of the stage's value, as `Policy.value` gives it
         self.program, self.constraint_units = in_units(unscaled, units, cost_unit)
         self.incoming_units, self.variable_units = np.split(units, [data.incoming.size])
         self.state_units = self.variable_units[data.state]
 
     def with_only(self, outcomes: list[Outcome]) -> ScaledStage:
         """Make the same stage for these outcomes, which it need not list."""
-        return ScaledStage(self.data, self.data.parametric(outcomes), self.units, self.cost_unit)
+        return ScaledStage(self.data, outcomes, self.data.parametric(outcomes), self.units, self.cost_unit)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -15,10 +15,13 @@ from sqdp_cli.arrays import MatrixLike, VectorLike
 from sqdp_cli.errors import InputError
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.snapshot import snapshot
+from sqdp_cli.models.stages.vector_map import VectorMap
 from sqdp_cli.solvers.programs.hessian import HessianLike
 
 if TYPE_CHECKING:
     import cvxpy
+
+    from sqdp_cli.models.processes.base import Process
 
 RowsLike: TypeAlias = MatrixLike | Mapping[str, MatrixLike] | Sequence[Mapping[str, ArrayLike]]
 QuadraticLike: TypeAlias = HessianLike | Mapping[str, HessianLike]
@@ -97,7 +100,7 @@ class Stage:
     def from_cvxpy(
         problem: cvxpy.Problem,
         state: Mapping[str, tuple[cvxpy.Variable | cvxpy.Parameter | None, cvxpy.Expression | None]] | None = None,
-        outcomes: Sequence[Mapping[str, MatrixLike]] | None = None,
+        outcomes: Sequence[Mapping[str, MatrixLike]] | Process | None = None,
         probabilities: ArrayLike | None = None,
         discount: float = 1.0,
     ) -> Stage:
@@ -108,8 +111,9 @@ class Stage:
                 keeps a copy.
             state: For each state's name, the pair of its sides: the Variable or Parameter that comes in, and the
                 affine expression that goes out. Either may be None. By default there is no state.
-            outcomes: A list of mappings from the names of Parameters to values. A Parameter that is left out keeps
-                its `value`. By default the stage is not random.
+            outcomes: A list of mappings from the names of Parameters to values, such as `independent` makes; or an
+                `Autoregression` or a `MarkovChain`. A Parameter that is left out keeps its `value`. By default the
+                stage is not random.
             probabilities: One for each outcome. By default they are equal.
             discount: It multiplies the cost of this stage and of all later ones. The default is 1.
 
@@ -168,6 +172,12 @@ class LinkedTemplate(Template, Protocol):
 
     def following(self, incoming: Layout) -> LinkedTemplate:
         """The same template with its first columns laid out like this state."""
+
+    def takes(self, names: Collection[str]) -> list[str]:
+        """Those of the names that an outcome may set."""
+
+    def vector_map(self, values: Mapping[str, Any], /) -> VectorMap | None:
+        """For outcomes that set the same names as this one, if they all have its matrices."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

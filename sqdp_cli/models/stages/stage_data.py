@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,14 +12,24 @@ from sqdp_cli import building, names
 from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, rescaled, stack
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
+from sqdp_cli.models.sketch import mixed, sketch
 from sqdp_cli.models.stages.layout import Layout
-from sqdp_cli.models.stages.stage import Stage, TemplateStage, state_layout, state_variables, variable_layout
+from sqdp_cli.models.stages.stage import (
+    LinkedStage,
+    Stage,
+    TemplateStage,
+    state_layout,
+    state_variables,
+    variable_layout,
+)
+from sqdp_cli.models.stages.vector_map import VectorMap, flattened, map_of_keys, names_of, signature
 from sqdp_cli.solvers.programs.cones import Cone
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
 from sqdp_cli.solvers.programs.program import Batch, Program
 
 KEYS_WITH_BLOCKS = ("cost", "hessian", "lower", "upper", "A_eq", "A_ub")
+_MATRIX_KEYS = ("hessian", "A_eq", "A_ub", "quadratic_constraints")
 RANDOM_KEYS = (*KEYS_WITH_BLOCKS, "b_eq", "b_ub", "constant", "quadratic_constraints")
 
 
@@ -84,6 +94,54 @@ class StageData:
     def numbers(self, discount: float) -> tuple[Any, ...]:
         """What a model's fingerprint is made of."""
         return self.state, discount, self.probabilities, self._digest
+
+    @cached_property
+    def sketch(self) -> Array:
+        """Of all its numbers, to compare it with another stage within rounding."""
+        keys = ("cost", "constant", "lower", "upper", "row_lower", "row_upper")
+        vectors = [np.hstack([getattr(each, key) for each in self.outcomes]) for key in keys]
+        of_families: dict[int, Array] = {}
+        for family in self.families:
+            first = self.outcomes[family[0]]
+            own = sketch([first.hessian, first.rows, repr(first.cones), *(q.hessian for q in first.quadratics)])
+            of_families |= dict.fromkeys(family, own)
+        matrices = mixed(np.array([of_families[j] for j in range(len(self.outcomes))]))
+        curved = [np.append(q.linear, q.upper) for each in self.outcomes for q in each.quadratics]
+        settings = [repr(self.state.tolist()), np.array([self.discount]), self.probabilities]
+        return sketch([*settings, *vectors, np.hstack([[], *curved]), [matrices]])
+
+    @cached_property
+    def random_values(self) -> dict[str, Array]:
+        """The numbers and vectors that all outcomes give, by name and with a row for each."""
+        outcomes = list(self._stage.outcomes or [{}])
+        common = [key for key in outcomes[0] if all(key in each for each in outcomes)]
+        found: dict[str, Array] = {}
+        for key in common:
+            parts = [{key: each[key]} for each in outcomes]
+            if len(set(map(signature, parts))) == 1 and (columns := flattened(parts)) is not None:
+                found |= dict(zip(names_of(parts[0]), columns, strict=True))
+        return {name: values for name, values in found.items() if name.partition(".")[0] not in _MATRIX_KEYS}
+
+    def takes(self, keys: Collection[str]) -> list[str]:
+        """Those of the keys that an outcome of this stage may have."""
+        if isinstance(self._stage, LinkedStage):
+            return self._stage.template.takes(keys)
+        return [key for key in keys if key in self.random_values]
+
+    def vector_map(self, given: Mapping[str, Any], outcome: Outcome) -> VectorMap | None:
+        """For outcomes with the signature of the given one, which has been checked, if they share its matrices."""
+        if isinstance(self._stage, TemplateStage):
+            return self._stage.template.vector_map(given) if isinstance(self._stage, LinkedStage) else None
+        is_equality = np.isfinite(outcome.row_lower)
+        vectors = {
+            "cost": self.sign * outcome.cost,
+            "constant": np.array([self.sign * outcome.constant]),
+            "lower": outcome.lower,
+            "upper": outcome.upper,
+            "b_eq": outcome.row_upper[is_equality],
+            "b_ub": outcome.row_upper[~is_equality],
+        }
+        return map_of_keys(given, vectors, {"cost": self.columns, "lower": self.variables, "upper": self.variables})
 
     def parametric(self, outcomes: list[Outcome]) -> Parametric:
         """Over v = (incoming state, variables), in the user's units."""

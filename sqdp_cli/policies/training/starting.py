@@ -25,13 +25,23 @@ def first_policy(graph: Graph, kind: str | float, solver: Solver) -> CostToGo:
     if not graph.is_cyclic:
         return CostToGo(graph, _empty(curvatures.backward(curvatures.none())), [[] for _ in graph.nodes])
     cost_to_go = CostToGo(graph, _empty(curvatures.none()), [[] for _ in graph.nodes])
-    cost_to_go.bound = None if graph.bound is None else graph.bound * graph.cost_unit
-    for n, floor in zip(graph.order, floors(graph, solver)[graph.order], strict=True):
-        if (model := cost_to_go.models[n]) is not None:
-            model.affine_cuts.add(np.zeros(model.curvature.size), float(floor))
+    give_floors(cost_to_go, solver)
     if not curvatures.is_zero:
         _add_curvature(Trainer(cost_to_go, solver), curvatures)
     return cost_to_go
+
+
+def give_floors(cost_to_go: CostToGo, solver: Solver) -> None:
+    """Give a constant cut to each node of a cycle that has none. From another start, some are new to the policy."""
+    graph = cost_to_go.graph
+    if not (bare := list(filter(cost_to_go.is_bare, graph.order))):
+        return
+    if graph.bound is not None:
+        cost_to_go.bound = graph.bound * graph.cost_unit
+    for n, floor in zip(bare, floors(graph, solver)[bare], strict=True):
+        size = cost_to_go.model(n).curvature.size
+        cost_to_go.models[n] = CutModel(Hessian.identity(size, 0.0))
+        cost_to_go.model(n).affine_cuts.add(np.zeros(size), float(floor))
 
 
 def _empty(curvatures: list[Hessian | None]) -> list[CutModel | None]:

@@ -100,7 +100,7 @@ def _path_costs(problems: NodeProblems, count: int, rng: np.random.Generator) ->
             if node.name in graph.samplers:
                 shared: dict[object, object] = {}
                 fresh = [node.data.outcome(values, shared) for values in graph.samplers[node.name](rng, len(paths))]
-                problem = NodeProblem(problems.cost_to_go, n, problems.solver, fresh)
+                problem = NodeProblem(problems.cost_to_go, n, problems.solver, node.stage.with_only(fresh))
                 outcomes[paths] = np.arange(len(paths))
             else:
                 problem = problems[n]

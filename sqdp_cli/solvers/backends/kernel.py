@@ -12,7 +12,7 @@ from sqdp_cli.solvers.kernel import host
 from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
-from sqdp_cli.solvers.programs.program import AffineCuts
+from sqdp_cli.solvers.programs.program import AffineCuts, Batch
 from sqdp_cli.solvers.solver import Solver
 
 _MOST_LINEAR_ROWS = 600
@@ -60,7 +60,12 @@ class WarmKernel:
         self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None
     ) -> tuple[Decisions, int]:
         """Return the decisions of all instances, and how many of them are not accurate."""
-        answers, misses = self._kernel.solve(states, outcomes, costs, box)
+        return self._decisions(*self._kernel.solve(states, outcomes, costs, box))
+
+    def solve_table(self, states: Array, table: Batch, constants: Array, costs: Array | None) -> tuple[Decisions, int]:
+        return self._decisions(*self._kernel.solve_table(states, table, constants, costs))
+
+    def _decisions(self, answers: Array, misses: int) -> tuple[Decisions, int]:
         self._solver.solves += len(answers) - misses
         columns = answers.T
         variables, slope, duals = answers[self._variables], answers[self._slope], answers[self._duals]

@@ -122,17 +122,29 @@ class Kernel:
         self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None = None
     ) -> tuple[Array, int]:
         """Return a row of answers an instance, and how many of them are not accurate."""
-        if self._epoch != self._affine_cuts.epoch or self._pool.cuts != len(self._affine_cuts):
-            self._read_cuts()
         states = np.ascontiguousarray(states, dtype=float)
-        plan = self._plan_for(states, outcomes)
-        answers = np.empty((len(plan.states) * (1 if plan.is_paired else len(plan.outcomes)), self._width))
-        if self._pool.cuts >= _FEWEST_REGROUPED:
-            self._regroup_if_due(len(answers))
         table = self._outcomes
         if box is not None:
             lower, upper = self._data.boxed(table.lower, table.upper, box)
             table = table._replace(lower=lower, upper=upper)
+        return self._solve(states, table, self._plan_for(states, outcomes), costs)
+
+    def solve_table(self, states: Array, table: Batch, constants: Array, costs: Array | None) -> tuple[Array, int]:
+        """The same for a program with one outcome, whose vectors each state replaces by its row of the table."""
+        states = np.ascontiguousarray(states, dtype=float)
+        outcomes = layout.outcomes_of_table(table, constants)
+        if len(states) == 1:
+            return self._solve(states, outcomes, self._single, costs)
+        order = layout.sums_of(outcomes, states).argsort(kind="stable")
+        costs = None if costs is None else np.broadcast_to(costs, outcomes.cost.shape).copy()
+        return self._solve(states, outcomes, self._plan(order, np.arange(len(states)), is_paired=True), costs)
+
+    def _solve(self, states: Array, table: Outcomes, plan: Plan, costs: Array | None) -> tuple[Array, int]:
+        if self._epoch != self._affine_cuts.epoch or self._pool.cuts != len(self._affine_cuts):
+            self._read_cuts()
+        answers = np.empty((len(plan.states) * (1 if plan.is_paired else len(plan.outcomes)), self._width))
+        if self._pool.cuts >= _FEWEST_REGROUPED:
+            self._regroup_if_due(len(answers))
         costs = _NO_COSTS if costs is None else np.ascontiguousarray(costs)
         shared = (self._matrices, table, costs, self._workspaces, self._pool, states, answers)
         if plan.threads == 1:

@@ -9,6 +9,7 @@ from sqdp_cli.arrays import Array, dense, entries
 from sqdp_cli.solvers.kernel.data import LINE, Matrix, Outcomes, Workspace
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
+from sqdp_cli.solvers.programs.program import Batch
 
 SPARE_SLOTS = 3  # beyond one for each variable of the cuts
 PADDING = 32  # numbers after each workspace's, so that no two threads write to one cache line
@@ -104,6 +105,25 @@ def outcomes_of(data: Parametric, matrices: Matrix) -> Outcomes:
     family = data.family_of.reshape(-1, 1)
     group = groups_of(matrices)[family] if len(data.programs) > 1 else family
     return Outcomes(family, group, data.costs, data.constants.reshape(-1, 1), lower, upper)
+
+
+def outcomes_of_table(table: Batch, constants: Array) -> Outcomes:
+    """One for each constant, all of the first family."""
+    count = len(constants)
+    n = table.cost.shape[1]
+    cost = np.empty((count, n))
+    cost[:] = table.cost
+    lower, upper = np.empty((2, count, n + 1 + table.row_lower.shape[1]))
+    lower[:, :n], lower[:, n], lower[:, n + 1 :] = table.lower, -np.inf, table.row_lower
+    upper[:, :n], upper[:, n], upper[:, n + 1 :] = table.upper, np.inf, table.row_upper
+    family = np.zeros((count, 1), dtype=np.int64)
+    return Outcomes(family, family, cost, constants.reshape(-1, 1), lower, upper)
+
+
+def sums_of(outcomes: Outcomes, states: Array) -> Array:
+    """For each outcome with its own state, the sum of the finite numbers. Close sums tend to have close answers."""
+    numbers = np.hstack([states, outcomes.cost, outcomes.upper])
+    return np.asarray(numbers.sum(axis=1, where=np.isfinite(numbers)))
 
 
 def neighbour_order(data: Parametric, outcomes: Outcomes, shorten_path: Callable[..., None]) -> Array:

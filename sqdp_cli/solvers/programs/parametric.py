@@ -95,16 +95,8 @@ class Parametric:
 
     def with_rows(self, rows: Matrix, upper: Array) -> Parametric:
         """Further rows for every outcome. They come first, so that their place is the same in all families."""
-
-        def before(limits: Array, others: Array) -> Array:
-            return np.hstack([np.tile(limits, (len(others), 1)), others])
-
-        lower = np.full(len(upper), -np.inf)
         programs = [replace(program, rows=stack([rows, program.rows])) for program in self.programs]
-        tables = [
-            t._replace(row_lower=before(lower, t.row_lower), row_upper=before(upper, t.row_upper)) for t in self.tables
-        ]
-        return replace(self, programs=programs, tables=tables)
+        return replace(self, programs=programs, tables=[table.after_rows(upper) for table in self.tables])
 
     def boxed(self, lower: Array, upper: Array, box: float) -> tuple[Array, Array]:
         """These bounds, with the cuts' variables within `box` of their allowed value nearest to zero."""

@@ -171,6 +171,15 @@ class Batch(NamedTuple):
             quadratic_linear=padded(self.quadratic_linear, 0.0),
         )
 
+    def after_rows(self, upper: Array) -> Batch:
+        """With further rows before its own, which have these upper limits."""
+
+        def before(limits: Array, others: Array) -> Array:
+            return np.hstack([np.tile(limits, (len(others), 1)), others])
+
+        lower = np.full(len(upper), -np.inf)
+        return self._replace(row_lower=before(lower, self.row_lower), row_upper=before(upper, self.row_upper))
+
     def take(self, chosen: Array | slice | list[int]) -> Batch:
         return Batch(*[part if len(part) == 1 else part[chosen] for part in self])
 

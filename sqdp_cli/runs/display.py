@@ -8,14 +8,20 @@ from contextlib import contextmanager, nullcontext
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from sqdp_cli.reports.noise import denoised, largest
-from sqdp_cli.reports.terminal import WIDTH
-from sqdp_cli.reports.text import counted
+from sqdp_cli.names import counted
+from sqdp_cli.runs.noise import denoised, largest, shown_gap
 from sqdp_cli.runs.result import Record, Result
 
 _LINE_SECONDS = 10.0
+_REDRAW_SECONDS = 0.1
+_WIDTH = 80
 _BAR_WIDTH = 8
-_TEXT_WIDTH = WIDTH - _BAR_WIDTH - len(" 0:00:00 ")
+_TEXT_WIDTH = _WIDTH - _BAR_WIDTH - len(" 0:00:00 ")
+
+
+def is_watched() -> bool:
+    """Whether a person sees standard error as it is written, in a terminal or a notebook."""
+    return sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
 
 
 class Display:
@@ -23,18 +29,19 @@ class Display:
         self._total, self._quiet = total, quiet
         self._done = 0
         self._line_due = time.monotonic() + _LINE_SECONDS
+        self._redraw_due = 0.0
         # It is redrawn only between iterations: a thread of its own would take time from the runs.
         self._bar = Progress(
             BarColumn(bar_width=_BAR_WIDTH),
             TimeElapsedColumn(),
             TextColumn("{task.description}", markup=False),
-            console=Console(stderr=True),
+            console=Console(stderr=True, force_jupyter=False),
             auto_refresh=False,
             transient=True,
             redirect_stdout=False,
             disable=quiet or not sys.stderr.isatty(),
         )
-        self._overall = self._bar.add_task(f"0/{total} runs", total=total)
+        self._overall = self._bar.add_task(f"0/{total} runs", total=total, visible=total > 1)
 
     @contextmanager
     def shown(self) -> Iterator[None]:
@@ -50,15 +57,16 @@ class Display:
         self._bar.start()
 
     def update(self, name: str, record: Record | None) -> None:
-        if not self._bar.disable:
+        if not self._bar.disable and (record is None or time.monotonic() >= self._redraw_due):
+            self._redraw_due = time.monotonic() + (0.0 if record is None else _REDRAW_SECONDS)
             text = _clipped(name, _TEXT_WIDTH)
             if record is not None:
                 text += f"\n{_figures(record)}"
             task = next((task.id for task in self._bar.tasks if task.fields.get("name") == name), None)
             self._bar.update(task or self._bar.add_task(text, total=None, name=name), description=text, refresh=True)
-        elif record is not None and not self._quiet and time.monotonic() >= self._line_due:
+        elif self._bar.disable and record is not None and not self._quiet and time.monotonic() >= self._line_due:
             figures = _figures(record)
-            self.say(f"  {_clipped(name, WIDTH - len(f'  : {figures}'))}: {figures}")
+            self.say(f"  {_clipped(name, _WIDTH - len(f'  : {figures}'))}: {figures}")
 
     def finished(self, name: str, result: Result) -> None:
         self._done += 1
@@ -71,15 +79,30 @@ class Display:
         if result.status == "failed":
             self.say(f"failed: {name}: {result.reason}")
         elif self._bar.disable and not self._quiet:
-            iterations = counted(result.iterations, "iteration")
-            ending = f"{result.status.replace('_', ' ')} after {iterations}, {result.seconds:.3g} s"
-            self.say(f"[{self._done}/{self._total}] {name}: {ending}")
+            self.say(f"[{self._done}/{self._total}] {name}: {_ending(result)}")
         if result.note:
             self.say(f"note: {name}: {result.note}")
+
+    def conclude(self, name: str, result: Result) -> None:
+        """The last word on a run that prints no summary."""
+        if self._quiet or result.status == "failed":
+            return
+        bound = result.lower_bound if result.sign > 0 else result.upper_bound
+        figures = {
+            "bound": bound,
+            "gap": shown_gap(result),
+            "at most": result.gap_limit if result.gap_kind == "sampled" else None,
+        }
+        known = [f", {word} {value:.6g}" for word, value in figures.items() if value is not None]
+        self.say(f"{name}: {_ending(result)}{''.join(known)}")
 
     def say(self, line: str) -> None:
         self._line_due = time.monotonic() + _LINE_SECONDS
         self._bar.console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def _ending(result: Result) -> str:
+    return f"{result.status.replace('_', ' ')} after {counted(result.iterations, 'iteration')}, {result.seconds:.3g} s"
 
 
 def _clipped(name: str, width: int) -> str:

@@ -1,0 +1,78 @@
+"""Observed values by name, as one table with a row for each time and a column for each series."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sqdp_cli.arrays import Array
+from sqdp_cli.errors import InputError
+from sqdp_cli.models.stages.layout import Layout
+
+HistoryLike: TypeAlias = Mapping[str, ArrayLike]
+
+
+class History(NamedTuple):
+    """NaN is a gap."""
+
+    series: Layout
+    table: Array
+
+
+def read_history(given: Any) -> History:
+    blocks = _blocks(given)
+    shapes: dict[str, tuple[int, ...] | None] = {name: block.shape[1:] for name, block in blocks.items()}
+    series = Layout({name: math.prod(block.shape[1:]) for name, block in blocks.items()}, shapes)
+    return History(series, np.hstack([block.reshape(len(block), -1, order="F") for block in blocks.values()]))
+
+
+def table_of(given: Any, series: Layout) -> Array:
+    """The columns of these series, from a history that may hold others too."""
+    blocks = _blocks(given)
+    columns = []
+    for name, shape in series.shapes.items():
+        if name not in blocks:
+            raise InputError(f"there are values for {', '.join(map(repr, blocks))}, but none for '{name}'")
+        if not fits(blocks[name].shape[1:], shape):
+            raise InputError(f"a value of '{name}' has shape {shape}, but these have shape {blocks[name].shape[1:]}")
+        columns.append(blocks[name].reshape(len(blocks[name]), -1, order="F"))
+    return np.concatenate(columns, axis=1)
+
+
+def fits(shape: tuple[int, ...], wanted: tuple[int, ...] | None) -> bool:
+    """Axes of length 1 do not count."""
+    return shape == wanted or [n for n in shape if n != 1] == [n for n in wanted or () if n != 1]
+
+
+def _blocks(given: Any) -> dict[str, Array]:
+    if hasattr(given, "columns"):
+        given = {name: given[name] for name in given.columns}
+    if not isinstance(given, Mapping) or not given:
+        raise InputError("a history must map the names of Parameters to their values, as in {'inflow': monthly}")
+    blocks = {str(key): _observations(str(key), values) for key, values in given.items()}
+    if len({len(block) for block in blocks.values()}) > 1:
+        lengths = ", ".join(f"'{name}' has {len(block)}" for name, block in blocks.items())
+        raise InputError(f"all series need the same times, but of rows {lengths}; fill the shorter ones with NaN")
+    return blocks
+
+
+def _observations(name: str, values: Any) -> Array:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        if hasattr(values, "to_numpy"):
+            values = values.astype(float).to_numpy()
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+        numbers = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"'{name}' must hold real numbers only, with NaN for a gap; leave out dates and text"
+        ) from None
+    if numbers.ndim == 0 or numbers.size == 0:
+        raise InputError(f"'{name}' must be a sequence of values, with the oldest first")
+    if np.isinf(numbers).any():
+        raise InputError(f"'{name}' has an infinite value in row {np.argwhere(np.isinf(numbers))[0, 0] + 1}")
+    return numbers

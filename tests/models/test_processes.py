@@ -1,0 +1,116 @@
+"""Fits on histories from known processes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from histories import persistent, skewed_seasons
+from sqdp_cli import Autoregression, InputError, MarkovChain, independent
+
+
+def regression(values, order):
+    lags = np.column_stack([values[order - k - 1 : len(values) - k - 1] for k in range(order)])
+    return np.linalg.lstsq(lags - values.mean(), values[order:] - values.mean())[0]
+
+
+@pytest.mark.parametrize(("coefficients", "mean"), [((0.8,), 0), ((0.5, 0.3), 40), ((0.9, -0.4), 40), ((-0.6,), 40)])
+def test_an_autoregression_finds_its_coefficients(coefficients, mean):
+    history = persistent(5000, mean=mean, coefficients=coefficients)
+    fresh = Autoregression.fit({"x": history}, order=len(coefficients)).sample(20_000, seed=1)["x"]
+    assert regression(fresh, len(coefficients)) == pytest.approx(regression(history, len(coefficients)), abs=0.02)
+    assert regression(fresh, len(coefficients)) == pytest.approx(coefficients, abs=0.05)
+    assert (fresh.mean(), fresh.std()) == pytest.approx((history.mean(), history.std()), abs=0.1)
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+def test_seasonal_means_spreads_correlations_and_signs_are_kept(order):
+    history = skewed_seasons(150)
+    history[41:47, 1] = np.nan
+    process = Autoregression.fit({"x": pd.DataFrame(history)}, period=4, order=order, outcomes=20)
+    fresh = process.sample(40_000)["x"]
+    assert fresh.min() > 0 and repr(process).count("never negative") == 2
+    for season in range(4):
+        ours, theirs = fresh[season::4], history[season::4]
+        assert ours.mean(axis=0) == pytest.approx(np.nanmean(theirs, axis=0), rel=0.02)
+        assert ours.std(axis=0) == pytest.approx(np.nanstd(theirs, axis=0), rel=0.05)
+        assert np.corrcoef(ours.T)[0, 1] == pytest.approx(pd.DataFrame(theirs).corr()[0][1], abs=0.15)
+
+
+def test_a_season_that_is_always_zero_stays_zero():
+    sun = np.abs(persistent(600)) * np.tile([0, 1, 3], 200)
+    for process in (Autoregression.fit({"sun": sun}, period=3, order=2), MarkovChain.fit({"sun": sun}, period=3)):
+        fresh = process.sample(3000)["sun"]
+        assert not fresh[::3].any() and fresh.min() >= 0 and fresh.mean() == pytest.approx(sun.mean(), rel=0.05)
+
+
+def test_it_says_when_a_linear_model_cannot_stay_positive():
+    history = np.exp(persistent(3000, mean=0, coefficients=(-0.9,), spread=0.4))
+    with pytest.warns(UserWarning, match=r"'x' is never negative, but \d.*% of its fitted values are"):
+        process = Autoregression.fit({"x": history})
+    assert "may be negative" in repr(process)
+
+
+def test_a_chain_finds_its_levels_and_moves():
+    rng = np.random.default_rng(0)
+    moves = np.array([[0.9, 0.1, 0], [0.2, 0.7, 0.1], [0, 0.5, 0.5]])
+    levels = [0]
+    for _ in range(6000):
+        levels.append(rng.choice(3, p=moves[levels[-1]]))
+    history = np.array([[10, 900], [30, 500], [80, 100]])[levels] + rng.normal(size=(len(levels), 2))
+    process = MarkovChain.fit({"a": history[:, 0], "b": history[:, 1]}, levels=3)
+    fresh = process.sample(30_000)
+    drawn = np.digitize(fresh["a"], [20, 50])
+    counts = np.zeros((3, 3))
+    np.add.at(counts, (drawn[:-1], drawn[1:]), 1)
+    assert counts / counts.sum(axis=1, keepdims=True) == pytest.approx(moves, abs=0.04)
+    assert (drawn == 2 - np.digitize(fresh["b"], [300, 700])).all()
+
+
+@pytest.mark.parametrize("kind", [Autoregression, MarkovChain])
+def test_a_fit_does_not_depend_on_units(kind):
+    history = skewed_seasons(40)
+    plain, scaled = (kind.fit({"x": history * unit}, period=4).sample(200)["x"] / unit for unit in (1, [1e-9, 1e7]))
+    assert scaled == pytest.approx(plain, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "history", "options", "words"),
+    [
+        (Autoregression, {"x": persistent(30)}, {"period": 12}, "too little data.*longer history"),
+        (MarkovChain, {"x": persistent(30)}, {"period": 12}, "too little data.*fewer `levels`"),
+        (Autoregression, {"x": np.full(50, 0.1)}, {}, "'x' is 0.1 throughout"),
+        (MarkovChain, {"x": np.ones((50, 2)) * [1, 2]}, {}, r"'x\[1\]' is 1 throughout"),
+        (Autoregression, {"x": 1.05 ** np.arange(99)}, {}, "explosive.*trend"),
+        (Autoregression, {"x": np.full(50, np.nan)}, {}, "too little data"),
+        (Autoregression, {"x": persistent(30), "y": persistent(31)}, {}, "same times"),
+        (Autoregression, persistent(30), {}, "must map the names"),
+        (Autoregression, {"x": ["a", "b"]}, {}, "real numbers"),
+        (Autoregression, {"x": [1, np.inf]}, {}, "infinite value in row 2"),
+        (MarkovChain, {"x": persistent(30)}, {"levels": 0}, "levels"),
+    ],
+)
+def test_a_bad_history_says_what_to_change(kind, history, options, words):
+    with pytest.raises(InputError, match=words):
+        kind.fit(history, **options)
+
+
+def test_independent_lists_give_all_combinations():
+    outcomes = independent({"a": [1, 2, 3], "b": [[0, 1], [2, 3]]})
+    assert sorted((each["a"], *each["b"]) for each in outcomes) == [(a, b, b + 1) for a in (1, 2, 3) for b in (0, 2)]
+
+
+def test_independent_distributions_fill_every_stratum():
+    laws = {"old": stats.gamma(2), "new": stats.Normal(mu=5, sigma=2), "many": stats.norm([0, 9], 1), "list": [4, 7]}
+    outcomes = independent(laws, count=40, seed=3)
+    for name in ("old", "new", "many"):
+        strata = np.floor(40 * laws[name].cdf(np.array([each[name] for each in outcomes])))
+        assert (np.arange(40) == np.sort(strata, axis=0).T).all()
+    assert sum(each["list"] == 4 for each in outcomes) == 20
+    assert independent(laws, count=40, seed=3)[0]["old"] == outcomes[0]["old"] != independent(laws)[0]["old"]
+
+
+@pytest.mark.parametrize("values", [{"a": 3}, {"a": []}, {"a": stats.gamma}, {"a": stats.norm(0, -1)}, [1, 2]])
+def test_independent_refuses_what_is_no_distribution(values):
+    with pytest.raises(InputError):
+        independent(values)
