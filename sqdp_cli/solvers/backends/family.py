@@ -18,6 +18,8 @@ from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 
+_MOST_LIVE_ROWS = 100_000  # of all families together. HiGHS keeps about 2 kB for each
+
 
 class Family:
     """In v = (state, z), each function with the state put in is its expansion around (state, 0)."""
@@ -41,6 +43,7 @@ class Family:
             hessian += self._curvature.placed(program.cut_columns - k, hessian.size)
         quadratics = tuple(quadratic.trailing(k) for quadratic in program.quadratics)
         rest = replace(program, hessian=hessian, rows=program.rows[:, k:], cut_columns=program.cut_columns - k)
+        rest = replace(rest, is_one_of_many=len(self._data.programs) * self._data.row_count > _MOST_LIVE_ROWS)
         return Subproblem(replace(rest, quadratics=quadratics, makes_cuts=True), self._solver, self._affine_cuts)
 
     def solve(self, instances: Instances) -> Decisions:

@@ -30,6 +30,7 @@ class Program:
     quadratics: tuple[Hessian, ...] = ()
     makes_cuts: bool = False  # its bound and multipliers will be extrapolated to other instances
     cones: tuple[Cone, ...] = ()
+    is_one_of_many: bool = False  # too many large ones for a library to keep its work on each between solves
 
     @property
     def size(self) -> int:

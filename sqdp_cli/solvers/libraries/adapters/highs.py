@@ -46,6 +46,14 @@ def run_beside_others(highs: Any) -> None:
 class Highs(Adapter):
     def __init__(self, form: Form) -> None:
         super().__init__(form)
+        self._current: Instance | None = None
+        self._epoch = form.cut_epoch
+        self._basis: Any = None  # from the last solve, if that is all that is kept of it
+        self._start_empty()
+
+    def _start_empty(self) -> None:
+        form = self.form
+        self.loaded_cuts = None
         self._highs = highspy._core._Highs()  # the compiled class: its wrapper only adds modelling tools
         self._most_pivots = 10_000 + 50 * (form.size + form.fixed_rows)
         options = _OPTIONS | {
@@ -57,8 +65,6 @@ class Highs(Adapter):
         for option, value in options.items():
             if self._highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
                 raise RunError(f"this version of HiGHS does not take the option {option}")
-        self._current: Instance | None = None
-        self._epoch = form.cut_epoch
 
     @staticmethod
     def accepts(program: Program) -> bool:
@@ -70,6 +76,8 @@ class Highs(Adapter):
             self._exchange_cuts(self.loaded_cuts)
         else:
             self._build(instance)
+            if self._basis is not None and self._basis.valid:
+                _checked(self._highs.setBasis(self._basis))
         self._epoch = self.form.cut_epoch
 
     def _build(self, instance: Instance) -> None:
@@ -117,6 +125,9 @@ class Highs(Adapter):
             better = self._claim_within(_DUAL_TOLERANCE, 0 if isinstance(claim, str) else 100 + self.form.fixed_rows)
             _checked(self._highs.setOptionValue("simplex_iteration_limit", self._most_pivots))
             claim = claim if isinstance(better, str) else better
+        if self.form.program.is_one_of_many and self.form.program.is_linear and not len(self.form.cut_ids):
+            self._basis = self._highs.getBasis()
+            self._start_empty()
         if isinstance(claim, str):
             self.loaded_cuts = None
         return claim
