@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, cones, graphs, modelling, ratios, sampling, scaling
+from benchmarks import accuracy, cones, graphs, modelling, ratios, sampling, scaling, trees
 
 BENCHMARKS = {
     each.__name__: each
@@ -22,6 +22,7 @@ BENCHMARKS = {
         cones.cones,
         sampling.sampled,
         sampling.listed,
+        trees.trees,
         accuracy.units,
         accuracy.coverage,
     )
