@@ -8,6 +8,7 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.policies.node_problem import NodeProblems
 from sqdp_cli.policies.training.feasibility import cut_off
+from sqdp_cli.solvers.checking.rays import proves_infeasible
 
 _MOST_NUMBERS = 25_000_000  # in the slopes of all tangents
 _MOST_STATES = 200  # at which tangents are kept
@@ -31,12 +32,15 @@ class Branches:
         self._fork = problems.graph.fork(node)
         self._suspects = [0]  # the latest first
         self._has_failed = False
+        self._is_failing = False  # the last state was cut off
         self._last: tuple[bytes, Solved] | None = None
 
     def solve(self, state: Array) -> Solved | None:
         """Returns None if the state had to be cut off."""
         if self._last is not None and self._last[0] == state.tobytes():
             return self._last[1]
+        if self._is_failing and self._cuts_off(state):
+            return None
         fork = self._fork
         solved = Solved(np.empty(len(fork.nodes)), np.empty((len(fork.nodes), len(state))), np.empty(len(fork.nodes)))
         for batch in self._batches():
@@ -50,13 +54,23 @@ class Branches:
                 if len(failed := branches[np.isnan(decisions.bound)]):
                     worst = cut_off(self._problems, self._node, successor, state, fork.outcomes[failed])
                     self._suspects = list(dict.fromkeys([int(failed[worst]), *self._suspects]))
-                    self._has_failed = True
+                    self._has_failed = self._is_failing = True
                     return None
                 solved.values[branches] = decisions.bound
                 solved.slopes[branches] = decisions.slope
                 solved.costs[branches] = decisions.cost
         self._last = state.tobytes(), solved
+        self._is_failing = False
         return solved
+
+    def _cuts_off(self, state: Array) -> bool:
+        """Try the branch that failed last. Its least violation has a warm start, which an infeasible solve has not."""
+        successor = int(self._fork.nodes[self._suspects[0]])
+        outcome = self._fork.outcomes[self._suspects[:1]]
+        least = self._problems[successor].repeated.least_violation.solve(state[None], outcome)
+        if is_infeasible := bool(proves_infeasible(least.bound, least.variables)[0]):
+            cut_off(self._problems, self._node, successor, state, outcome)
+        return is_infeasible
 
     def _batches(self) -> Iterator[Array]:
         """One batch is the fastest, once a state has left all branches feasible and none has failed."""

@@ -105,7 +105,9 @@ class LevelSteps:
         """None if the first stage has become infeasible, which the trainer's bound then explains."""
         if self._projects and self._best is not None:
             lower = self._lower()
-            if self._best_cost - lower > _CLOSED * self._allowed(self._best_cost):
+            # The gap never opens again. Asking for the bound between the policy's solves would cost them their warm start.
+            self._projects = self._best_cost - lower > _CLOSED * self._allowed(self._best_cost)
+            if self._projects:
                 with suppress(UnsolvedError):  # the level set is too thin for the solvers
                     return self._projection(self._best, lower + _LEVEL * (self._best_cost - lower))
         decisions = self._trainer.memory.solve(self._node, self._graph.initial_state, 0)
