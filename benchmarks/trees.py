@@ -5,10 +5,11 @@ import time
 from benchmarks import product
 from benchmarks.baselines import extensive_form
 from benchmarks.ratios import agree
-from sqdp_cli import read_model, train
+from sqdp_cli import read_model
+from sqdp_cli.api.options import prepare
 
 FOLDER = product.SMPS / "more"
-# The stems of the core file and the time file. The last has too many scenarios to list, and gets the default sample.
+# The stems of the core file and the time file. saphir-50 is unbounded as published, and lgsc gets the default sample.
 PROBLEMS = {
     "fxm-2-16": ("../fxm", "fxm-2"),
     "stormg2-125": ("stormg2", "stormg2"),
@@ -19,7 +20,7 @@ PROBLEMS = {
     "saphir-50": ("saphir-50", "saphir-50"),
     "lgsc": ("lgsc", "lgsc"),
 }
-HIGHS_SECONDS = 120
+SECONDS = 150  # for either side
 
 
 def _read(name):
@@ -32,13 +33,18 @@ def _ours(name):
     start = time.process_time()
     model = _read(name)
     reading = time.process_time() - start
-    result = train(model, samples=0)
+    result = prepare(model, "sqdp", {"samples": 0, "time_limit": SECONDS}).run()
     seconds = time.process_time() - start
-    return result.status, result.iterations, result.lower_bound, reading, seconds, product.peak_memory()
+    status = result.status if result.status != "failed" else result.reason.partition(" for the")[0]
+    return status, result.iterations, result.lower_bound, reading, seconds, product.peak_memory()
 
 
 def _highs(name):
-    return extensive_form.solve(_read(name), HIGHS_SECONDS)
+    return extensive_form.solve(_read(name), SECONDS)
+
+
+def _shown(value):
+    return f"{value:.9g}" if isinstance(value, float) else value or ""
 
 
 def trees():
@@ -50,8 +56,7 @@ def trees():
     for name in PROBLEMS:
         status, count, bound, reading, seconds, memory = product.in_a_fresh_process(_ours, name)
         optimum, theirs = product.in_a_fresh_process(_highs, name)
-        if not isinstance(optimum, str):
-            agree(bound, optimum, 1e-4 * abs(optimum))
-            optimum = f"{optimum:.9g}"
-        ours = status, count, f"{bound:.9g}", f"{reading:.1f}", f"{seconds:.1f}", f"{memory:.0f}"
-        yield name, *ours, optimum, f"{theirs:.1f}"
+        if status == "converged" and isinstance(optimum, float):
+            agree(bound, optimum, 1e-5 * abs(optimum))
+        ours = status, count, _shown(bound), f"{reading:.1f}", f"{seconds:.1f}", f"{memory:.0f}"
+        yield name, *ours, _shown(optimum), f"{theirs:.1f}"
