@@ -36,7 +36,8 @@ class StageError(RunError):
             f"outcome {outcome + 1}" if problem.stage.outcomes is problem.stage.data.outcomes else "the given outcome"
         )
         advice = _ADVICE.get(verdict, "") if advice is None else advice
-        super().__init__(f"{problem.label}, {which} is {verdict} for the incoming state ({shown}). {advice}".strip())
+        where = f" for the incoming state ({shown})" if len(state) else ""
+        super().__init__(f"{problem.label}, {which} is {verdict}{where}. {advice}".strip())
 
     @property
     def description(self) -> str:

@@ -6,6 +6,8 @@ import pytest
 
 from sqdp_cli import MultistageModel, Risk, RunError, Stage, train
 from sqdp_cli.policies.training import branches, level_steps
+from sqdp_cli.solvers.backends import family
+from sqdp_cli.solvers.libraries.adapters.highs import Highs
 
 STATES, ROWS, OUTCOMES = 15, 8, 40
 
@@ -63,6 +65,16 @@ def test_level_steps_and_known_tangents_each_save_iterations(monkeypatch):
     plain = train(model)
     assert both < 0.7 * level_alone and level_alone < 0.7 * plain.iterations
     assert plain.lower_bound == pytest.approx(optimum, rel=2e-6)
+
+
+def test_many_large_programs_keep_only_their_bases(monkeypatch):
+    model, optimum = capacities(3, most_short=3)
+    emptied = []
+    start_empty = Highs._start_empty
+    monkeypatch.setattr(family, "_MOST_LIVE_ROWS", 0)
+    monkeypatch.setattr(Highs, "_start_empty", lambda self: emptied.append(self._basis) or start_empty(self))
+    assert train(model, solver="highs").lower_bound == pytest.approx(optimum, rel=2e-6)
+    assert sum(basis is not None and basis.valid for basis in emptied) > OUTCOMES
 
 
 def test_the_rules_of_the_paper_keep_its_algorithm(monkeypatch):

@@ -83,8 +83,15 @@ def test_infeasible_and_unbounded_cones_are_named():
     x = cp.Variable(2, name="x")
     with pytest.raises(RunError, match="model is infeasible"):
         train(MultistageModel([Stage.from_cvxpy(cp.Problem(cp.Minimize(0), [cp.norm(x) <= 1, x[0] >= 2]))]))
-    with pytest.raises(RunError, match="unbounded"):
+    with pytest.raises(RunError, match=r"outcome 1 is unbounded\. "):
         train(MultistageModel([Stage.from_cvxpy(cp.Problem(cp.Minimize(cp.norm(x) - 2 * x[0])))]))
+
+
+def test_a_logarithm_of_a_free_state_is_unbounded():
+    wealth = cp.Variable()
+    gift = Stage.from_cvxpy(cp.Problem(cp.Maximize(0), [wealth >= 1]), {"wealth": (None, wealth)})
+    with pytest.raises(RunError, match="stage 1, outcome 1 is unbounded"):
+        train(MultistageModel([gift, saving(cp.log)]))
 
 
 def test_stochastic_decomposition_refuses_cones():

@@ -166,3 +166,10 @@ def test_highs_works_before_and_after_another_user_of_it():
         Subproblem(program, solver, affine_cuts).solve(batch)
         assert solver.fallbacks == 0 and other_user() == highspy.HighsStatus.kOk
     highspy.Highs.resetGlobalScheduler(True)
+
+
+def test_highs_is_not_given_a_cost_that_has_overflowed():
+    program, affine_cuts, batch = random_subproblem(1, "singular")
+    batch = batch._replace(cost=np.full_like(batch.cost, np.nan))
+    with pytest.raises(UnsolvedError):
+        Subproblem(program, Solver("highs"), affine_cuts).solve(batch)

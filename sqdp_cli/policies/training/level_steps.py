@@ -105,7 +105,7 @@ class LevelSteps:
         """None if the first stage has become infeasible, which the trainer's bound then explains."""
         if self._projects and self._best is not None:
             lower = self._lower()
-            # The gap never opens again. Asking for the bound between the policy's solves would cost them their warm start.
+            # The gap never opens again, and a solve for the bound would spoil the warm start of the next decision.
             self._projects = self._best_cost - lower > _CLOSED * self._allowed(self._best_cost)
             if self._projects:
                 with suppress(UnsolvedError):  # the level set is too thin for the solvers

@@ -8,7 +8,7 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.policies.node_problem import NodeProblems, StageError
 from sqdp_cli.solvers.checking.tolerances import FAR
 from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
-from sqdp_cli.solvers.programs.program import UNBOUNDED
+from sqdp_cli.solvers.programs.program import UNBOUNDED, UNSOLVED
 
 _BOXES = [10.0**power for power in range(13)]  # half-widths, as multiples of the incoming state's size
 
@@ -57,7 +57,12 @@ class RunawayGuard:
                     return False
                 continue
             if far.is_feasible:
-                self._explore(node, far.variables[0].take(problem.state))
+                try:
+                    self._explore(node, far.variables[0].take(problem.state))
+                except StageError as error:
+                    if error.verdict == UNSOLVED and box >= FAR:  # it has outrun the solvers' digits
+                        return False
+                    raise
                 return True
         return False
 

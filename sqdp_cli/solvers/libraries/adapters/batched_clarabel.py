@@ -53,6 +53,7 @@ class _Model:
 class BatchedClarabel(Clarabel):
     """It scales a batch as a whole. An instance for which that is too coarse goes on to plain Clarabel."""
 
+    _step = 0.95  # fewer answers miss the check than with longer steps
     _cost_weight = 2048.0  # the check charges most for the dual residual, which this makes relatively smaller
     _most_dense = 150_000
 

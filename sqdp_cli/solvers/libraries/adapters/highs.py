@@ -117,6 +117,8 @@ class Highs(Adapter):
         if seconds < np.inf:
             _checked(self._highs.setOptionValue("time_limit", self._highs.getRunTime() + seconds))  # over all solves
         rounding = TERM_ROUNDING * np.abs(instance.cost).max()
+        if not np.isfinite(rounding):  # HiGHS would never return, whatever its limits
+            raise RefusedError
         if rounding <= _DUAL_TOLERANCE or not self.form.program.is_linear:
             claim = self._claim()
         else:
