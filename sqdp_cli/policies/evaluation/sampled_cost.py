@@ -85,17 +85,26 @@ class SampledCost:
         sampled = self.walk.levels[self.walk.whole_levels :]
         return max([float((level.weights * level.residuals).max()) for level in sampled], default=0.0) / SAMPLES
 
-    def limit(self, confidence: float, missed: float) -> float:
-        """`missed` is the size of a residual that these paths may not have met. Under risk it takes further paths."""
+    def limit(self, confidence: float, missed: float, needed: float) -> float:
+        """`missed` is the size of a residual that these paths may not have met. Under risk it takes further paths.
+
+        Those end after the `needed` stages, since they magnify the large residuals of states that hardly count.
+        """
         unreached = self._over_unfinished(self._unreached[self.walk.unfinished.places.nodes]).mean()
         limit = _upper_limit(self.costs, confidence, max(self.largest_gain, missed)) + unreached
         if not self.walk.graph.is_risk_averse:
             return float(limit)
         guesses = list(map(Guess, self.walk.levels, self._nested_values))
+        last_excess = 2 * self._unreached
+        allowance = 0.0
+        if needed < len(guesses):
+            level = self.walk.levels[int(needed)]
+            last_excess = guesses[int(needed)].at(np.arange(len(self._unreached)))
+            allowance = abs(level.weights @ last_excess[level.places.nodes]) / SAMPLES
+            guesses = guesses[: int(needed)]
         counts = np.array([self._paths_at(depth) for depth in range(len(guesses) + 1)])
-        survivals = counts[1:] / counts[:-1]
-        upper = upper_costs(self._problems, self._paths, guesses, survivals, 2 * self._unreached, self._rng)
-        return float(np.maximum(limit, _upper_limit(upper, confidence, 0.0)))
+        upper = upper_costs(self._problems, self._paths, guesses, counts[1:] / counts[:-1], last_excess, self._rng)
+        return float(np.maximum(limit, _upper_limit(upper, confidence, 0.0) + allowance))
 
     def shortfall(self) -> float:
         """How far the cost after some stage is under the cuts' value there, beyond doubt. Valid cuts leave none."""

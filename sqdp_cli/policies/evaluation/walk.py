@@ -142,19 +142,19 @@ class Walk:
             after = level
         return found[::-1]
 
-    def worst_places(self, most: int, stages_back: int) -> list[Places]:
-        """The states at which a cut would gain the most, with so many of those that led to each."""
+    def worst_places(self, most: int) -> list[Places]:
+        """The states at which a cut would gain the most, and those that led to them, from the deepest level up."""
         scores = np.concatenate([level.weights * level.residuals for level in self.levels])
         scores[: len(self.plain_costs)] = 0.0  # the root takes no cut
         worst = np.argsort(-scores, kind="stable")[:most]
-        steps_left = np.zeros(len(scores), dtype=int)
-        steps_left[worst[np.isinf(scores[worst]) | (scores[worst] > _WORTH_A_VISIT * scores.max())]] = stages_back
-        by_level = np.split(steps_left, np.cumsum([len(level.weights) for level in self.levels])[:-1])
+        is_wanted = np.zeros(len(scores), dtype=bool)
+        is_wanted[worst[np.isinf(scores[worst]) | (scores[worst] > _WORTH_A_VISIT * scores.max())]] = True
+        by_level = np.split(is_wanted, np.cumsum([len(level.weights) for level in self.levels])[:-1])
         found = []
         for depth in range(len(self.levels) - 1, 0, -1):
             if len(paths := by_level[depth].nonzero()[0]):
                 found.append(self.levels[depth].places.take(paths))
-                np.maximum.at(by_level[depth - 1], self.levels[depth].parents[paths], by_level[depth][paths] - 1)
+                by_level[depth - 1][self.levels[depth].parents[paths]] = True
         return found
 
 

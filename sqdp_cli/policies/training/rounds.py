@@ -39,6 +39,7 @@ class Rounds:
         most_paths, stage_effort = _WIDE if is_wide else _NARROW
         self._most_paths = int(np.clip(stage_effort / fork_effort(graph), 1, most_paths))
         self._paths = 1
+        self._has_gained = True  # in the last round
         self._adjusted = {layer: layer.probabilities.copy() for layer in graph.layers if layer.risk is not None}
         self._turns = max(math.ceil(min(2 * graph.path_length, _MOST_STAGES) / graph.turn), 1) if graph.is_cyclic else 1
         self._ends = Places.at_root(graph, 0)  # of the last round's paths
@@ -46,14 +47,21 @@ class Rounds:
 
     def take(self) -> Pass:
         """Take one round, which narrows the next if it gains nothing."""
-        wanted = self._problems.progress.wanted
         turns, cost = self.forward()
-        if wanted:
-            turns[-1:] = [Places.joined([*wanted, *turns[-1:]])]
-            wanted.clear()
-        rise = sum(map(self.backward, reversed(turns)))
+        rise = sum(map(self.backward, self._with_wanted(turns[::-1])))
+        self._has_gained = rise > 0
         self._paths = min(self._paths + 1, self._most_paths) if rise else max(self._paths // 2, 1)
         return Pass(cost, rise)
+
+    def _with_wanted(self, turns: list[Places]) -> list[Places]:
+        """Add the states that checks ask for. They come deepest first, so a late cost goes back through all turns."""
+        wanted = self._problems.progress.wanted
+        length = self._graph.turn if self._graph.is_cyclic else max(len(wanted), 1)
+        batches = [wanted[start : start + length] for start in range(0, len(wanted), length)]
+        wanted.clear()
+        if not batches:
+            return turns
+        return [*map(Places.joined, batches[:-1]), Places.joined([*batches[-1], *turns[:1]]), *turns[1:]]
 
     def forward(self) -> tuple[list[Places], float | None]:
         """Returns the trial states of each turn, and the mean cost if the paths are plain and whole."""
@@ -79,9 +87,10 @@ class Rounds:
         places = Places.at_root(self._graph, count)
         discounts = np.ones(count)
         if self._graph.is_cyclic:
-            # Path i starts afresh after 2^i rounds, or once nothing is left of its weight.
+            # Path i starts afresh after 2^i rounds unless they gain nothing, or once nothing is left of its weight.
             kept = np.flatnonzero(self._fading[:count] > np.finfo(float).eps)
-            kept = kept[(self._problems.cost_to_go.iterations + 1) % 2 ** (kept + (count == 1)) > 0]
+            if self._has_gained:
+                kept = kept[(self._problems.cost_to_go.iterations + 1) % 2 ** (kept + (count == 1)) > 0]
             places.nodes[kept], places.states[kept] = self._ends.take(kept)
             discounts[kept] = self._fading[kept]
         return places, discounts

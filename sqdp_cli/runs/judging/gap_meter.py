@@ -86,7 +86,7 @@ class GapMeter:
 
     def exact(self, lower: float, most_wanted: int = 0) -> Measurement:
         walk = Walk(self.problems)
-        self.training.wanted = walk.worst_places(most_wanted, self.graph.turn)
+        self.training.wanted = walk.worst_places(most_wanted)
         cost = math.inf
         if not walk.fails:
             cost = (walk.nested_values(np.zeros(0))[0] if self.graph.is_risk_averse else walk.plain_costs)[0]
@@ -149,7 +149,7 @@ class GapMeter:
         sample = SampledCost(self.problems, size.paths, horizon, size.stages, self._rng)
         walk = sample.walk
         self.problems.progress.effort += self.sizing.sorting_effort(len(walk.levels))
-        self.training.wanted += walk.worst_places(math.ceil(_VISITED_SHARE * size.paths), self.graph.turn)
+        self.training.wanted += walk.worst_places(math.ceil(_VISITED_SHARE * size.paths))
         cost = float(sample.costs.mean())
         if walk.fails or walk.is_whole:
             return self._noted(lower, walk, cost, cost, "sampled" if walk.fails else "exact")
@@ -157,7 +157,7 @@ class GapMeter:
         unreached = 0.0 if horizon is None else horizon.share_after(len(walk.levels))
         if unreached <= _SEEN_ENOUGH:
             self._check_crossing(self.graph.cost_unit * sample.shortfall(), self._size(lower, walk))
-        limit = sample.limit(self._confidence, self._largest_before / size.paths) if with_limit else None
+        limit = sample.limit(self._confidence, self._largest_before / size.paths, size.needed) if with_limit else None
         self._largest_before = sample.largest_gain * min(size.paths, 8 * SAMPLES)
         caveat = None
         if limit is not None and not self.graph.cost_unit * (limit - cost) < _USELESS * self._size(lower, walk):

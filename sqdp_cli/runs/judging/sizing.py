@@ -28,6 +28,7 @@ _CHEAP_STAGES = 400
 class Size(NamedTuple):
     paths: int
     stages: float  # infinite for an acyclic graph, whose paths end by themselves
+    needed: float = math.inf  # of those, for the accuracy that is asked for; the rest were cheap
 
 
 class Sizing:
@@ -76,18 +77,18 @@ class Sizing:
 
         With `may_extend`, paths that are too dear to follow far enough may leave a little more to their allowance.
         """
-        stages = math.inf
+        stages = needed = math.inf
         if self.horizon is not None:
             wanted = _FOR_A_LIMIT * accuracy
-            stages = self.horizon.stages_until(wanted, most_effort / self.effort(Size(SAMPLES, 1), True))
-            stages = max(stages, self.horizon.stages_until(_IF_CHEAP, _CHEAP_STAGES))
+            needed = self.horizon.stages_until(wanted, most_effort / self.effort(Size(SAMPLES, 1), True))
+            stages = max(needed, self.horizon.stages_until(_IF_CHEAP, _CHEAP_STAGES))
             while stages > 1 and self.effort(Size(FEWEST_PATHS, stages), True) > most_effort:
                 stages = int(0.9 * stages)
             if self.horizon.share_after(stages) > (_MOST_UNREACHED if may_extend else wanted):
                 return None
         affordable = self._paths_for(most_effort, stages, True)
         paths = min(paths or max(min(self._paths_for(effort, stages, True), _MOST_PATHS), _USUAL_PATHS), affordable)
-        return Size(paths, stages) if paths >= FEWEST_PATHS else None
+        return Size(paths, stages, needed) if paths >= FEWEST_PATHS else None
 
     def _paths_for(self, effort: float, stages: float, with_limit: bool) -> int:
         """The most that fit, to a tenth."""
