@@ -145,6 +145,9 @@ def solve(
     solver: SolverName = None,
     out: Out = None,
     threads: Annotated[int | None, Option(min=1, max=1024, metavar="N", help="By default all cores.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Spread the training over this Dask cluster.")
+    ] = None,
     checkpoint: Annotated[
         float | None, Option(metavar="SECONDS", help="Save the policy this often; by default 60.")
     ] = None,
@@ -158,7 +161,7 @@ def solve(
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
         limits = {"max_iterations": max_iterations, "time_limit": time_limit, "samples": samples}
         source = Source(model, core, time, outcomes, arguments or [])
-        request = Request(source, method, risk_weight, risk_tail, bound, threads, policy, trust, out)
+        request = Request(source, method, risk_weight, risk_tail, bound, threads, scheduler, policy, trust, out)
         settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
         raise typer.Exit(solve(request, settings, checkpoint, quiet))
 

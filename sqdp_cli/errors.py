@@ -38,6 +38,10 @@ class RunError(RuntimeError):
         return RunError, (str(self),)
 
 
+class ClusterLostError(RunError):
+    """A cluster can do no more for the run. What the run has found so far still holds."""
+
+
 class TimeLimitError(Exception):
     """The run's deadline passed inside a solve. The driver turns this into the status `time_limit`."""
 

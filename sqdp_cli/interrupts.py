@@ -58,6 +58,10 @@ def postponed() -> Iterator[None]:
         raise_if_signalled()
 
 
+def was_signalled() -> bool:
+    return _state.was_signalled
+
+
 def raise_if_signalled() -> None:
     """For work that still goes on after a signal, as when a user's function has caught the interrupt."""
     if _state.was_signalled:

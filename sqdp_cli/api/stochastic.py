@@ -18,6 +18,7 @@ from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.node_problem import StageError
 from sqdp_cli.runs.display import Display, is_watched
 from sqdp_cli.runs.result import Record, Status
+from sqdp_cli.runs.spreading import spread
 
 
 class TrainOptions(TypedDict, total=False):
@@ -103,6 +104,7 @@ def train(
     policy: Policy | None = None,
     progress: bool | None = None,
     callback: Callable[[dict[str, Any]], object] | None = None,
+    scheduler: str | None = None,
     **options: Unpack[TrainOptions],
 ) -> Training:
     """Solve a stochastic model: find a policy, a bound on the optimum, and the gap between the two.
@@ -122,6 +124,8 @@ def train(
             or a notebook.
         callback: A function that gets each iteration's row of `history`. If it raises `StopIteration`, the run ends
             as "interrupted". By default there is none.
+        scheduler: The address of a Dask scheduler, whose workers then share the paths and the checks. This needs the
+            extra `sqdp[dask]`. If it is lost, the run ends as "interrupted". By default all is done in this process.
         **options: Any of those below.
 
     Options that end the run:
@@ -204,7 +208,8 @@ def train(
 
     driver.reports_gap = True
     driver.observer = observe
-    with display.shown():
+    with spread(driver.method, scheduler) as workers, display.shown():
+        driver.context = replace(driver.context, workers=workers)
         result = driver.run()
         driver.judge()
     display.conclude(driver.method.name, result)

@@ -23,6 +23,7 @@ from sqdp_cli.parameters import validate
 from sqdp_cli.policies import policy_file
 from sqdp_cli.reports.summary import summary
 from sqdp_cli.runs.rules.stop import Stop
+from sqdp_cli.runs.spreading import spread
 
 _CHECKPOINT_SECONDS = 60.0
 _LEAST_SECONDS = 0.1  # of training, after a build that used up the time limit
@@ -37,6 +38,7 @@ class Request(NamedTuple):
     risk_tail: float | None
     bound: float | None
     threads: int | None
+    scheduler: str | None
     policy: Path | None
     trusts_policy: bool
     out: Path | None
@@ -79,13 +81,15 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
 
     checkpoints = job.store.checkpoints = Checkpoints(policy, seconds, announce)
     with locked(job.store.folder):
-        code = complete([job], partial(here, checkpoints=checkpoints), quiet)
+        with spread(experiment.runs[0].method, request.scheduler) as workers:
+            job.experiment = with_settings(experiment, workers=workers)
+            code = complete([job], partial(here, checkpoints=checkpoints), quiet)
         result = job.results[0]
         with interrupts.postponed():
             if result is None:  # the signal came between the last iteration and the saving
                 checkpoints.save_now()
             else:
-                job.write_outputs("1 process")
+                job.write_outputs("1 process" if workers is None else "Dask cluster")
                 print(summary(result, is_sampled))
                 if result.status != "failed":
                     print(f"\nPlot: {job.store.folder / 'convergence.png'}")
@@ -95,7 +99,7 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
                 print(f"Policy: {policy}")
                 if result is None or result.status not in ("converged", "failed"):
                     print(go_on)
-    return code
+    return 1 if workers is not None and code == 130 and not interrupts.was_signalled() else code
 
 
 def _risk(request: Request) -> Risk | None:
@@ -113,7 +117,18 @@ def _command(request: Request) -> str:
     for setting in request.source.settings:
         words += ["--set", setting]
     options = request.source._asdict() | request._asdict()
-    for option in ("core", "time", "outcomes", "method", "risk_weight", "risk_tail", "bound", "out", "policy"):
+    for option in (
+        "core",
+        "time",
+        "outcomes",
+        "method",
+        "risk_weight",
+        "risk_tail",
+        "bound",
+        "scheduler",
+        "out",
+        "policy",
+    ):
         if (value := options[option]) is not None:
             words += [f"--{option.replace('_', '-')}", str(value)]
     return machine.command_line(words)

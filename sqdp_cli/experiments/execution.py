@@ -75,7 +75,9 @@ def _drive(run: Run, log: Observer | None = None, checkpoints: Checkpoints | Non
     problem, policy = _problem(run), None
     if run.start_policy is not None and isinstance(problem, MultistageModel):
         policy = policy_file.load(run.start_policy, graph_of(problem), trusts=run.trusts_policy)
-    context = Context(Solver(run.solver, threads=run.threads), run.seed, folder=run.folder, policy=policy)
+    context = Context(
+        Solver(run.solver, threads=run.threads), run.seed, folder=run.folder, policy=policy, workers=run.workers
+    )
     driver = Driver(run.method, problem, run.stop, context, observe, run.reports_gap)
     driver.run()
     return driver

@@ -20,6 +20,7 @@ from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.models.convex import ConvexProblem
 from sqdp_cli.models.problem import KindName, Problem
 from sqdp_cli.parameters import validate
+from sqdp_cli.policies.spreading.team import Workers
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.registry import PROBLEMS
 from sqdp_cli.runs.rules.registry import check_stop
@@ -43,6 +44,7 @@ class Run:
     start_policy: Path | None = None
     trusts_policy: bool = False  # to be of this model, whatever its file says
     threads: int = 1
+    workers: Workers | None = None
     reports_gap: bool = False  # whatever the stopping rule
     built: Problem | None = None  # the problem, where the command has built it already
 

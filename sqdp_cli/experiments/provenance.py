@@ -1,35 +1,18 @@
 """What a result came from: the code, its libraries and the machine."""
 
-import hashlib
 import os
 import platform
 import re
 import subprocess
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from sqdp_cli import __version__
+from sqdp_cli.versions import code_hash, versions
 
 FORMAT_VERSION = 1  # of a results folder
 _PACKAGE = Path(__file__).parents[1]
-_LIBRARIES = ("numpy", "scipy", "highspy", "osqp", "daqp", "clarabel", "numba")
-
-
-@cache
-def _versions() -> dict[str, str]:
-    return {"sqdp": __version__, **{library: version(library) for library in _LIBRARIES}}
-
-
-@cache
-def code_hash() -> str:
-    """Of the package's source and the versions of the numerical libraries."""
-    hashed = hashlib.sha256(repr(_versions()).encode())
-    for file in sorted(_PACKAGE.rglob("*.py")):
-        hashed.update(file.read_bytes())
-    return hashed.hexdigest()[:16]
 
 
 @cache
@@ -39,7 +22,7 @@ def environment() -> dict[str, Any]:
         "commit": _commit(),
         "code_hash": code_hash(),
         "python": platform.python_version(),
-        "packages": _versions(),
+        "packages": versions(),
         "system": f"{platform.system()} {platform.machine()}",
         "cpu": _cpu(),
         "cpu_count": os.cpu_count(),

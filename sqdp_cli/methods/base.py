@@ -16,6 +16,7 @@ from sqdp_cli.models.problem import KindName, Problem, kind_of
 from sqdp_cli.parameters import Parameters
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.progress import Progress
+from sqdp_cli.policies.spreading.team import Team, Workers
 from sqdp_cli.solvers.solver import Solver
 
 RuleName: TypeAlias = Literal[
@@ -71,6 +72,7 @@ class Context:
     cost_unit: float = 1.0
     folder: Path = Path()
     policy: CostToGo | None = None  # to go on from
+    workers: Workers | None = None  # to spread a training over
 
     def rng(self, purpose: Literal["training", "evaluation", "checking"], *more: int) -> np.random.Generator:
         """Streams that are independent of each other and of a problem's own seed."""
@@ -85,6 +87,7 @@ class Work:
     oracle: Oracle | None = None
     policy: CostToGo | None = None
     progress: Progress = field(default_factory=Progress)  # of the policy's training
+    team: Team | None = None
 
 
 class Method(Parameters):

@@ -8,7 +8,7 @@ import pytest
 from distributed import LocalCluster
 
 from conftest import read_runs
-from sqdp_cli.experiments import cluster as cluster_module
+from sqdp_cli import clusters
 
 # The least value is helper.LEAST + late.LEAST.
 MODEL = """\
@@ -97,7 +97,7 @@ def test_no_worker_and_a_lost_scheduler_are_named(sqdp, monkeypatch):
             print(*words, **options)
             closing.start()
 
-        monkeypatch.setattr(cluster_module, "print", say_and_close, raising=False)
+        monkeypatch.setattr(clusters, "print", say_and_close, raising=False)
         result = sqdp("run", "a/a.yaml", "--scheduler", cluster.scheduler_address)
         closing.join()
     assert result.exit_code == 1 and "has no worker" in result.stderr and "lost the scheduler" in result.stderr

@@ -6,7 +6,7 @@ import pytest
 from long_models import policy_value
 from skewed_models import KINDS, skewed_model
 from sqdp_cli import MultistageModel, Stage, train
-from sqdp_cli.policies.evaluation.sampled_cost import SampledCost
+from sqdp_cli.policies.evaluation.sampled_cost import Survey, survey
 from sqdp_cli.policies.node_problem import NodeProblems
 from sqdp_cli.solvers.solver import Solver
 
@@ -62,7 +62,7 @@ def test_checks_decisions_and_simulations_break_ties_alike(seed):
 def test_the_sampled_cost_is_unbiased(kind):
     policy = train(skewed_model(kind, 0, stages=5), rule="iterations", max_iterations=6, samples=0).policy
     problems, rng = NodeProblems(policy._cost_to_go, Solver()), np.random.default_rng(0)
-    costs = np.concatenate([SampledCost(problems, 32, None, np.inf, rng).costs for _ in range(50)])
+    costs = np.concatenate([survey(problems, Survey(32, np.inf, np.inf, False), rng)[0].costs for _ in range(50)])
     costs *= policy._cost_to_go.graph.cost_unit
     assert costs.std() > 0 and abs(costs.mean() - policy_value(policy)) < 4 * costs.std() / 20
 

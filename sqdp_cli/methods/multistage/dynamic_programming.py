@@ -12,6 +12,7 @@ from sqdp_cli.models.graphs.horizon import Horizon
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import NonNegative
+from sqdp_cli.policies.spreading.team import Team
 from sqdp_cli.policies.training.curvature import check_justified
 from sqdp_cli.policies.training.floors import floors
 from sqdp_cli.policies.training.level_steps import LevelSteps, suits_level_steps
@@ -21,6 +22,7 @@ from sqdp_cli.policies.training.trainer import Trainer
 from sqdp_cli.solvers.solver import Solver
 
 _RULES_OF_THE_PAPER = ("iterations", "target", "stall", "statistical")  # on a plain chain, they keep its algorithm
+_NOT_SPREAD = "a two-stage model has one trial point at a time, so the cluster could only share its sampled checks"
 
 
 class SDDP(MultistageMethod):
@@ -31,24 +33,30 @@ class SDDP(MultistageMethod):
     trains_policy = True
     uses_kernel = True
 
-    def iterate(self, trainer: Trainer, context: Context) -> Iterator[Step]:
+    def iterate(self, trainer: Trainer, context: Context, team: Team | None) -> Iterator[Step]:
         policy = trainer.cost_to_go
         graph = trainer.graph
         unit = graph.cost_unit
         rng = context.rng("training", policy.iterations)
-        if graph.is_chain and not graph.is_risk_averse and context.rule in _RULES_OF_THE_PAPER:
+        note = None
+        if team is None and graph.is_chain and not graph.is_risk_averse and context.rule in _RULES_OF_THE_PAPER:
             iterations = single_paths(trainer, rng)
         elif suits_level_steps(policy) and context.rule != "statistical":
             iterations = iter(LevelSteps(trainer, lambda cost: context.allowed(unit * cost) / unit))
+            note = None if team is None else _NOT_SPREAD
         else:
             iterations = rounds_of_paths(
-                trainer, rng, is_wide=context.rule not in _RULES_OF_THE_PAPER, needs_costs=context.rule == "statistical"
+                trainer,
+                rng,
+                is_wide=context.rule not in _RULES_OF_THE_PAPER,
+                needs_costs=context.rule == "statistical",
+                team=team,
             )
         lower = -math.inf
         for bound, cost, rise in iterations:
             lower = max(lower, bound)
             policy.iterations += 1
-            yield Step(unit * lower, residual=_in_unit(rise, unit), estimate=_in_unit(cost, unit))
+            yield Step(unit * lower, residual=_in_unit(rise, unit), estimate=_in_unit(cost, unit), note=note)
 
     def start(self, problem: MultistageModel, context: Context) -> Work:
         graph = graph_of(problem)
@@ -56,7 +64,8 @@ class SDDP(MultistageMethod):
         if graph.is_cyclic:
             give_floors(policy, context.solver)
         trainer = Trainer(policy, context.solver)
-        return Work(self.iterate(trainer, context), policy=policy, progress=trainer.problems.progress)
+        team = None if context.workers is None else Team(context.workers, trainer)
+        return Work(self.iterate(trainer, context, team), policy=policy, progress=trainer.problems.progress, team=team)
 
     def curvature_kind(self) -> str | float:
         return 0.0

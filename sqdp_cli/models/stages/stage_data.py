@@ -63,6 +63,8 @@ class StageData:
         self.incoming = incoming
         self.sign = sign
         self._stage = stage
+        template = stage.template if isinstance(stage, TemplateStage) else None
+        self._named_rows = None if template is None else (template.constraint_names, template.constraint_signs)
         with located(label):
             self.outgoing = state_layout(stage)
             self.variables = variable_layout(stage)
@@ -169,10 +171,10 @@ class StageData:
 
     def constraints(self, outcome: Outcome) -> tuple[list[str], Array]:
         """A name for each row and quadratic constraint, and -1 for those that the user wrote the other way round."""
-        if isinstance(self._stage, TemplateStage):
-            template = self._stage.template
+        if self._named_rows is not None:
+            named, signs = self._named_rows
             unnamed = sum(cone.size for cone in outcome.cones)
-            return template.constraint_names + [""] * unnamed, np.append(template.constraint_signs, np.ones(unnamed))
+            return named + [""] * unnamed, np.append(signs, np.ones(unnamed))
         equalities = int(np.isfinite(outcome.row_lower).sum())
         inequalities = len(outcome.row_lower) - equalities
         counts = {"A_eq": equalities, "A_ub": inequalities, "quadratic_constraints": len(outcome.quadratics)}

@@ -16,6 +16,7 @@ from sqdp_cli.policies.training.trainer import Trainer
 # from each path. Narrow ones only share Python's overhead, and keep an iteration about as short as the paper's.
 _WIDE = (32, 0.06)
 _NARROW = (8, 0.002)
+_LEAST_SHARE = 0.3  # the effort of a worker in a round, unless the whole round has less
 _MOST_STAGES = 100  # of a round on a cycle, unless one turn is longer
 _MEMORY = 0.8  # of the running mean of a node's risk-adjusted probabilities
 _ADJUSTED_SHARE = 0.9  # of a path's probabilities; the rest keeps every branch in reach
@@ -26,6 +27,13 @@ class Pass(NamedTuple):
 
     cost: float | None  # the paths' mean, if that estimates the policy's cost
     rise: float  # of the cut models along a path
+
+
+class Share(NamedTuple):
+    """A worker's part of a round."""
+
+    workers: int
+    is_wide: bool
 
 
 class Rounds:
@@ -47,7 +55,17 @@ class Rounds:
 
     def take(self) -> Pass:
         """Take one round, which narrows the next if it gains nothing."""
-        turns, cost = self.forward()
+        return self._take(self._paths)
+
+    def take_share(self, share: Share, rng: np.random.Generator) -> Pass:
+        """A share is never so small that the exchange of its cuts would take much of the time."""
+        self._rng = rng
+        path_effort = self._turns * self._graph.turn * fork_effort(self._graph)
+        fewest = min(math.ceil(_LEAST_SHARE / path_effort), self._paths)
+        return self._take(max(math.ceil(self._paths / share.workers), fewest))
+
+    def _take(self, count: int) -> Pass:
+        turns, cost = self.forward(count)
         rise = sum(map(self.backward, self._with_wanted(turns[::-1])))
         self._has_gained = rise > 0
         self._paths = min(self._paths + 1, self._most_paths) if rise else max(self._paths // 2, 1)
@@ -63,10 +81,9 @@ class Rounds:
             return turns
         return [*map(Places.joined, batches[:-1]), Places.joined([*batches[-1], *turns[:1]]), *turns[1:]]
 
-    def forward(self) -> tuple[list[Places], float | None]:
+    def forward(self, count: int) -> tuple[list[Places], float | None]:
         """Returns the trial states of each turn, and the mean cost if the paths are plain and whole."""
         graph = self._graph
-        count = self._paths
         places, discounts = self._starts(count)
         self._problems.progress.paths += count
         costs = np.zeros(count)

@@ -7,6 +7,7 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.policies.small_states import Box, small_boxes
+from sqdp_cli.policies.spreading.team import SpreadRounds, Team
 from sqdp_cli.policies.training.rounds import Pass, Rounds
 from sqdp_cli.policies.training.sweeps import ShiftedSweeps, Sweeps
 from sqdp_cli.policies.training.trainer import Trainer
@@ -30,14 +31,14 @@ def single_paths(trainer: Trainer, rng: np.random.Generator) -> Iterator[Iterati
 
 
 def rounds_of_paths(
-    trainer: Trainer, rng: np.random.Generator, is_wide: bool, needs_costs: bool
+    trainer: Trainer, rng: np.random.Generator, is_wide: bool, needs_costs: bool, team: Team | None
 ) -> Iterator[Iteration]:
     """With `needs_costs`, a round whose paths give no estimate of the cost takes a plain path too."""
     graph = trainer.graph
     plain_paths = single_paths(trainer, rng)
     if any(map(trainer.cost_to_go.is_bare, graph.order)):
         yield next(plain_paths)
-    rounds = Rounds(trainer, rng, is_wide)
+    rounds = Rounds(trainer, rng, is_wide) if team is None else SpreadRounds(trainer, rng, is_wide, team)
     sweeper = None if (boxes := small_boxes(graph)) is None else _Sweeper(trainer, rounds, boxes)
     while True:
         cost, rise = rounds.take() if sweeper is None else sweeper.take_round()

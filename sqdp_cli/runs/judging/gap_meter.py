@@ -10,17 +10,17 @@ import numpy as np
 from sqdp_cli.errors import RunError
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.evaluation.ceiling import cost_ceiling
-from sqdp_cli.policies.evaluation.sampled_cost import SAMPLES, SampledCost
+from sqdp_cli.policies.evaluation.sampled_cost import SAMPLES, VISITED_SHARE, SampledCost, Survey, survey
 from sqdp_cli.policies.evaluation.walk import Walk
 from sqdp_cli.policies.node_problem import NodeProblems
 from sqdp_cli.policies.progress import Progress
 from sqdp_cli.policies.small_states import Box, small_boxes
+from sqdp_cli.policies.spreading.team import Team
 from sqdp_cli.runs.judging.sizing import FEWEST_PATHS, Size, Sizing
 from sqdp_cli.solvers.solver import Solver
 
 _COST_ROUNDING = 1e-11  # of the size of a cost's terms
 _CROSSING = 1e-7  # of the same: bounds that cross by more are wrong
-_VISITED_SHARE = 0.25  # of a check's paths, for training to cut along next
 _SEEN_ENOUGH = 1e-4  # of a cycle's weight: paths that leave less unreached can refute a bound
 _WORTH_A_CAVEAT = 1e-3  # of a cycle's weight, left unreached
 _BESIDE_A_CEILING = 2.0  # the effort that samples may take to do better than a ceiling
@@ -44,8 +44,15 @@ class GapMeter:
     """It has node problems of its own, and hands the states with the largest residuals to training."""
 
     def __init__(
-        self, policy: CostToGo, training: Progress, confidence: float, rng: np.random.Generator, solver: Solver
+        self,
+        policy: CostToGo,
+        training: Progress,
+        confidence: float,
+        rng: np.random.Generator,
+        solver: Solver,
+        team: Team | None,
     ) -> None:
+        self._team = team
         self.policy = policy
         self.graph = policy.graph
         self.training = training
@@ -117,7 +124,7 @@ class GapMeter:
             effort, most_effort, max(accuracy, _COST_ROUNDING), paths, may_extend=ceiling == math.inf
         )
         if size is not None and self.sizing.tree_effort() <= self.sizing.effort(size, True):
-            return self.exact(lower, math.ceil(_VISITED_SHARE * size.paths))
+            return self.exact(lower, math.ceil(VISITED_SHARE * size.paths))
         if size is not None:
             sampled = self._sampled(lower, size, with_limit=True)
             is_tighter = ceiling == math.inf or (sampled.limit is not None and sampled.limit < ceiling)
@@ -146,36 +153,41 @@ class GapMeter:
 
     def _sampled(self, lower: float, size: Size, with_limit: bool) -> Measurement:
         horizon = self.sizing.horizon
-        sample = SampledCost(self.problems, size.paths, horizon, size.stages, self._rng)
-        walk = sample.walk
-        self.problems.progress.effort += self.sizing.sorting_effort(len(walk.levels))
-        self.training.wanted += walk.worst_places(math.ceil(_VISITED_SHARE * size.paths))
+        sample = self._survey(Survey(*size, with_limit))
+        self.problems.progress.effort += self.sizing.sorting_effort(sample.stages)
         cost = float(sample.costs.mean())
-        if walk.fails or walk.is_whole:
-            return self._noted(lower, walk, cost, cost, "sampled" if walk.fails else "exact")
+        if sample.fails or sample.is_whole:
+            return self._noted(lower, sample, cost, cost, "sampled" if sample.fails else "exact")
 
-        unreached = 0.0 if horizon is None else horizon.share_after(len(walk.levels))
+        unreached = 0.0 if horizon is None else horizon.share_after(sample.stages)
         if unreached <= _SEEN_ENOUGH:
-            self._check_crossing(self.graph.cost_unit * sample.shortfall(), self._size(lower, walk))
-        limit = sample.limit(self._confidence, self._largest_before / size.paths, size.needed) if with_limit else None
+            self._check_crossing(self.graph.cost_unit * sample.shortfall(), self._size(lower, sample))
+        limit = sample.limit(self._confidence, self._largest_before / size.paths) if with_limit else None
         self._largest_before = sample.largest_gain * min(size.paths, 8 * SAMPLES)
         caveat = None
-        if limit is not None and not self.graph.cost_unit * (limit - cost) < _USELESS * self._size(lower, walk):
+        if limit is not None and not self.graph.cost_unit * (limit - cost) < _USELESS * self._size(lower, sample):
             limit = None
             caveat = "the gap has no confidence limit, for the policy's residuals are still too large for one"
-        elif limit is not None and limit * self.graph.cost_unit < lower - _CROSSING * self._size(lower, walk):
+        elif limit is not None and limit * self.graph.cost_unit < lower - _CROSSING * self._size(lower, sample):
             limit = None
             caveat = (
                 f"the gap has no confidence limit, for the samples lie under the bound: {self._cause_of_crossing()}"
             )
         elif unreached > _WORTH_A_CAVEAT:
             caveat = (
-                f"the check's paths end after {len(walk.levels):,} stages, with {unreached:.1%} of the cycle's weight "
+                f"the check's paths end after {sample.stages:,} stages, with {unreached:.1%} of the cycle's weight "
                 "left; the residuals of their last turns are extended over that"
             )
-        return self._noted(lower, walk, cost, limit, "sampled", size.paths, caveat)
+        return self._noted(lower, sample, cost, limit, "sampled", size.paths, caveat)
 
-    def _size(self, lower: float, walk: Walk) -> float:
+    def _survey(self, asked: Survey) -> SampledCost:
+        if self._team is not None:
+            return SampledCost(self._team.survey(self.problems, asked, self._rng))
+        findings, wanted = survey(self.problems, asked, self._rng)
+        self.training.wanted += wanted
+        return SampledCost([findings])
+
+    def _size(self, lower: float, walk: Walk | SampledCost) -> float:
         return self.graph.cost_unit * (1 + walk.size) + abs(lower)
 
     def _cause_of_crossing(self) -> str:
@@ -193,7 +205,7 @@ class GapMeter:
     def _noted(
         self,
         lower: float,
-        walk: Walk,
+        walk: Walk | SampledCost,
         cost: float,
         limit: float | None,
         kind: Literal["exact", "sampled"],

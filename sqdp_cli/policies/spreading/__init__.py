@@ -1,0 +1,1 @@
+"""One training on several workers, each of which keeps the model and the cuts."""
