@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sqdp_cli.solvers.checking import check, tolerances
-from sqdp_cli.solvers.kernel import algebra, batch, data, host, layout, pivoting, pool, slots
+from sqdp_cli.solvers.kernel import algebra, batch, blocks, data, host, layout, pivoting, pool, slots
 from sqdp_cli.solvers.kernel.check import certify
 from sqdp_cli.solvers.kernel.vectors import row_of
 from sqdp_cli.solvers.programs.hessian import Hessian
@@ -81,6 +81,13 @@ def test_a_direction_moves_one_independent_quantity_and_keeps_to_the_matrix(seed
         assert solved.symmetric() @ np.where(is_row, dual, primal) == pytest.approx(
             np.where(is_row, -primal, dual), abs=1e-9
         )
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, 0), (0, 5), (3, 48), (7, 130)])
+def test_the_list_of_nonzeros_keeps_to_its_range(start, end):
+    vector, places = np.random.default_rng(0).choice([0.0, -0.0, 1e-300, np.nan], 150), np.zeros(150, dtype=int)
+    count = blocks.list_nonzeros(vector, start, end, places)
+    assert places[:count].tolist() == (start + np.flatnonzero(vector[start:end])).tolist()
 
 
 def test_the_ratio_test_prefers_the_largest_rate_among_near_ties():

@@ -4,8 +4,8 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.kernel import data
-from sqdp_cli.solvers.kernel.algebra import clear_outputs, correct, input_of, invert, is_active, multiply, output_of
-from sqdp_cli.solvers.kernel.blocks import first_at_least
+from sqdp_cli.solvers.kernel.algebra import clear_outputs, correct, invert, is_active, multiply, output_of
+from sqdp_cli.solvers.kernel.blocks import first_at_least, list_nonzeros
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import BETWEEN, LOWER, PIVOTS, SIZE, UPPER, ZERO, Matrix, Pool, Workspace
 from sqdp_cli.solvers.kernel.pivoting import DONE, UNBLOCKED, limit_dual, noise_level, remove_violation, set_side
@@ -69,8 +69,9 @@ def _reset(matrix: Matrix, work: Workspace) -> None:
     """Put the primal of each active index on its limit, and the dual of each inactive one at 0."""
     for i in range(matrix.indices):
         side, value, lower, upper = work.sides[i], work.values[i], work.lower[i], work.upper[i]
-        value = lower if side == LOWER else value
-        work.values[i] = upper if side == UPPER else value
+        # It is a sum, because a choice among three loads would become a slow gather.
+        limit = (lower if side == LOWER else 0.0) + (upper if side == UPPER else 0.0)
+        work.values[i] = limit + (value if side == BETWEEN else 0.0)
     for i in range(matrix.indices):
         dual = work.values[matrix.indices + i]
         work.values[matrix.indices + i] = dual if is_active(matrix, work, i) else 0.0
@@ -90,10 +91,9 @@ def _scales(matrix: Matrix, work: Workspace, cost: Array) -> tuple[float, float]
 @inlined
 def _evaluate(matrix: Matrix, work: Workspace, cost: Array) -> None:
     """Work out the reduced costs and the activities."""
-    nonzeros = ZERO
-    for i in range(matrix.first_slot):
-        work.chosen[nonzeros] = i
-        nonzeros += work.values[input_of(matrix, i)] != 0
+    nonzeros = list_nonzeros(work.values, ZERO, matrix.first_row, work.chosen)
+    duals = after(work.values, matrix.indices)
+    nonzeros += list_nonzeros(duals, matrix.first_row, matrix.first_slot, after(work.chosen, nonzeros))
     clear_outputs(matrix, work.values)
     add_multiple(after(work.values, matrix.indices), matrix.height, 1.0, cost)
     work.values[matrix.indices + matrix.height] = 1.0  # the height's cost

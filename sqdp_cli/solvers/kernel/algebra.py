@@ -8,6 +8,7 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.solvers.kernel import inverse
+from sqdp_cli.solvers.kernel.blocks import list_nonzeros
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import INVERTED_AT, LINE, ONE, PIVOTS, SIZE, USED_SLOTS, ZERO, Matrix, Workspace
 from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, fill, norm_1
@@ -58,10 +59,9 @@ def multiply(matrix: Matrix, work: Workspace, quantities: Array, indices: Array,
 
     k = matrix.cut_size
     point, gradient = work.by_cut_column, after(work.by_cut_column, k + 1)
-    has_moved = False
     for j in range(k + 1 if has_variables else 0):
         point[j] = quantities[matrix.cut_columns[j]]
-        has_moved |= point[j] != 0
+    has_moved = has_variables and norm_1(point, k + 1) != 0
     has_gradient = has_moved and not is_linear(matrix)
     fill(gradient, k + 1, 0.0)
     for j in range(k if has_gradient else 0):
@@ -83,12 +83,11 @@ def multiply(matrix: Matrix, work: Workspace, quantities: Array, indices: Array,
 @inlined
 def _add_inputs(work: Workspace, members: Array, change: Array, inputs: Array, count: int) -> int:
     """Add to the inputs of every second member, and list those that change after the first `count` chosen indices."""
-    for number in range(work.counters[SIZE] // 2):
-        i = members[2 * number]
-        inputs[i] += change[number]
-        work.chosen[count] = i
-        count += change[number] != 0
-    return count
+    changed = list_nonzeros(change, ZERO, work.counters[SIZE] // 2, work.listed)
+    for place in range(changed):
+        i = work.chosen[count + place] = members[2 * work.listed[place]]
+        inputs[i] += change[work.listed[place]]
+    return count + changed
 
 
 @compiled
@@ -131,9 +130,10 @@ def complete_step(matrix: Matrix, work: Workspace, step: Array, count: int) -> N
     """
     if count:
         multiply(matrix, work, step, work.chosen, count)
-    count = correct(matrix, work, step, count)
-    clear_outputs(matrix, step)
-    multiply(matrix, work, step, work.chosen, count)
+    moved = correct(matrix, work, step, count)
+    if count:
+        clear_outputs(matrix, step)
+    multiply(matrix, work, step, work.chosen, moved)
     for place in range(work.counters[SIZE]):
         step[output_of(matrix, work.members[place])] = 0.0
 
@@ -208,15 +208,12 @@ def pivot(matrix: Matrix, work: Workspace, i: int, along_i: Array, j: int, along
 def _update_quarter(matrix: Matrix, work: Workspace, primals: Array, duals: Array, scale: float) -> None:
     """In an LP one direction moves only primal quantities, and the other only dual ones."""
     pairs = work.counters[SIZE] // 2
-    fill(after(work.by_member, pairs), LINE, 0.0)
+    left, right = work.by_member, after(work.by_member, pairs)
     for pair in range(pairs):
-        work.by_member[pair] = scale * primals[work.members[2 * pair]]
-    for pair in range(pairs):
-        dual = duals[work.members[2 * pair + 1]]
-        if dual != 0:
-            inverse.add_cancelling(
-                after(work.inverse, pair * work.row_length), inverse.in_lines(pairs), dual, work.by_member
-            )
+        left[pair] = duals[work.members[2 * pair + 1]]
+        right[pair] = scale * primals[work.members[2 * pair]]
+    fill(after(right, pairs), LINE, 0.0)
+    inverse.add_outer_product(work, left, right, pairs)
 
 
 @compiled

@@ -15,10 +15,11 @@ from numba.core.datamodel.models import PrimitiveModel
 from numba.extending import intrinsic, register_model
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.solvers.kernel.compiling import compiled
+from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import BLOCK
 from sqdp_cli.solvers.kernel.vectors import after
 
+_BITS = 3 * BLOCK  # whole blocks that fit a signed number
 _VECTOR = ir.VectorType(ir.DoubleType(), BLOCK)
 
 
@@ -40,8 +41,13 @@ def at_least(block: Array, threshold: float) -> int:
     return sum(1 << int(entry) for entry in np.flatnonzero(block >= threshold))
 
 
+def nonzero(block: Array) -> int:
+    """Return a bit for each entry, which is set unless the entry is zero."""
+    return sum(1 << int(entry) for entry in np.flatnonzero(block))
+
+
 def lowest_bit(bits: int) -> int:
-    return (bits & -bits).bit_length() - 1
+    return int(bits & -bits).bit_length() - 1
 
 
 class _BlockType(types.Type):  # type: ignore[misc]
@@ -54,6 +60,10 @@ _BLOCK = _BlockType("block")
 def _repeated(builder: Any, number: Any) -> Any:
     first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), BLOCK)(None))
+
+
+def _as_bits(builder: Any, truths: Any) -> Any:
+    return builder.zext(builder.bitcast(truths, ir.IntType(BLOCK)), ir.IntType(64))
 
 
 def _scaled(typing: Any, multiple: Any, vector: Any) -> Any:
@@ -79,10 +89,16 @@ def _maximum(typing: Any, block: Any) -> Any:
 
 def _at_least(typing: Any, block: Any, threshold: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        passes = builder.fcmp_ordered(">=", values[0], _repeated(builder, values[1]))
-        return builder.zext(builder.bitcast(passes, ir.IntType(BLOCK)), ir.IntType(64))
+        return _as_bits(builder, builder.fcmp_ordered(">=", values[0], _repeated(builder, values[1])))
 
     return types.int64(block, types.float64), emit
+
+
+def _nonzero(typing: Any, block: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _as_bits(builder, builder.fcmp_unordered("!=", values[0], _VECTOR(None)))
+
+    return types.int64(block), emit
 
 
 def _lowest_bit(typing: Any, bits: Any) -> Any:
@@ -91,7 +107,8 @@ def _lowest_bit(typing: Any, bits: Any) -> Any:
 
 if not numba.config.DISABLE_JIT:
     register_model(_BlockType)(lambda manager, kind: PrimitiveModel(manager, kind, _VECTOR))
-    scaled, plus, maximum, at_least, lowest_bit = map(intrinsic, (_scaled, _plus, _maximum, _at_least, _lowest_bit))
+    scaled, plus, maximum = map(intrinsic, (_scaled, _plus, _maximum))
+    at_least, nonzero, lowest_bit = map(intrinsic, (_at_least, _nonzero, _lowest_bit))
 
 
 @compiled
@@ -102,3 +119,19 @@ def first_at_least(vector: Array, start: int, end: int, threshold: float) -> int
         if bits:
             return min(first + lowest_bit(bits), end)
     return end
+
+
+@inlined
+def list_nonzeros(vector: Array, start: int, end: int, places: Array) -> int:
+    """List the places of the nonzero entries, and return their number. It may read a block past the end."""
+    count = 0
+    for base in range(start, end, _BITS):
+        bits = 0
+        for first in range(base, min(base + _BITS, end), BLOCK):
+            inside = (1 << min(end - first, BLOCK)) - 1
+            bits |= (nonzero(scaled(1.0, after(vector, first))) & inside) << (first - base)
+        while bits:
+            places[count] = base + lowest_bit(bits)
+            count += 1
+            bits &= bits - 1
+    return count

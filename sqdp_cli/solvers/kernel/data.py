@@ -102,10 +102,11 @@ class Workspace(NamedTuple):
     lower: Array  # their limits
     upper: Array
     visits: Array  # the number of solves, and the sums of their cuts' variables and of the squares of those
-    step: Array  # scratch: two directions, four vectors over the members, two over the cut columns, and indices
+    step: Array  # scratch: two directions, four vectors over the members, two over the cut columns, and two lists
     other_step: Array
     by_member: Array
     by_cut_column: Array
     chosen: Array
+    listed: Array
     capacity: int  # of members
     row_length: int  # of the inverse

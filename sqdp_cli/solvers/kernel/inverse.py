@@ -5,12 +5,13 @@ alternate between variables and rows, and the inverse has a row for each active 
 """
 
 from sqdp_cli.arrays import Array
+from sqdp_cli.solvers.kernel.blocks import list_nonzeros
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import LINE, ONE, SIZE, Workspace
+from sqdp_cli.solvers.kernel.data import LINE, ONE, SIZE, ZERO, Workspace
 from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, fill
 
 _CANCELLED = 1e-13
-_FEW = 8  # a product with a share of nonzeros under one in so many goes through the columns
+_FEW = 6  # a vector with a share of nonzeros under one in so many is taken entry by entry
 
 
 @inlined
@@ -25,11 +26,30 @@ def in_lines(count: int) -> int:
 
 
 @inlined
-def add_cancelling(vector: Array, count: int, multiple: float, other: Array) -> None:
+def _sum(one: float, other: float) -> float:
     """Terms that cancel leave an exact zero. Their rounding would soon fill an inverse that is mostly zeros."""
+    total = one + other
+    return 0.0 if abs(total) < _CANCELLED * abs(one) else total
+
+
+@inlined
+def add_cancelling(vector: Array, count: int, multiple: float, other: Array) -> None:
     for i in range(count):
-        total = vector[i] + multiple * other[i]
-        vector[i] = 0.0 if abs(total) < _CANCELLED * abs(vector[i]) else total
+        vector[i] = _sum(vector[i], multiple * other[i])
+
+
+@inlined
+def add_outer_product(work: Workspace, left: Array, right: Array, size: int) -> None:
+    """The right vector has zeros up to a whole line."""
+    rows, columns = work.chosen, work.listed
+    nonzeros = list_nonzeros(right, ZERO, size, columns)
+    for number in range(list_nonzeros(left, ZERO, size, rows)):
+        row, multiple = _row(work, rows[number]), left[rows[number]]
+        if _FEW * nonzeros > size:
+            add_cancelling(row, in_lines(size), multiple, right)
+        else:
+            for place in range(nonzeros):
+                row[columns[place]] = _sum(row[columns[place]], multiple * right[columns[place]])
 
 
 @inlined
@@ -44,26 +64,22 @@ def symmetric_product(work: Workspace, vector: Array, product: Array) -> None:
 @inlined
 def combine_rows(work: Workspace, weights: Array, size: int, product: Array) -> None:
     fill(product, in_lines(size), 0.0)
-    for number in range(size):
-        if weights[number] != 0:
-            add_cancelling(product, in_lines(size), weights[number], _row(work, number))
+    for place in range(list_nonzeros(weights, ZERO, size, work.listed)):
+        add_cancelling(product, in_lines(size), weights[work.listed[place]], _row(work, work.listed[place]))
 
 
 @inlined
 def combine_columns(work: Workspace, weights: Array, size: int, product: Array) -> None:
-    nonzeros = 0
-    for number in range(size):
-        nonzeros += weights[number] != 0
+    nonzeros = list_nonzeros(weights, ZERO, size, work.listed)
     if _FEW * nonzeros > size:
         for number in range(size):
             product[number] = dot(weights, size, _row(work, number))
         return
     fill(product, size, 0.0)
-    for column in range(size if nonzeros else 0):
-        weight = weights[column]
-        if weight != 0:
-            for number in range(size):
-                product[number] += weight * _row(work, number)[column]
+    for place in range(nonzeros):
+        weight, column = weights[work.listed[place]], after(work.inverse, work.listed[place])
+        for number in range(size):
+            product[number] += weight * column[number * work.row_length]
 
 
 @compiled

@@ -183,6 +183,7 @@ def empty_workspaces(matrices: Matrix, capacity: int, count: int) -> Workspace:
         by_member=real(3 * capacity + 2 * slots),
         by_cut_column=real(2 * len(matrices.cut_columns)),
         chosen=whole(matrices.indices + 1),
+        listed=whole(capacity),
         capacity=capacity,
         row_length=row_length,
     )
