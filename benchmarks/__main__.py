@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, cones, graphs, modelling, ratios, sampling, scaling, trees
+from benchmarks import accuracy, cones, graphs, modelling, planning, ratios, sampling, scaling, trees
 
 BENCHMARKS = {
     each.__name__: each
@@ -18,6 +18,7 @@ BENCHMARKS = {
         scaling.curvature,
         graphs.to_error,
         graphs.markov,
+        planning.planning,
         modelling.cvxpy_stages,
         cones.cones,
         sampling.sampled,
