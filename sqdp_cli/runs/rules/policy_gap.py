@@ -18,6 +18,7 @@ _SETTLES_FOR = 1e-2  # the relative gap
 
 # Efforts, as shares of that of all training so far, or in seconds.
 _CHECKS_SHARE, _FREE_EFFORT = 1 / 3, 0.5  # of all checks together
+_FAR_SHARE, _FAR = 0.04, 4  # in its place, while the gap is so many times the tolerance
 _EXACT_GROWTH = 0.2  # between two exact checks, unless the tree takes less
 _IDLE_GROWTH = 8  # a factor, between two exact checks that are not expected to pass
 _GROWTH = 0.1  # between two checks
@@ -114,6 +115,7 @@ class SampledGap(_Measuring):
     def start(self, meter: GapMeter | None) -> None:
         super().start(meter)
         self.gap: float | None = None
+        self.gap_a_residual = 0.0  # at the last check
         self.margin = _USUAL_MARGIN
         self.feasibility_cuts = 0  # when a limit was last tried
 
@@ -124,7 +126,9 @@ class SampledGap(_Measuring):
             self.relative = _SETTLES_FOR
         trained = meter.training.effort
         grounds = None
-        is_due = trained >= self.due and meter.effort <= _FREE_EFFORT + _CHECKS_SHARE * trained
+        is_far = self.gap_a_residual * (step.residual or 0.0) > _FAR * self.allowed(step.lower)
+        share = _FAR_SHARE if is_far else _CHECKS_SHARE
+        is_due = trained >= self.due and meter.effort <= _FREE_EFFORT + share * trained
         if is_due and iteration >= self.min_iterations and iteration != self.stop.max_iterations:
             self.due = (1 + _GROWTH) * trained
             found = meter.estimate(step.lower, max(_ESTIMATE_SHARE * trained, _LEAST_FOR_ESTIMATE))
@@ -136,6 +140,7 @@ class SampledGap(_Measuring):
             grounds = self.grounds(found, step.lower)
             self.feasibility_cuts = self._count_feasibility_cuts() if found.limit is not None else self.feasibility_cuts
             self.gap = None if found.cost == math.inf else found.cost - step.lower
+            self.gap_a_residual = self.gap / step.residual if self.gap and step.residual else 1.0
             step.measured = found.cost, found.limit
         step.gap = self.gap
         return grounds
