@@ -25,6 +25,7 @@ BENCHMARKS = {
         sampling.listed,
         trees.trees,
         accuracy.units,
+        accuracy.crossed,
         accuracy.coverage,
     )
 }

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from sqdp_cli import RunError, train
+from tests.support.crossed_models import verdict
 from tests.support.long_models import inventory, policy_value, random_risk
 from tests.support.random_models import awkward_model
 from tests.support.skewed_models import KINDS, skewed_model
@@ -29,6 +30,28 @@ def units(count=2000):
     yield "models", *endings
     for kind in ("LP", "QP", "QCQP"):
         yield kind, *(tally[kind, ending] for ending in endings)
+
+
+def crossed(seeds=range(10_000, 11_000)):
+    """Random models that cross graphs, cycles, risk, cones, units, missing recourse, processes and resuming"""
+    tally = Counter()
+    for seed in seeds:
+        made, ending = verdict(seed)
+        features = {
+            "all": True,
+            "cycles": made.is_cycle,
+            "risk": made.risk is not None,
+            "cones": made.cost in ("norm", "exponential"),
+            "fitted processes": made.noise in ("autoregression", "chain"),
+            "wild units": (made.units != 1).any(),
+            "tight limits": made.ceiling == 1 or made.reach < 3,
+            "resumed": made.resuming != "no",
+        }
+        tally.update((feature, ending) for feature, is_there in features.items() if is_there)
+    endings = ["right", "infeasible", "at a limit", "false bound", "false converged", "failed"]
+    yield "models", *endings
+    for feature in features:
+        yield feature, *(tally[feature, ending] for ending in endings)
 
 
 def _long_chain(seed):

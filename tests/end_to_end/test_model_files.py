@@ -174,3 +174,22 @@ def test_scenarios_that_end_early_are_not_discounted_again(model_file):
     simulation = train(model).policy.simulate(scenarios=model.validation_scenarios)
     # Buy 3 for 4.5. At the price 1, sell 2 and earn 2 - 1 + 1 - 0.3.
     assert simulation.costs == pytest.approx([-4.5 + 1.7, -4.5], abs=1e-3)
+
+
+def test_set_gives_a_models_function_its_arguments(sqdp, blank_pictures):
+    Path("shop.py").write_text(
+        "from sqdp_cli import MultistageModel, Stage\n"
+        "def build(months=1, stock=0, prices=(1,)):\n"
+        "    rows = {'x_in': 1, 'y': 1, 'x': -1}\n"
+        "    month = Stage(['x', 'y'], state='x', cost={'y': sum(prices)}, lower=0, A_eq=rows, b_eq=2)\n"
+        "    return MultistageModel([month] * months, [stock])\n"
+    )
+    settings = ["--set", "months=3", "--set", "prices=[1, 4]"]
+    assert "Lower bound: 30\n" in sqdp("solve", "shop.py:build", *settings).stdout
+    from_stock = sqdp("simulate", "shop.py:build", "results/shop/policy.json", *settings, "--set", "stock=1")
+    assert "paths: 25 " in from_stock.stdout
+    dearer = ["simulate", "shop.py:build", "results/shop/policy.json", "--set", "months=3"]
+    assert "another model" in sqdp(*dearer).stderr and sqdp(*dearer, "--trust-policy").exit_code == 0
+    for setting, words in {"month=3": "does not take", "months": "KEY=VALUE", "name=a": "another name"}.items():
+        result = sqdp("solve", "shop.py:build", "--set", setting)
+        assert result.exit_code == 2 and words in result.stderr

@@ -81,7 +81,9 @@ class Crossed:
                 moves = [self.moves[:1]] + [self.moves[1:]] * (self.depth - 1)
                 return MultistageModel.markov([levels] * self.depth, moves, state, risk=self.risk)
             arcs = {k: dict(enumerate(self.discount * row)) for k, row in enumerate(self.moves[1:])}
-            return MultistageModel.graph(dict(enumerate(levels)), dict(enumerate(self.moves[0])), arcs, state, risk=self.risk)
+            return MultistageModel.graph(
+                dict(enumerate(levels)), dict(enumerate(self.moves[0])), arcs, state, risk=self.risk
+            )
         each = stage(independent({"w": self.values[0]}) if self.noise == "independent" else self.process)
         if self.is_cycle:
             return MultistageModel.cycle([each], state, discount=self.discount, risk=self.risk)
@@ -93,7 +95,9 @@ class Crossed:
             return [(0.5, value, None) for value in self.values[0]]
         if self.noise == "graph":
             row = self.moves[0 if t == 0 else 1 + memory]
-            return [(p / self.inner, value, k) for k, p in enumerate(row) for value in self.values[k, : self.inner] if p]
+            return [
+                (p / self.inner, value, k) for k, p in enumerate(row) for value in self.values[k, : self.inner] if p
+            ]
         law = law_of(self.process)
         season = (len(law.history) + t) % law.period
         if self.noise == "chain":
