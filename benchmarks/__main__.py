@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, cones, graphs, modelling, planning, ratios, sampling, scaling, trees
+from benchmarks import accuracy, clusters, cones, graphs, modelling, planning, ratios, sampling, scaling, trees
 
 BENCHMARKS = {
     each.__name__: each
@@ -24,6 +24,8 @@ BENCHMARKS = {
         sampling.sampled,
         sampling.listed,
         trees.trees,
+        clusters.two_workers,
+        clusters.many_workers,
         accuracy.units,
         accuracy.crossed,
         accuracy.coverage,

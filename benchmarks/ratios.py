@@ -47,10 +47,9 @@ def qcsc():
 
 
 def multistage():
-    """The rows of Table 6, 200 iterations"""
+    """The two rows of Table 6 whose trees do not converge early, 200 iterations"""
     yield "T, n, M, lambda0", "method", "sqdp (s)", "textbook (s)", "its usual library", "ratio"
-    ratios = []
-    for case in load_config(find_config("multistage")).cases:
+    for case in load_config(find_config("multistage")).cases[:2]:
         for method, options in (("sddp", {}), ("sqdp", {"curvature": "scalar"})):
             result, ours = product.iterate(product.build("simplex-qp", **case), method, 200, **options)
             banned = []  # a library that passes the spot checks can still spoil the bound: then it is not a correct one
@@ -62,10 +61,8 @@ def multistage():
                     break
                 banned.append(suspects[0])
             agree(result.lower_bound, bound, 1e-6 * bound)
-            ratios.append(theirs / ours)
             row, library = ", ".join(f"{value:g}" for value in case.values()), textbook.used.most_common(1)[0][0]
             yield row, method, f"{ours:.2f}", f"{theirs:.1f}", library, f"{theirs / ours:.1f}"
-    yield "geometric mean", "", "", "", "", f"{statistics.geometric_mean(ratios):.0f}"
 
 
 def brazil():

@@ -47,7 +47,7 @@ def test_a_shift_does_what_no_number_of_sweeps_could():
     """Each stage leaves 1 or 3, which the next one pays for."""
     stage = Stage(
         ["x", "loss"], state="x", cost={"loss": 1}, lower=0, upper={"x": 4}, A_eq={"loss": 1, "x_in": -1}, b_eq=0,
-        outcomes=[{"lower": {"x": 1}}, {"lower": {"x": 3}}],
+        outcomes=[{"lower.x": 1}, {"lower.x": 3}],
     )  # fmt: skip
     model = MultistageModel.graph({"a": stage}, {"a": 1}, {"a": {"a": 0.9999}}, [0])
     assert bound_after(model, 3) == pytest.approx(2 * 0.9999 / 1e-4, rel=1e-6)
