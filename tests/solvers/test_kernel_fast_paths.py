@@ -126,6 +126,17 @@ def test_many_states_are_visited_as_neighbours_and_answered_in_their_own_order(c
     assert answers[:, BOUND] == pytest.approx(merit_order_cost(states[:, 0] * gains[outcomes])) and pivots <= 3 * 4
 
 
+@pytest.mark.parametrize(
+    ("gains", "states"),
+    [(np.linspace(0.2, 3.8, 4), np.linspace(1, 1.01, 9)), (np.linspace(1, 1.01, 9), [0.2, 2.1, 3.8])],
+)
+def test_a_grid_is_walked_along_its_closer_neighbours(gains, states):
+    kernel, states = plants(gains, np.ones(len(gains))), np.c_[states]
+    kernel.solve(states[:1], 0, None)
+    answers, pivots = warm_pivots(kernel, states, None)
+    assert answers[:, BOUND] == pytest.approx(merit_order_cost(states * gains).ravel()) and pivots <= 4
+
+
 @pytest.mark.parametrize("kind", ["linear", "dense"])
 def test_answers_are_exact_for_all_cuts_while_most_are_set_aside(kind):
     program, affine_cuts, batch = random_subproblem(0, kind, instances=300, cuts=1500)

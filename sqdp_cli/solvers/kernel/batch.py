@@ -21,11 +21,11 @@ _PIVOTS_A_MEMBER = 4  # and so many more
 
 @inlined
 def _instance(plan: Plan, states: int, outcomes: int, number: int) -> tuple[int, int, int]:
-    """Return the state, the outcome and the row of answers. A grid is walked there and back along its longer side."""
+    """Return the state, the outcome and the row of answers. A grid is walked there and back."""
     if plan.is_paired:
         state = plan.states[number]
         return state, plan.outcomes[state], state
-    is_along_states = plan.is_grouped or states > outcomes
+    is_along_states = plan.is_along_states != 0
     length = states if is_along_states else outcomes
     line, position = divmod(number, length)
     position = length - 1 - position if line % 2 else position

@@ -79,6 +79,7 @@ class Plan(NamedTuple):
     states: Array  # their numbers, with neighbours close
     outcomes: Array  # that of each state if it `is_paired`; else all, with neighbours close
     is_paired: int
+    is_along_states: int  # else a grid is walked along the outcomes
     is_grouped: int  # then a lane is a group's instances, and else a run of neighbouring ones
     lanes: int
     threads: int

@@ -40,6 +40,7 @@ class _Layout(NamedTuple):
     outcomes: Outcomes
     order: Array  # of the outcomes, with neighbours close
     ranks: Array  # each outcome's place in that order
+    step: float  # the mean distance of two neighbours
     groups: int
 
 
@@ -91,8 +92,8 @@ def _layout_of(data: Parametric, compiled: _Compiled) -> _Layout:
     if data not in _LAYOUTS:
         matrices = layout.matrices_of(data)
         outcomes = layout.outcomes_of(data, matrices)
-        order = layout.neighbour_order(data, outcomes, compiled.shorten_path)
-        _LAYOUTS[data] = _Layout(matrices, outcomes, order, order.argsort(), int(outcomes.group.max()) + 1)
+        order, step = layout.neighbour_order(data, outcomes, compiled.shorten_path)
+        _LAYOUTS[data] = _Layout(matrices, outcomes, order, order.argsort(), step, int(outcomes.group.max()) + 1)
     return _LAYOUTS[data]
 
 
@@ -106,7 +107,8 @@ class Kernel:
         self._data = data
         self._affine_cuts = affine_cuts
         self._threads = min(threads, _MOST_THREADS)
-        self._matrices, self._outcomes, self._order, self._ranks, self._groups = _layout_of(data, self._compiled)
+        shared = _layout_of(data, self._compiled)
+        self._matrices, self._outcomes, self._order, self._ranks, self._step, self._groups = shared
         if curvature is not None and not curvature.is_zero:
             self._matrices = layout.with_curvature(self._matrices, curvature)
         self._capacity = _largest_basis(data, curvature) + 2
@@ -161,17 +163,19 @@ class Kernel:
             return self._all_at_one_state
         sums = np.add.reduce(states, axis=1)
         if outcomes is None:
-            return self._plan(sums.argsort(kind="stable"), self._order, is_paired=False)
+            order = sums.argsort(kind="stable")
+            is_along_states = self._groups > 1 or layout.mean_step(states[order]) < self._step
+            return self._plan(order, self._order, is_paired=False, is_along_states=is_along_states)
         ranks = self._ranks[outcomes]
         return self._plan(np.lexsort((sums, ranks)), self._order[ranks], is_paired=True)
 
-    def _plan(self, states: Array, outcomes: Array, is_paired: bool) -> Plan:
+    def _plan(self, states: Array, outcomes: Array, is_paired: bool, is_along_states: bool = False) -> Plan:
         instances = len(states) * (1 if is_paired else len(outcomes))
         lanes = self._lanes(instances)
         if lanes > len(self._workspaces.counters):
             self._workspaces = layout.empty_workspaces(self._matrices, self._capacity, lanes)
         threads = min(self._threads, lanes) if instances * self._matrices.height >= 2 * _LANE_WORK else 1
-        return Plan(states, outcomes, int(is_paired), int(self._groups > 1), lanes, threads, 0)
+        return Plan(states, outcomes, int(is_paired), int(is_along_states), int(self._groups > 1), lanes, threads, 0)
 
     def _lanes(self, instances: int) -> int:
         """A lane is a run of instances in one workspace: those of a group, or with one group, neighbouring ones."""

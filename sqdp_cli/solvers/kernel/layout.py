@@ -126,11 +126,14 @@ def sums_of(outcomes: Outcomes, states: Array) -> Array:
     return np.asarray(numbers.sum(axis=1, where=np.isfinite(numbers)))
 
 
-def neighbour_order(data: Parametric, outcomes: Outcomes, shorten_path: Callable[..., None]) -> Array:
-    """Order each group's outcomes along a short path through their data, so that each solve starts near its answer."""
+def neighbour_order(data: Parametric, outcomes: Outcomes, shorten_path: Callable[..., None]) -> tuple[Array, float]:
+    """Order each group's outcomes along a short path through their data, so that each solve starts near its answer.
+
+    Return the mean step along it too, which is infinite if there are too few outcomes for a path.
+    """
     groups = outcomes.group.ravel()
     if len(groups) <= 2 * (groups.max() + 1):
-        return np.argsort(groups, kind="stable")
+        return np.argsort(groups, kind="stable"), np.inf
     shifts = np.zeros((len(data.programs), outcomes.lower.shape[1]))
     for shift, program in zip(shifts, data.programs if len(shifts) > 1 else [], strict=False):
         # The given variables move the rows' limits. In their units they are about 1.
@@ -144,7 +147,11 @@ def neighbour_order(data: Parametric, outcomes: Outcomes, shorten_path: Callable
     if len(order) <= _MOST_ORDERED:
         points = np.ascontiguousarray(np.column_stack([numbers, _WEIGHT_OF_SUM * sums]))
         shorten_path(points, np.empty((len(order), len(order))), order)
-    return order[np.argsort(groups[order], kind="stable")]
+    return order[np.argsort(groups[order], kind="stable")], mean_step(numbers[order])
+
+
+def mean_step(points: Array) -> float:
+    return float(np.abs(points[1:] - points[:-1]).sum()) / max(len(points) - 1, 1)
 
 
 def _aligned(rows: int, columns: int) -> Array:
