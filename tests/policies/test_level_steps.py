@@ -67,6 +67,20 @@ def test_level_steps_and_known_tangents_each_save_iterations(monkeypatch):
     assert plain.lower_bound == pytest.approx(optimum, rel=2e-6)
 
 
+def test_the_policy_finds_a_corner_of_a_large_set_of_optima():
+    """Each product may be bought up to any amount between its two middle demands."""
+    products = 40
+    demands = np.random.default_rng(0).uniform(1, 10, (6, products))
+    first = Stage({"x": products}, state="x", cost=1, lower=0, upper=20)
+    outcomes = [{"b_ub": -demand} for demand in demands]
+    second = Stage({"y": products}, cost={"y": 2}, lower=0, A_ub={"x_in": -1, "y": -1}, outcomes=outcomes)
+    bought = np.median(demands, axis=0)
+    optimum = bought.sum() + 2 * np.maximum(demands - bought, 0).mean(axis=0).sum()
+    result = train(MultistageModel([first, second]), max_iterations=150)
+    assert result.status == "converged" and result.upper_bound == pytest.approx(optimum, rel=2e-6)
+    assert len(result.policy._cost_to_go.model(0)) < 250
+
+
 def test_many_large_programs_keep_only_their_bases(monkeypatch):
     model, optimum = capacities(3, most_short=3)
     emptied = []

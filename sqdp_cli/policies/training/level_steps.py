@@ -24,6 +24,9 @@ from sqdp_cli.solvers.programs.sets import FeasibleSet, Projector
 _LEVEL = 0.5  # of the way from the lower bound to the best cost
 _POOR = 0.5  # of the way from the cuts' value at a point to the best cost
 _CLOSED = 0.3  # of the allowed gap. From there on the policy's own decision is tried
+_FLAT = 1000.0  # allowed gaps. If the policy's decision is then poorer than this, it takes the dearer cuts at the edge
+_GOOD = 0.02  # of the allowed gap: a decision that is this near the best cost is as good
+_MOST_NEWTON_STEPS = 30
 _FEWEST_STATES = 5  # with fewer, cutting planes do not wander
 _MOST_FREE_CUTS = 100  # in an iteration
 _MOST_SETBACKS = 1000  # feasibility cuts, before the trainer's own search for a first cut takes over
@@ -61,6 +64,8 @@ class LevelSteps:
         self._tangents = Tangents()
         is_linear = self._graph.nodes[self._node].stage.program.programs[0].is_linear
         self._projects = is_linear and len(self._state) >= _FEWEST_STATES
+        self._is_closed = False  # the gap between the bound and the best cost
+        self._is_flat = False  # the cuts also rate very poor decisions as optimal
         self._best: _Point | None = None
         self._best_cost = math.inf
 
@@ -74,7 +79,10 @@ class LevelSteps:
         while True:
             yield Iteration(self._trainer.bound(), None)
             point = self._promising_point()
-            cost = math.inf if point is None else self._solve_at(point)
+            is_cut_off = point is None or (self._is_flat and self._cuts_at_the_edge(point))
+            cost = math.inf if point is None or is_cut_off else self._solve_at(point)
+            if self._is_closed and cost < math.inf:
+                self._is_flat |= cost - self._best_cost > _FLAT * self._allowed(self._best_cost)
             progress.paths += 1
             progress.wanted.clear()
             is_policys = point is not None and point.is_policys
@@ -87,7 +95,7 @@ class LevelSteps:
         """Add the cuts that the known tangents give, until they cannot show a trial point to be poor."""
         for _ in range(_MOST_FREE_CUTS):
             point = self._trial_point()
-            if point is None or self._best is None or not len(self._tangents):
+            if point is None or self._best is None or self._is_flat or not len(self._tangents):
                 break
             state = point.variables[self._state]
             value, slope = self._tangents.cut(state, self._fork.weights)
@@ -101,13 +109,38 @@ class LevelSteps:
             return self._trial_point()
         return point
 
+    def _cuts_at_the_edge(self, point: _Point) -> bool:
+        """If the point is poor, cut where the way to it from the best decision leaves the good ones.
+
+        Where many decisions are optimal, a cut at the point would mix all faces of their set. This is a single face.
+        """
+        assert self._best is not None
+        end = point.variables[self._state]
+        way = end - self._best.variables[self._state]
+        first_rise = point.cost - self._best.cost
+        allowed = self._allowed(self._best_cost)
+        back = 0.0  # a share of the way, which Newton steps move towards the edge
+        cut = None
+        for _ in range(_MOST_NEWTON_STEPS):
+            if (solved := self._branches.solve(end - back * way)) is None:
+                return True
+            weights = self._fork.weights(solved.values)
+            value, slope = float(weights @ solved.values), weights @ solved.slopes
+            excess = point.cost - back * first_rise + value - self._best_cost
+            rise = first_rise + slope @ way
+            if excess <= (_CLOSED if cut is None else 2 * _GOOD) * allowed or rise <= 0:
+                break
+            cut = value + back * slope @ way, slope
+            back += (excess - _GOOD * allowed) / rise
+        return cut is not None and bool(self._model.tighten(end, *cut))
+
     def _trial_point(self) -> _Point | None:
         """None if the first stage has become infeasible, which the trainer's bound then explains."""
-        if self._projects and self._best is not None:
+        if self._projects and self._best is not None and not self._is_closed:
             lower = self._lower()
             # The gap never opens again, and a solve for the bound would spoil the warm start of the next decision.
-            self._projects = self._best_cost - lower > _CLOSED * self._allowed(self._best_cost)
-            if self._projects:
+            self._is_closed = self._best_cost - lower <= _CLOSED * self._allowed(self._best_cost)
+            if not self._is_closed:
                 with suppress(UnsolvedError):  # the level set is too thin for the solvers
                     return self._projection(self._best, lower + _LEVEL * (self._best_cost - lower))
         decisions = self._trainer.memory.solve(self._node, self._graph.initial_state, 0)
