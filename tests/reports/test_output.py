@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from sqdp_cli.commands import progress
 from sqdp_cli.experiments.config import Config
 from sqdp_cli.experiments.plan import plan
 from sqdp_cli.reports.convergence import draw_convergence
@@ -16,6 +15,7 @@ from sqdp_cli.reports.style import line_styles
 from sqdp_cli.reports.summary import summary
 from sqdp_cli.reports.tables import build_table, grouped
 from sqdp_cli.reports.text import Table, latex
+from sqdp_cli.runs import display
 from sqdp_cli.runs.result import Record, Result
 
 
@@ -104,8 +104,8 @@ def test_latex_has_comparisons():
 
 
 def test_progress_shows_bound_and_gap_in_80_columns(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_LINE_SECONDS", 0.0)
-    progress.Display(1, quiet=False).update("a long name " * 20, Record(7, 1.0, None, None, 200.0, 150.0, None, 2.0))
+    monkeypatch.setattr(display, "_LINE_SECONDS", 0.0)
+    display.Display(1, quiet=False).update("a long name " * 20, Record(7, 1.0, None, None, 200.0, 150.0, None, 2.0))
     (line,) = capsys.readouterr().err.splitlines()
     assert line.endswith("iteration 7, bound 200, gap 2") and len(line) <= 80
 

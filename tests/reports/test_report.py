@@ -4,9 +4,12 @@ import json
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from conftest import ROOT
+from sqdp_cli.reports.paper.deterministic import paper_table
+from sqdp_cli.reports.paper.results import Results
 
 
 @pytest.fixture
@@ -30,6 +33,18 @@ def test_verdicts_follow_the_data(sqdp, stored_results):
     assert sqdp("report").exit_code == 0
     assert verdict_on("Table 2: QCSC's iteration counts", stored_results) == "differs"
     assert verdict_on("Table 6", stored_results) == "not run"
+
+
+@pytest.mark.parametrize(("lead", "expected"), [(3, "reproduced"), (1.2, "tie"), (0.8, "tie"), (0.4, "differs")])
+def test_times_within_their_noise_tie(stored_results, lead, expected):
+    path = stored_results / "maxquad" / "runs.csv"
+    runs = pd.read_csv(path)
+    is_qcsc = runs.method == "qcsc"
+    runs["seconds"] = runs.mu.rdiv(1) * is_qcsc.map({True: 1, False: lead})
+    runs.loc[is_qcsc & (runs.mu == 1), "iterations"] = 174  # as on some processors
+    runs.to_csv(path, index=False)
+    fastest, counts, *_ = paper_table("maxquad", Results(stored_results)).verdicts
+    assert (fastest.verdict, counts.verdict) == (expected, "reproduced")
 
 
 def test_results_of_another_format_or_none_are_refused(sqdp, stored_results):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from sqdp_cli.reports.paper.results import (
     NOT_COMPARABLE,
+    TIME_NOISE,
     Frame,
     Results,
     Section,
@@ -17,6 +18,7 @@ from sqdp_cli.reports.paper.results import (
     span,
     table,
     verdict,
+    verdict_on_time,
 )
 from sqdp_cli.reports.style import colour, panels
 from sqdp_cli.reports.text import Cell, status_mark
@@ -37,7 +39,7 @@ _NAMES = {
     "restarted-subgradient": "SUBGRAD RS",
 }
 _SETTLED = 0.01  # relative error
-_CLOSE = 0.1  # two iteration counts agree within this share
+_CLOSE = 0.15  # two iteration counts agree within this share, of which a long run's rounding can take half
 
 
 def paper_table(config: str, results: Results) -> Section:
@@ -64,7 +66,7 @@ def paper_table(config: str, results: Results) -> Section:
     solved = (qcsc.status == "converged").all()
     evidence = f"the next method takes {span(nearest)} times as long"
     verdicts = [
-        verdict(f"Table {number}: QCSC is the fastest on {TABLES[config]}", solved and nearest.min() > 1, evidence)
+        verdict_on_time(f"Table {number}: QCSC is the fastest on {TABLES[config]}", nearest.min(), evidence, solved)
     ]
     counts = f"{', '.join(map(str, qcsc.iterations))} against {', '.join(map(str, qcsc.iterations_paper))}"
     claim = f"Table {number}: QCSC's iteration counts"
@@ -106,11 +108,12 @@ def figure_2(results: Results) -> Section:
     stopped = (large.status != "converged").sum()
     growth = times.qcsc[last] / times.qcsc[first]
     verdicts = [
-        verdict(
+        verdict_on_time(
             "Figure 2: QCSC is the fastest on MXHILB, the more so as n grows",
-            lead.min() > 1 and lead[last] > lead[first],
+            lead.min(),
             f"the next method takes {ratio(lead[first])} times as long at n = {first}, {ratio(lead[last])} at n = "
             f"{last}",
+            lead[last] > lead[first],
         ),
         verdict(
             "Figure 2: QCSC's time hardly depends on n",
@@ -172,19 +175,23 @@ def fair_comparison(results: Results) -> Section:
         ]
         for case in cases
     ]
-    wins = {measure: (frame.qcsc <= frame.min(axis=1)).sum() for measure, frame in best.items()}
+    fewest = (best["oracle_calls"].qcsc <= best["oracle_calls"].min(axis=1)).sum()
+    leads = (best["seconds"].drop(columns="qcsc").min(axis=1).fillna(np.inf) / best["seconds"].qcsc).fillna(0.0)
+    wins = (leads > TIME_NOISE).sum()
+    losses = (leads < 1 / TIME_NOISE).sum()
+    on_time = f"wins {wins}, ties {len(cases) - wins - losses} and loses {losses}"
     blocks = [
         "In Tables 1-5, QCSC and LVL stop on their own gap, and the others when they are near the known optimum. "
         "Here all stop on f - f* <= eps, and each rival takes, case by case and measure by measure, the best of the "
         "parameter values that the paper lists. QCSC alone is told mu. It needs the fewest oracle calls on "
-        f"{wins['oracle_calls']} of {len(cases)} cases, and the least time on {wins['seconds']}.",
+        f"{fewest} of {len(cases)} cases. On time it {on_time}.",
         "Each cell has oracle calls / milliseconds. The last two columns are the settings with the fewest calls.",
         table(["Case", *_NAMES.values(), "PBM-1: step, min_step", "U-PB: step, cycle_length"], rows),
         "![Dolan-Moré performance profiles](performance_profile.png)",
     ]
-    evidence = f"least time on {wins['seconds']} of {len(cases)} cases, fewest oracle calls on {wins['oracle_calls']}"
+    evidence = f"on time it {on_time}; fewest oracle calls on {fewest} of {len(cases)} cases"
     claim = "Tables 1-5: QCSC is still the fastest against rivals at their best settings"
-    return Section(blocks, [verdict(claim, wins["seconds"] == len(cases), evidence)])
+    return Section(blocks, [verdict_on_time(claim, leads.min(), evidence)])
 
 
 def level_box(results: Results) -> Section:

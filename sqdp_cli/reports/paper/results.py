@@ -17,6 +17,7 @@ from sqdp_cli.reports.text import Cell, Table
 Frame: TypeAlias = Any  # a pandas DataFrame
 
 NOT_COMPARABLE = "not comparable"
+TIME_NOISE = 1.5  # the factor by which a ratio of two short times can change from run to run
 
 
 class MissingResultsError(Exception):
@@ -35,6 +36,13 @@ class Verdict(NamedTuple):
 
 def verdict(claim: str, holds: Any, evidence: str) -> Verdict:
     return Verdict(claim, "reproduced" if holds else "differs", evidence)
+
+
+def verdict_on_time(claim: str, least_lead: float, evidence: str, holds_otherwise: Any = True) -> Verdict:
+    """`least_lead` is the smallest ratio of a rival's time to that of the method which is claimed to be faster."""
+    if holds_otherwise and 1 / TIME_NOISE <= least_lead <= TIME_NOISE:
+        return Verdict(claim, "tie", evidence)
+    return verdict(claim, holds_otherwise and least_lead > TIME_NOISE, evidence)
 
 
 class Section(NamedTuple):
