@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from sqdp_cli.errors import ClusterLostError, InputError
+from sqdp_cli.errors import InputError, StoppedError
 
 ANSWER_SECONDS = 10
 LOOK_SECONDS = 1.0  # between two looks at the workers, while a result is awaited
@@ -24,13 +24,13 @@ class Connection:
     def in_use(self) -> Iterator[None]:
         """Whatever Dask raises once the scheduler is gone becomes one error."""
         if self.client.status != "running":
-            raise ClusterLostError(self._lost)
+            raise StoppedError(self._lost)
         try:
             yield
         except Exception as error:
             if self.client.status == "running" and not isinstance(error, OSError):
                 raise
-            raise ClusterLostError(self._lost) from None
+            raise StoppedError(self._lost) from None
 
     def threads(self) -> dict[str, int]:
         """By the workers' addresses. It says so when there are none, for the caller will wait."""

@@ -38,8 +38,8 @@ class RunError(RuntimeError):
         return RunError, (str(self),)
 
 
-class ClusterLostError(RunError):
-    """A cluster can do no more for the run. What the run has found so far still holds."""
+class StoppedError(RunError):
+    """A callback or a lost cluster has ended the run. What the run has found so far still holds."""
 
 
 class TimeLimitError(Exception):

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypedDict, Unpack
 
 from sqdp_cli.api.options import prepare
 from sqdp_cli.api.policy import Policy, policy_of
-from sqdp_cli.errors import InputError, RunError
+from sqdp_cli.errors import InputError, RunError, StoppedError
 from sqdp_cli.methods.base import RuleName, Step
 from sqdp_cli.methods.registry import default_method
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
@@ -203,8 +203,11 @@ def train(
     def observe(record: Record, step: Step) -> None:
         history.append(record)
         display.update(driver.method.name, record)
-        if callback is not None:
-            callback(record._asdict())
+        try:
+            if callback is not None:
+                callback(record._asdict())
+        except StopIteration:
+            raise StoppedError("the callback ended the run") from None
 
     driver.reports_gap = True
     driver.observer = observe

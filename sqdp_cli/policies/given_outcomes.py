@@ -24,9 +24,9 @@ class Decided(NamedTuple):
 
 
 class _Pattern:
-    """Outcomes of one stage that have the matrices of the first, and whose vectors are affine in their values."""
+    """Outcomes of one stage whose vectors are affine in their values. The first of them lends its matrices."""
 
-    def __init__(self, stage: ScaledStage, outcome: Outcome, vectors: VectorMap) -> None:
+    def __init__(self, stage: ScaledStage, outcome: Outcome, vectors: VectorMap, values: Array) -> None:
         self.stage = stage.with_only([outcome])
         self._least = np.maximum(vectors.least, -_LARGEST)
         self._most = np.minimum(vectors.most, _LARGEST)
@@ -57,9 +57,29 @@ class _Pattern:
         self._moved = {
             key: (part[:-1].reshape(len(part) - 1, -1), part[-1]) for key, part in parts.items() if part[:-1].any()
         }
+        self._first_values = values
+        self._on_state = None
+        if vectors.on_state is not None:
+            has_limit = np.append(np.ones(vectors.b_eq.shape[1]), ~has_no_limit)
+            self._on_state = vectors.on_state * (has_limit / row_units)[:, None] * stage.incoming_units
 
-    def tables(self, values: Array) -> tuple[Batch, Array] | None:
-        """The vectors and the constants for each row of values. None if some row needs an outcome's own checks."""
+    def decide(self, problem: NodeProblem, states: Array, values: Array) -> Decisions | None:
+        """A coefficient of the incoming state only moves a limit. None if a row needs an outcome's own checks."""
+        if (tables := self._tables(values)) is None:
+            return None
+        table, constants = tables
+        if self._on_state is None:
+            return problem.decide_with(states, table, constants)
+        changes = values - self._first_values
+        used = np.einsum("ik,krs,is->ir", changes, self._on_state, states, optimize=len(states) > 1)
+        table = table._replace(row_lower=table.row_lower - used, row_upper=table.row_upper - used)
+        decisions = problem.decide_with(states, table, constants)
+        duals = decisions.duals[:, len(problem.feasibility_cuts) :][:, : used.shape[1]]
+        decisions.slope[:] += np.einsum("ik,krs,ir->is", changes, self._on_state, duals, optimize=len(states) > 1)
+        return decisions
+
+    def _tables(self, values: Array) -> tuple[Batch, Array] | None:
+        """The vectors and the constants for each row of values."""
         if values.shape[1] != len(self._least) or not ((values >= self._least) & (values <= self._most)).all():
             return None
         moved = {}
@@ -85,11 +105,10 @@ class GivenOutcomes:
     def decide(self, given: Given, states: Array) -> Decided:
         """Each of the given paths has a row of the states."""
         if given.columns is not None and (pattern := self._pattern(given, given.columns)) is not None:
-            values = np.concatenate([states[:, :0], *(each.reshape(len(states), -1) for each in given.columns)], axis=1)
-            if (tables := pattern.tables(values)) is not None:
-                if (problem := self._live.get((given.node, pattern))) is None:
-                    problem = self._live[given.node, pattern] = self._problem(given.node, pattern.stage)
-                return Decided(problem, np.zeros(len(states), dtype=int), problem.decide_with(states, *tables))
+            if (problem := self._live.get((given.node, pattern))) is None:
+                problem = self._live[given.node, pattern] = self._problem(given.node, pattern.stage)
+            if (decisions := pattern.decide(problem, states, _side_by_side(given.columns, len(states)))) is not None:
+                return Decided(problem, np.zeros(len(states), dtype=int), decisions)
         shared: dict[Any, Any] = {}
         checked = [self._checked(given, path, shared) for path in given.paths.tolist()]
         problem = self._problem(given.node, self._nodes[given.node].stage.with_only(checked))
@@ -115,7 +134,8 @@ class GivenOutcomes:
                 return None
             outcome = self._checked(given, given.paths[0], {})
             vectors = stage.data.vector_map(first, outcome)
-            self._patterns[key] = None if vectors is None else _Pattern(stage, outcome, vectors)
+            values = _side_by_side(columns, len(given.paths))[0]
+            self._patterns[key] = None if vectors is None else _Pattern(stage, outcome, vectors, values)
         return self._patterns[key]
 
     def _checked(self, given: Given, path: int, shared: dict[Any, Any]) -> Outcome:
@@ -124,3 +144,7 @@ class GivenOutcomes:
 
     def _problem(self, node: int, stage: ScaledStage) -> NodeProblem:
         return NodeProblem(self.problems.cost_to_go, node, self.problems.solver, stage)
+
+
+def _side_by_side(columns: list[Array], count: int) -> Array:
+    return np.concatenate([np.zeros((count, 0)), *(column.reshape(count, -1) for column in columns)], axis=1)

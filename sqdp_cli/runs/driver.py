@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from sqdp_cli import machine
 from sqdp_cli.arrays import Array
-from sqdp_cli.errors import ClusterLostError, RunError, TimeLimitError
+from sqdp_cli.errors import RunError, StoppedError, TimeLimitError
 from sqdp_cli.methods.base import Context, Method, Step, Work
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
@@ -77,10 +77,8 @@ class Driver:
             result.end("time_limit", f"the time limit of {self.stop.time_limit:g} s was reached")
         except KeyboardInterrupt:
             result.end("interrupted", "interrupted")
-        except ClusterLostError as error:
+        except StoppedError as error:
             result.end("interrupted", str(error))
-        except StopIteration:
-            result.end("interrupted", "the callback ended the run")
         except (Exception, SystemExit) as error:
             self.error = error
             result.end("failed", f"iteration {result.iterations + 1}: {error}")
@@ -113,7 +111,7 @@ class Driver:
                     judge_sample(self, graph_of(self.problem))
         except KeyboardInterrupt:
             result.end("interrupted", "interrupted while the answer was being judged")
-        except ClusterLostError as error:
+        except StoppedError as error:
             result.end("interrupted", str(error))
         except RunError as error:
             self.error = error

@@ -68,8 +68,8 @@ class Compiler:
             with using_cvxpy():
                 roles = self._program(self.source.values(outcome))[1]
                 form = self._data(self._compiled)[0]["param_prob"]
-                found = vectors_of(form, [parameters[name] for name in chosen], parameters)
-            self._vectors[chosen] = found and found._replace(limits=roles.rotated_limits(found.limits))
+                found = vectors_of(form, [parameters[name] for name in chosen], parameters, roles.state_columns)
+            self._vectors[chosen] = found and roles.rotated_vectors(found)
         return self._vectors[chosen]
 
     def _program(self, values: Mapping[str, Any]) -> tuple[Program, Roles]:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.formats.cvxpy.problem import Source, StageSource
+from sqdp_cli.formats.cvxpy.vectors import Vectors
 from sqdp_cli.solvers.programs.cones import Cone, RotatedCone, SecondOrderCone
 
 _MOST_FILL = 250_000  # entries that substituting one auxiliary variable may add to the Hessian
@@ -46,7 +47,8 @@ class Roles:
         self.incoming = {name: columns.pop(each.id, None) for name, each in source.incoming.items()}
         self.variables = {name: columns.pop(each.id, None) for name, each in source.variables.items()}
         is_given = np.zeros(rows.shape[1], dtype=bool)
-        is_given[_joined([each for each in self.incoming.values() if each is not None])] = True
+        self.state_columns = _joined([each for each in self.incoming.values() if each is not None])
+        is_given[self.state_columns] = True
 
         sources = {constraint.id: each for constraint, each in zip(compiled, source.sources, strict=False)}
         uses = Counter(variable.id for constraint in form.constraints for variable in constraint.variables())
@@ -93,9 +95,11 @@ class Roles:
         cones = tuple(RotatedCone(cone.size) if is_rotated else cone for cone, is_rotated in pairs)
         return program._replace(rows=self._rotation @ program.rows, limits=self._rotation @ program.limits, cones=cones)
 
-    def rotated_limits(self, limits: Array) -> Array:
-        """The same for a table with a column for each limit."""
-        return limits if self._rotation is None else np.asarray((self._rotation @ limits.T).T)
+    def rotated_vectors(self, vectors: Vectors) -> Vectors:
+        if self._rotation is None:
+            return vectors
+        on_state = None if vectors.on_state is None else np.array([self._rotation @ each for each in vectors.on_state])
+        return vectors._replace(limits=(self._rotation @ vectors.limits.T).T, on_state=on_state)
 
 
 def outline(form: Any) -> tuple[Any, ...]:

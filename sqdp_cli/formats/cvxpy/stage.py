@@ -162,6 +162,12 @@ class CvxpyTemplate:
             return None
         program, roles = self._compiler.program(values)
         matrices = self._matrices(program, roles)
+        on_state = vectors.on_state
+        if on_state is not None:
+            if on_state[:, roles.defining].any():
+                return None  # the value is in the Hessian
+            placing = dense(matrices.expansion[roles.state_columns][:, : self.incoming.size])
+            on_state = on_state[:, np.append(roles.equal, roles.capped)] @ placing
         shift = np.zeros(vectors.cost.shape)
         shift[:, roles.defined] = -vectors.limits[:, roles.defining]
         pull = shift @ program.hessian
@@ -179,6 +185,7 @@ class CvxpyTemplate:
             vectors.limits[:, roles.capped],
             vectors.least,
             vectors.most,
+            on_state,
         )
 
     @property

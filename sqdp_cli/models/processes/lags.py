@@ -103,7 +103,7 @@ class LaggedTemplate:
 
     def vector_map(self, values: Mapping[str, Any], /) -> VectorMap | None:
         others = self._others(values)
-        if SHOCK in values or (inner := self._inner.vector_map(others)) is None:
+        if SHOCK in values or (inner := self._inner.vector_map(others)) is None or inner.on_state is not None:
             return None
         given = Layout({str(name): np.size(value) for name, value in values.items()})
         inner = inner.among(given.select(list(map(str, others)))[1], given.size)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -73,6 +73,8 @@ class StageData:
             self.discount = float(as_vector("discount", stage.discount, 1)[0])
             if self.discount <= 0:
                 raise InputError("discount must be positive")
+            if not isinstance(stage.outcomes, Iterable | None):
+                raise InputError("outcomes must be a list of mappings; a fitted process needs Stage.from_cvxpy")
             outcomes = [{}] if stage.outcomes is None else list(stage.outcomes)
             self.probabilities = _probabilities(stage.probabilities, len(outcomes))
         self.listed = []

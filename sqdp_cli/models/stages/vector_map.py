@@ -1,4 +1,4 @@
-"""How a stage's vectors depend on random values that move none of its matrices."""
+"""How a stage's vectors depend on random values that move no coefficient of a decision."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ class VectorMap(NamedTuple):
     b_ub: Array
     least: Array  # the range of each value
     most: Array
+    on_state: Array | None = None  # by value, row and entry of the incoming state: the change of that coefficient
 
     def among(self, places: Array, count: int) -> VectorMap:
         """The same map from `count` values, of which its own are at these places."""

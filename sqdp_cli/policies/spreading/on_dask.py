@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from sqdp_cli.clusters import LOOK_SECONDS, Connection, connect
-from sqdp_cli.errors import ClusterLostError, RunError, TimeLimitError
+from sqdp_cli.errors import RunError, StoppedError, TimeLimitError
 from sqdp_cli.policies.spreading.replica import Replica
 from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.versions import code_hash
@@ -104,5 +104,5 @@ class DaskWorkers:
         except Exception as error:
             if address not in self._connection.threads() or isinstance(error, CancelledError):
                 return None
-            raise ClusterLostError(f"the worker at {address} failed: {error or type(error).__name__}") from None
+            raise StoppedError(f"the worker at {address} failed: {error or type(error).__name__}") from None
         return reply

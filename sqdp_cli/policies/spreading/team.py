@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sqdp_cli.errors import ClusterLostError, RunError, TimeLimitError
+from sqdp_cli.errors import RunError, StoppedError, TimeLimitError
 from sqdp_cli.policies.evaluation.sampled_cost import Findings, Survey
 from sqdp_cli.policies.node_problem import NodeProblems
 from sqdp_cli.policies.spreading.exchange import Ledger, packed, take_in
@@ -70,7 +70,7 @@ class Team:
             found = self._pooled(problems, replies)
             if len(found) == len(requests) or (found and not needs_all):
                 return found
-        raise ClusterLostError(f"workers were lost in {_MOST_LOSSES} rounds in a row; see their logs")
+        raise StoppedError(f"workers were lost in {_MOST_LOSSES} rounds in a row; see their logs")
 
     def _pooled(self, problems: NodeProblems, replies: list[Reply]) -> list[Any]:
         known: set[bytes] = set()

@@ -35,8 +35,8 @@ _INTRODUCTION = (
     "`sqdp report` wrote this page from the runs in this folder; `make tables` makes both afresh. The paper is "
     "Guigues and Washington, *Stochastic Quadratic Dynamic Programming*. Times from different machines and solvers "
     "compare badly, so only ratios between methods are compared. Times within a factor of 1.5 are a tie, since "
-    "noise moves them as much, and much faster means more than that. Iteration counts agree if they are within 15%. That "
-    "allows for rounding, by which QCSC takes from 174 to 186 iterations on MaxQuad with mu = 1, depending on the "
+    "noise moves them as much, and much faster means more than that. Iteration counts agree if they are within 15%. "
+    "That allows for rounding, by which QCSC takes from 174 to 186 iterations on MaxQuad with mu = 1, depending on the "
     "processor. A value has settled if it is within 1%."
 )
 
