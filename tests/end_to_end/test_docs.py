@@ -87,7 +87,17 @@ def test_no_package_reads_anothers_private_attributes():
         defined |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
         private = {node.attr for node in attributes if re.match("_[^_]", node.attr)}
-        of_libraries = {"_asdict", "_fields", "_replace", "_exit", "_core", "_Highs", "_load_overload"}
+        of_libraries = {
+            "_asdict",
+            "_fields",
+            "_replace",
+            "_exit",
+            "_core",
+            "_Highs",
+            "_load_overload",
+            "_cache",
+            "_make",
+        }
         assert private - defined - of_libraries == set(), own
 
 

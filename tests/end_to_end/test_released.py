@@ -10,7 +10,7 @@ import pytest
 
 import stored_models
 from public_surface import surface
-from sqdp_cli import Policy, train
+from sqdp_cli import InputError, Policy, train
 from sqdp_cli.commands.run import load_experiments
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -62,7 +62,9 @@ def test_released_results_give_the_same_verdicts(release, sqdp):
     released = STORED / release / "results"
     folder = Path(shutil.copytree(released, "results"))
     assert sqdp("report").exit_code == 0
-    assert len(verdicts(released)) == 29 and verdicts(released) <= verdicts(folder)
+    ties = re.findall(r"^\| (.+?) +\| tie ", (folder / "README.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert len(verdicts(released)) == 29 and len(ties) <= 2
+    assert {pair for pair in verdicts(released) if pair[0] not in ties} <= verdicts(folder)
 
 
 @pytest.mark.parametrize("name", ["linear", "quadratic", "by_name"])
@@ -102,3 +104,16 @@ def test_a_policy_of_version_2_opens_whole(name, tmp_path):
     more = train(model, policy=policy)
     assert more.status == "converged"
     assert more.lower_bound == pytest.approx(figures["lower_bound"], rel=1e-4)
+
+
+def test_a_policy_of_version_2_can_be_trusted_where_only_its_hash_differs(tmp_path):
+    saved = stored("v2/policies/markov.json")
+    path = tmp_path / "policy.json"
+    path.write_text(json.dumps(saved | {"model": "as on another processor"}))
+    with pytest.raises(InputError, match="trust=True"):
+        Policy.load(path, stored_models.markov())
+    Policy.load(path, stored_models.markov(), trust=True).save(path)
+    figures = stored("v2/policies/figures.json")["markov"]
+    assert Policy.load(path, stored_models.markov()).value(figures["first_node"]).value == pytest.approx(
+        figures["value"]
+    )

@@ -16,9 +16,7 @@ def in_cvxpy(has_cone):
     cost = cp.sum_squares(x - x_in - target) + price @ y + cp.sum_squares(y) + 3 * cap + fixed * x[0, 1]
     rows = [x <= cap, y[0] >= -cap + 1, (x + y[0] >= target - 6).set_label("floor"), cp.sum(y) <= np.inf]
     rows += [cp.sum(cp.multiply(target, x_in)) + price[1] * x_in[1, 0] <= y[1] - 1, y[0] <= np.inf + cap * x_in[0, 0]]
-    rows += [
-        cp.quad_over_lin(y - price + cap * x_in[1], x[0, 0] + 5 + price[0] * x_in[0, 1] / 9) <= 3 + y[1] * 5
-    ] * has_cone
+    rows += [cp.norm(y - price + cap * x_in[1]) <= 3 + 5 * y[1], cp.inv_pos(y[0] + cap * x_in[0, 1]) <= 2] * has_cone
 
     def draw(rng):
         return {"price": rng.normal(size=2), "target": rng.normal(size=(2, 2)), "cap": 5 * rng.random()}
