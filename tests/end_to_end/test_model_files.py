@@ -114,7 +114,7 @@ def test_wrong_policies_are_refused(model_file, tmp_path):
     text = path.read_text()
     for content, message in (
         (text[: len(text) // 2], "cut short"),
-        (text.replace('"version": 2', '"version": 9'), "version 9"),
+        (text.replace('"version": 3', '"version": 9'), "version 9"),
         (text.replace('"intercepts": [-', '"intercepts": [-1'), "damaged"),
         (model_file.read_text(), "not a policy"),
     ):
@@ -188,7 +188,7 @@ def test_set_gives_a_models_function_its_arguments(sqdp, blank_pictures):
     assert "Lower bound: 30\n" in sqdp("solve", "shop.py:build", *settings).stdout
     from_stock = sqdp("simulate", "shop.py:build", "results/shop/policy.json", *settings, "--set", "stock=1")
     assert "paths: 25 " in from_stock.stdout
-    dearer = ["simulate", "shop.py:build", "results/shop/policy.json", "--set", "months=3"]
+    dearer = ["simulate", "shop.py:build", "results/shop/policy.json", "--set", "months=3", "--set", "prices=[6]"]
     assert "another model" in sqdp(*dearer).stderr and sqdp(*dearer, "--trust-policy").exit_code == 0
     for setting, words in {"month=3": "does not take", "months": "KEY=VALUE", "name=a": "another name"}.items():
         result = sqdp("solve", "shop.py:build", "--set", setting)

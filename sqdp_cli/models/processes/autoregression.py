@@ -44,10 +44,10 @@ class Autoregression(Process):
         >>> from sqdp_cli import Autoregression
         >>> inflow = 50 + lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=5000))
         >>> process = Autoregression.fit({"inflow": inflow})
-        >>> process  # doctest: +ELLIPSIS
+        >>> process
         Autoregression of order 1 with 30 outcomes
         fitted to 5,000 rows
-          inflow: mean 49.98, spread 1.4..., coefficients 0.7..., added shocks, never negative
+          inflow: mean 49.99, spread 1.39, coefficients 0.70, added shocks, never negative
     """
 
     @classmethod
