@@ -111,7 +111,7 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = Fal
             raise InputError("not a policy file of sqdp")
         if document.get("version") not in range(1, _VERSION + 1):
             version = document.get("version")
-            raise InputError(f"the policy has format version {version}; this sqdp reads versions 1 to {_VERSION}")
+            raise InputError(f"the policy has format version {version!r}; this sqdp reads versions 1 to {_VERSION}")
         file = validate(_File, document)
         nodes = [n for n, arcs in enumerate(graph.arcs[:-1]) if arcs]
         _check_model(file, graph, nodes, trusts)
