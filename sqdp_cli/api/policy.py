@@ -19,7 +19,8 @@ from sqdp_cli.files import write_atomically
 from sqdp_cli.methods.base import Context
 from sqdp_cli.models.graphs.graph import Graph, Node
 from sqdp_cli.models.graphs.multistage import MultistageModel, Scenario, graph_of
-from sqdp_cli.models.graphs.scenarios import Given, GivenPaths, from_history, from_scenarios
+from sqdp_cli.models.graphs.scenarios import Given, GivenPaths, from_scenarios
+from sqdp_cli.models.graphs.windows import from_history
 from sqdp_cli.models.processes.history import HistoryLike
 from sqdp_cli.models.stages.vector_map import flattened
 from sqdp_cli.parameters import Count, Fraction, NonNegative, Parameters, Seed, validate

@@ -110,6 +110,14 @@ def test_a_back_test_takes_each_whole_window_in_the_first_season(kind):
     assert {"stored", "release", "marginal:stored", "inflow"} <= set(frame) and "(" not in "".join(frame)
 
 
+def test_a_model_with_no_process_is_back_tested_wherever_its_stages_repeat():
+    level = cp.Variable()
+    opening = Stage.from_cvxpy(cp.Problem(cp.Minimize(0), [level == 4]), {"stored": (None, level)})
+    wet, dry = (reservoir([{"inflow": mean - 1}, {"inflow": mean + 1}]) for mean in (9, 3))
+    simulation = train(MultistageModel([opening, wet, dry, wet])).policy.simulate(history={"inflow": np.arange(8)})
+    assert simulation.random_values[1]["inflow"].tolist() == [0, 2, 4]
+
+
 def test_a_cycle_is_discounted_once_a_turn_from_the_second_on():
     month = reservoir(independent({"inflow": [7]}))
     training = train(MultistageModel.cycle([month] * 2, [0], discount=0.5), relative_tolerance=1e-6)

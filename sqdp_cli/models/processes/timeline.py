@@ -30,7 +30,6 @@ class Timeline:
     places: list[Place]
     is_cycle: bool
     law: Law | None
-    period: int  # the rows of a history between two starts of the model
 
     def place(self, stage: int) -> Place:
         """Stages count from 1, and go on round a cycle."""
@@ -77,7 +76,7 @@ def unroll(stages: Any, initial_state: Any, past: Any, discount: float | None) -
     moves = sum(isinstance(stage, ProcessStage) for stage in stages)
     turns = 1 if law is None or discount is None else law.period // math.gcd(moves, law.period)
     listed = list(stages) * turns
-    timeline = Timeline(_places(listed, law), discount is not None, law, law.period if law else _period_of(stages))
+    timeline = Timeline(_places(listed, law), discount is not None, law)
     names = [
         str(t) if len(place.nodes) == 1 else markov_name(t, level + 1)
         for t, place in enumerate(timeline.places, 1)
@@ -109,12 +108,6 @@ def _only_law(stages: Sequence[Any]) -> Law | None:
     if len(laws) > 1:
         raise InputError("the stages take different processes; fit one to all the series, and give it to each stage")
     return next(iter(laws.values()), None)
-
-
-def _period_of(stages: Sequence[Any]) -> int:
-    """After so many stages the same objects come again."""
-    objects = list(map(id, stages))
-    return next(length for length in range(1, len(objects) + 1) if objects[length:] == objects[:-length])
 
 
 def _places(stages: list[Any], law: Law | None) -> list[Place]:

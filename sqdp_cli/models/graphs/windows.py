@@ -1,0 +1,98 @@
+"""The paths of a back-test: each window of a history that starts in the model's first season and has no gap."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from sqdp_cli import names
+from sqdp_cli.arrays import Array
+from sqdp_cli.errors import InputError
+from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.scenarios import Given, GivenPaths, by_node
+from sqdp_cli.models.processes.history import History, read_history, table_of
+from sqdp_cli.models.processes.lags import SHOCK
+from sqdp_cli.models.processes.timeline import Place, Timeline
+
+
+def from_history(graph: Graph, given: Any, stages: int | None) -> GivenPaths:
+    """A stage uses up a row if it takes the process, or in a model with none, if it takes any of the values."""
+    if (timeline := graph.timeline) is None:
+        raise InputError("a back-test needs a model from a list of stages, or from `cycle`; give `scenarios` instead")
+    law = timeline.law
+    history = read_history(given)
+    of_process = history.table if law is None else table_of(given, law.series)
+    taken = _names_taken(graph, timeline, history)
+    length = stages or len(timeline.places)
+    places = [timeline.place(t + 1) for t in range(length if timeline.is_cycle else min(length, len(timeline.places)))]
+    rows = np.cumsum([0, *(bool(taken[place]) for place in places)])  # of each stage, in a window
+    period = law.period if law else _period_of([graph.nodes[place.nodes.start].data for place in taken if taken[place]])
+    starts = _starts(history.table, places[0].season, period, law.lags if law else 0, int(rows[-1]))
+
+    states = np.tile(graph.given_state, (len(starts), 1))
+    levels = np.zeros(len(starts), dtype=int)
+    if law is not None:
+        pasts = of_process[starts[:, None] - 1 - np.arange(law.lags)].reshape(len(starts), -1)
+        states[:, states.shape[1] - pasts.shape[1] :] = pasts  # they come last in the state
+        levels = law.level_of((places[0].season - 1) % period, _last_known(of_process, starts))
+    by_stage = []
+    for t, (place, row) in enumerate(zip(places, rows, strict=False), 1):
+        values = {}
+        if taken[place]:
+            observed = history.series.split(history.table[starts + row])
+            values = {name: observed[name] for name in taken[place]}
+        if law is not None and place.moves:
+            levels = law.level_of(place.season, of_process[starts + row])
+        where = partial(_place, starts + row, t)
+        batch = Given(0, np.arange(len(starts)), list(values.values()), partial(_row, values), where)
+        by_stage.append(list(by_node(batch, place.nodes.start + levels)))
+    return GivenPaths(states, by_stage, True)
+
+
+def _names_taken(graph: Graph, timeline: Timeline, history: History) -> dict[Place, list[str]]:
+    taken = {}
+    for place in timeline.places:
+        is_timed = timeline.law is None or place.moves
+        taken[place] = graph.nodes[place.nodes.start].data.takes(history.series.sizes if is_timed else ())
+    if unused := set(history.series.sizes).difference(*taken.values()):
+        known = {name for node in graph.nodes for name in node.data.random_values if name != SHOCK}
+        known.update(timeline.law.series.sizes if timeline.law else ())
+        raise InputError(names.unknown("random value", min(unused), sorted(known)))
+    return taken
+
+
+def _period_of(stages: list[Any]) -> int:
+    """After so many stages the same ones come again."""
+    return next(length for length in range(1, len(stages) + 1) if stages[length:] == stages[:-length])
+
+
+def _starts(table: Array, season: int, period: int, lags: int, length: int) -> Array:
+    """The first row of each window."""
+    starts = np.arange(season, len(table) - max(length, 1) + 1, period)
+    starts = starts[starts >= lags]
+    if len(starts):
+        has_gap = sliding_window_view(np.isnan(table).sum(axis=1), lags + length).sum(axis=1) > 0
+        starts = starts[~has_gap[starts - lags]]
+    if not len(starts):
+        past = f" after {lags} more for the past" if lags else ""
+        raise InputError(
+            f"its {len(table):,} rows hold no window of {length:,}{past} that starts in season {season + 1} and has "
+            "no gap; give a longer history, or fewer `stages`"
+        )
+    return starts
+
+
+def _last_known(table: Array, starts: Array) -> Array:
+    """The row before each window, or else its first. A first stage that does not take the process has its level."""
+    is_missing = np.isnan(table[starts - 1]) | (starts == 0)[:, None]
+    return np.where(is_missing, table[starts], table[starts - 1])
+
+
+def _row(values: Mapping[str, Array], path: int) -> dict[str, Any]:
+    return {name: column[path] for name, column in values.items()}
+
+
+def _place(rows: Array, stage: int, path: int) -> str:
+    return f"history: row {rows[path] + 1}, as stage {stage}"
