@@ -6,7 +6,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, cast
 
 import numpy as np
 from pydantic import Field
@@ -162,6 +162,8 @@ class Policy:
             1.50
         """
         graph = self._cost_to_go.graph
+        if hasattr(outcome, "to_dict"):
+            outcome = cast(Any, outcome).to_dict()  # a row of a DataFrame
         nodes, given_state = situation(graph, stage, state, past, outcome)
         n = max(nodes, key=nodes.__getitem__)
         node = graph.nodes[n]
@@ -186,7 +188,8 @@ class Policy:
     def value(self, stage: int | str, state: VectorLike | None = None, *, past: HistoryLike | None = None) -> Value:
         """Give the cost from a stage on, before its outcome is seen, and its slope in the incoming state.
 
-        The figure comes from the cuts, so it is optimistic, and is closest to the truth where training has been.
+        The figure comes from the cuts, so it is optimistic, and is closest to the truth where training has been. A
+        level of a fitted chain that training could not reach has the cuts of the nearest one, and may err either way.
 
         Args:
             stage: The stage's number, or a node's name.
@@ -208,9 +211,10 @@ class Policy:
         """
         graph = self._cost_to_go.graph
         nodes, given_state = situation(graph, stage, state, past)
+        problems = self._deciding().problems
         for n in nodes:
-            _check_has_cuts(self._cost_to_go, n)
-        value, slope = value_at(self._deciding().problems, nodes, given_state)
+            _check_has_cuts(problems.cost_to_go, n)
+        value, slope = value_at(problems, nodes, given_state)
         layout = own_layout(graph, next(iter(nodes)))
         return Value(value, layout.split(slope) if isinstance(state, Mapping | None) else slope[: layout.size])
 
@@ -239,7 +243,7 @@ class Policy:
             multipliers: Whether to keep the multipliers of the constraints. The default is False.
             stages: The length of a sampled path. By default it is the whole horizon, and on a cycle so many stages
                 that the discount leaves out 0.01% of the weight. It is also the length of a window of `history`,
-                where the default on a cycle is one turn.
+                where the default on a cycle is one turn, or as many as bring the seasons round.
             history: Observed values for a back-test, in the form that `Autoregression.fit` takes. There is a path for
                 each window that starts in the model's first season, has its past, and has no gap. By default there
                 is none.

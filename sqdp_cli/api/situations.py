@@ -11,6 +11,7 @@ from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.processes.lags import PAST, observed
 from sqdp_cli.models.processes.timeline import Place, Timeline
 from sqdp_cli.models.stages.layout import Layout
+from sqdp_cli.names import counted
 
 
 class Situation(NamedTuple):
@@ -92,7 +93,9 @@ def _lags(timeline: Timeline, place: Place, past: Array | None, is_seen: bool) -
     assert law is not None
     table = np.zeros((0, law.series.size)) if past is None else past
     if len(table) < law.lags - is_seen:
-        raise InputError(f"give the process's last {law.lags - is_seen} values as `past`, with the oldest first")
+        raise InputError(
+            f"give the process's last {counted(law.lags - is_seen, 'value')} as `past`, with the oldest first"
+        )
     if len(table) < law.lags:
         table = np.vstack([np.zeros(law.series.size), table])
     return law.state_after(table, place.season)[PAST]

@@ -47,12 +47,14 @@ def simulate(
         raise InputError(f"{model}: the model has no validation scenarios")
     with located("--plot"):
         labels = dict.fromkeys(label for stage in stages for label in stage.variables.shown_labels())
+        if graph.timeline is not None and graph.timeline.law is not None:
+            labels |= dict.fromkeys(graph.timeline.law.series.labels())
         plotted = [names.resolve("variable", label, labels) for label in plotted]
     with located(model):
         simulation = policy.simulate(**options, scenarios=problem.validation_scenarios if validation else None)
     plotted = plotted or [label for stage in set(stages) for label in np.array(stage.variables.labels())[stage.state]]
     word, paths = "cost" if graph.sign > 0 else "value", len(simulation.costs)
-    series = by_label(simulation, simulation.decisions)
+    series = by_label(simulation, simulation.random_values) | by_label(simulation, simulation.decisions)
     fans = {f"stage {word}": simulation.stage_costs} | {label: own for label, own in series.items() if label in plotted}
     marginal = by_label(simulation, simulation.marginal_values)
 

@@ -40,7 +40,7 @@ def check_start(cost_to_go: CostToGo, trained_from: Array) -> None:
 def with_borrowed_cuts(cost_to_go: CostToGo) -> CostToGo:
     """A level of a fitted chain that training could not reach decides by the cuts of the nearest one that it could.
 
-    They bound nothing there, so this is for decisions only.
+    They bound nothing there, so training never sees this.
     """
     timeline = cost_to_go.graph.timeline
     if timeline is None or timeline.law is None:

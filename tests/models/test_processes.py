@@ -95,6 +95,17 @@ def test_a_bad_history_says_what_to_change(kind, history, options, words):
         kind.fit(history, **options)
 
 
+@pytest.mark.parametrize("dates", [pd.date_range, pd.period_range])
+def test_an_index_of_dates_gives_away_a_wrong_order_and_missing_rows(dates):
+    series = pd.Series(persistent(60), dates("2000-01", periods=60, freq="MS" if dates is pd.date_range else "M"))
+    with pytest.raises(InputError, match="oldest first"):
+        Autoregression.fit({"x": series[::-1]})
+    with pytest.raises(InputError, match="other dates"):
+        Autoregression.fit({"x": series[1:], "y": series[:-1]})
+    with pytest.warns(UserWarning, match="skip ahead after 2000-05"):
+        Autoregression.fit({"x": series.drop(series.index[5])})
+
+
 def test_independent_lists_give_all_combinations():
     outcomes = independent({"a": [1, 2, 3], "b": [[0, 1], [2, 3]]})
     assert sorted((each["a"], *each["b"]) for each in outcomes) == [(a, b, b + 1) for a in (1, 2, 3) for b in (0, 2)]

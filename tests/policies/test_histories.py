@@ -5,6 +5,7 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 from histories import persistent, reservoir, skewed_seasons
@@ -118,6 +119,28 @@ def test_a_model_with_no_process_is_back_tested_wherever_its_stages_repeat():
     assert simulation.random_values[1]["inflow"].tolist() == [0, 2, 4]
 
 
+def test_a_back_test_never_falls_back_on_a_parameters_placeholder():
+    stored_in, demand, fee = cp.Variable(), cp.Parameter(name="demand", value=1), cp.Parameter(name="fee", value=0)
+    problem = cp.Problem(cp.Minimize(demand + fee))
+    bill = Stage.from_cvxpy(problem, {"stored": (stored_in, None)}, independent({"demand": [5, 9], "fee": [100]}))
+    policy = train(MultistageModel([reservoir(NOISES["added"]()), bill], [4])).policy
+    with pytest.raises(InputError, match="stage 2: 'demand' is random"):
+        policy.simulate(history={"inflow": np.ones(4)})
+    simulation = policy.simulate(history={"inflow": np.ones(4), "demand": [1, 2, 3, 4]})
+    assert simulation.stage_costs[:, 1] == pytest.approx([103, 104])
+
+
+def test_a_nonnegative_parameter_is_named_when_a_value_is_negative():
+    used, inflow = cp.Variable(name="used"), cp.Parameter(name="inflow", nonneg=True)
+    problem = cp.Problem(cp.Maximize(used), [used <= inflow])
+    with pytest.raises(InputError, match="drop `nonneg`"):
+        Stage.from_cvxpy(problem, outcomes=Autoregression.fit({"inflow": persistent(50, mean=0)}))
+    policy = train(MultistageModel([Stage.from_cvxpy(problem, outcomes=NOISES["added"]())])).policy
+    assert policy.decide(1, outcome=pd.Series({"inflow": 2}))["used"] == pytest.approx(2)
+    with pytest.raises(InputError, match="'inflow' is negative"):
+        policy.decide(1, outcome={"inflow": -2})
+
+
 def test_a_cycle_is_discounted_once_a_turn_from_the_second_on():
     month = reservoir(independent({"inflow": [7]}))
     training = train(MultistageModel.cycle([month] * 2, [0], discount=0.5), relative_tolerance=1e-6)
@@ -174,7 +197,7 @@ def test_mistakes_with_a_process_say_what_to_change():
         r"has shape \(\), but a row": lambda: reservoir(MarkovChain.fit({"inflow": skewed_seasons(9)})),
         "different processes": lambda: MultistageModel([reservoir(process), reservoir(NOISES["added"]())], [4]),
         "makes its own nodes": lambda: MultistageModel.graph({"a": reservoir(process)}, {"a": 1}),
-        "stage 2: give the process's last 1 values": lambda: policy.decide(2, [3], {"inflow": 2}),
+        "stage 2: give the process's last 1 value ": lambda: policy.decide(2, [3], {"inflow": 2}),
         "no window": lambda: policy.simulate(history={"inflow": [1, 2, 3, 4]}),
         "none for 'inflow'": lambda: policy.simulate(history={"rain": np.ones(9)}),
         "scenario 2: stage 1: 'inflow' contains NaN": lambda: policy.simulate(
@@ -195,7 +218,7 @@ def test_a_policy_goes_on_from_another_state_and_past(kind, tmp_path):
     policy = Policy.load(tmp_path / "policy.json", today)
     optimum = train(today).lower_bound
     simulation = policy.simulate(500)
-    assert simulation.mean + 2 * simulation.half_width > optimum
+    assert simulation.mean + 2 * simulation.half_width > optimum and np.isfinite(policy.value(1).value)
     assert train(today, policy=policy).lower_bound == pytest.approx(optimum, rel=1e-5, abs=1e-6)
 
 

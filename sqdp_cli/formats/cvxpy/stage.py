@@ -32,11 +32,16 @@ def stage_from(problem: Any, state: Any, outcomes: Any, probabilities: Any, disc
             raise InputError("a fitted process has its own probabilities; leave `probabilities` out")
         law = law_of(outcomes)
         with using_cvxpy():
-            source = source_under(law, problem, state)
+            source, is_nonnegative = source_under(law, problem, state)
         template = _template(source, [{}] if law.lags else law.outcomes(), [*(state or {}), *source.incoming], False)
         state_variables = list(source.outgoing.values())
         return ProcessStage(
-            template.variables.sizes, state=state_variables, discount=discount, template=template, law=law
+            template.variables.sizes,
+            state=state_variables,
+            discount=discount,
+            template=template,
+            law=law,
+            is_nonnegative=is_nonnegative,
         )
     if outcomes is not None:
         if hasattr(outcomes, "columns"):

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from sqdp_cli import names
 from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError
+from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.graphs.scenarios import Given, GivenPaths, by_node
 from sqdp_cli.models.processes.history import History, read_history, table_of
@@ -25,9 +25,12 @@ def from_history(graph: Graph, given: Any, stages: int | None) -> GivenPaths:
     history = read_history(given)
     of_process = history.table if law is None else table_of(given, law.series)
     taken = _names_taken(graph, timeline, history)
+    fixed = {place: _fixed_values(graph, place, taken[place]) for place in timeline.places}
     length = stages or len(timeline.places)
     places = [timeline.place(t + 1) for t in range(length if timeline.is_cycle else min(length, len(timeline.places)))]
-    rows = np.cumsum([0, *(bool(taken[place]) for place in places)])  # of each stage, in a window
+    rows = np.cumsum(
+        [0, *(place.moves if law else bool(taken[place]) for place in places)]
+    )  # of each stage, in a window
     period = law.period if law else _period_of([graph.nodes[place.nodes.start].data for place in taken if taken[place]])
     starts = _starts(history.table, places[0].season, period, law.lags if law else 0, int(rows[-1]))
 
@@ -39,13 +42,15 @@ def from_history(graph: Graph, given: Any, stages: int | None) -> GivenPaths:
         levels = law.level_of((places[0].season - 1) % period, _last_known(of_process, starts))
     by_stage = []
     for t, (place, row) in enumerate(zip(places, rows, strict=False), 1):
-        values = {}
+        # Where the process stands still, other values come from the row that it last took.
+        times = starts + (row if law is None or place.moves else max(row - 1, 0))
+        values = {name: np.broadcast_to(value, (len(starts), *np.shape(value))) for name, value in fixed[place].items()}
         if taken[place]:
-            observed = history.series.split(history.table[starts + row])
-            values = {name: observed[name] for name in taken[place]}
+            observed = history.series.split(history.table[times])
+            values |= {name: observed[name] for name in taken[place]}
         if law is not None and place.moves:
-            levels = law.level_of(place.season, of_process[starts + row])
-        where = partial(_place, starts + row, t)
+            levels = law.level_of(place.season, of_process[times])
+        where = partial(_place, times, t)
         batch = Given(0, np.arange(len(starts)), list(values.values()), partial(_row, values), where)
         by_stage.append(list(by_node(batch, place.nodes.start + levels)))
     return GivenPaths(states, by_stage, True)
@@ -54,13 +59,20 @@ def from_history(graph: Graph, given: Any, stages: int | None) -> GivenPaths:
 def _names_taken(graph: Graph, timeline: Timeline, history: History) -> dict[Place, list[str]]:
     taken = {}
     for place in timeline.places:
-        is_timed = timeline.law is None or place.moves
-        taken[place] = graph.nodes[place.nodes.start].data.takes(history.series.sizes if is_timed else ())
+        standing = timeline.law.series.sizes if timeline.law and not place.moves else ()
+        offered = [name for name in history.series.sizes if name not in standing]
+        taken[place] = graph.nodes[place.nodes.start].data.takes(offered)
     if unused := set(history.series.sizes).difference(*taken.values()):
         known = {name for node in graph.nodes for name in node.data.random_values if name != SHOCK}
         known.update(timeline.law.series.sizes if timeline.law else ())
         raise InputError(names.unknown("random value", min(unused), sorted(known)))
     return taken
+
+
+def _fixed_values(graph: Graph, place: Place, taken: list[str]) -> dict[str, Array]:
+    node = graph.nodes[place.nodes.start]
+    with located(node.label):
+        return node.data.values_beside([*taken, SHOCK])
 
 
 def _period_of(stages: list[Any]) -> int:

@@ -14,6 +14,7 @@ from sqdp_cli.models.processes.history import History, HistoryLike, read_history
 from sqdp_cli.models.processes.lags import PAST, SHOCK, Forecast, with_lags
 from sqdp_cli.models.processes.regression import Regression
 from sqdp_cli.models.stages.stage import Stage
+from sqdp_cli.names import counted
 from sqdp_cli.parameters import Count, Parameters, Seed, validate
 
 _RESTARTS = 20  # of the pairing of the shocks
@@ -104,12 +105,14 @@ class _Autoregression(Law):
         self._warn_of_negative_values(rng)
 
     def _warn_of_negative_values(self, rng: np.random.Generator) -> None:
+        self.negative_series = np.flatnonzero(np.nanmin(self.history, axis=0) < 0).tolist()
         doubtful = [
             i for i, fit in enumerate(self._fits) if np.nanmin(self.history[:, i]) >= 0 and not fit.stays_positive
         ]
         if not doubtful:
             return
         shares = (self.draw(_TRIAL_STEPS, rng)[:, doubtful] < 0).mean(axis=0)
+        self.negative_series = [*self.negative_series, *np.array(doubtful)[shares > 0]]
         if shares.any():
             label = self.series.labels()[doubtful[shares.argmax()]]
             warn(
@@ -158,7 +161,7 @@ class _Autoregression(Law):
         return table[-length:]
 
     def title(self) -> str:
-        return f"Autoregression of order {self.lags} with {len(self._shocks[0])} outcomes"
+        return f"Autoregression of order {self.lags} with {counted(len(self._shocks[0]), 'outcome')}"
 
     def describe(self, series: int) -> str:
         fit = self._fits[series]

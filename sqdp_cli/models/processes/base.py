@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -71,6 +72,7 @@ class Process:
             The Matplotlib figure.
 
         Raises:
+            InputError: The file's suffix names no format of pictures.
             OSError: The file cannot be written.
 
         Example:
@@ -83,7 +85,10 @@ class Process:
         figure = against_history(law.series.labels(), law.period, law.history, fresh)
         if path is not None:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            figure.savefig(path, dpi=150)
+            try:
+                figure.savefig(path, dpi=150)
+            except ValueError as error:
+                raise InputError(f"{path}: {error}") from None
         return figure
 
 
@@ -96,6 +101,7 @@ class ProcessStage(LinkedStage):
     """A stage that gets its outcomes from its season, once it has a place in a model."""
 
     law: Law
+    is_nonnegative: Array  # for each series, whether its Parameter says so
 
     def with_outcomes(self, outcomes: list[dict[str, Any]], probabilities: Array | None = None) -> LinkedStage:
         return LinkedStage(
@@ -112,6 +118,7 @@ class Law(ABC):
     """A process remembers its past by lags, which become states, or by a level, which becomes a node."""
 
     lags = 0
+    negative_series: Collection[int] = ()  # those whose lags have been seen to lead under zero
 
     def __init__(self, history: History, period: int) -> None:
         self.series = history.series
@@ -123,7 +130,7 @@ class Law(ABC):
             if len(known) > 1 and known.min() == known.max():
                 raise InputError(
                     f"'{label}' is {known[0]:g} throughout, so there is nothing to fit: leave it out of the history, "
-                    "and give its Parameter that `value`"
+                    "and make it a constant of the stage"
                 )
 
     def in_season(self, season: int) -> Array:

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError
+from sqdp_cli.errors import InputError, warn
 from sqdp_cli.models.stages.layout import Layout
 
 HistoryLike: TypeAlias = Mapping[str, ArrayLike]
+_UNEVEN = 1.5  # times the usual step between two dates; months differ by less
 
 
 class History(NamedTuple):
@@ -54,8 +55,27 @@ def _blocks(given: Any) -> dict[str, Array]:
     blocks = {str(key): _observations(str(key), values) for key, values in given.items()}
     if len({len(block) for block in blocks.values()}) > 1:
         lengths = ", ".join(f"'{name}' has {len(block)}" for name, block in blocks.items())
-        raise InputError(f"all series need the same times, but of rows {lengths}; fill the shorter ones with NaN")
+        raise InputError(
+            f"all series need the same times, but their lengths differ: {lengths}; fill short ones with NaN"
+        )
+    _check_dates({str(key): values.index for key, values in given.items() if hasattr(values, "iloc")})
     return blocks
+
+
+def _check_dates(indexes: dict[str, Any]) -> None:
+    """Rows are taken by position, but a pandas index of dates can show that this is not meant."""
+    first = None
+    for name, index in indexes.items():
+        if not hasattr(index, "year") or len(index) < 3:
+            continue
+        if not index.is_monotonic_increasing:
+            raise InputError(f"the dates of '{name}' do not rise; put the oldest first, with sort_index()")
+        first = index if first is None else first
+        if not index.equals(first):
+            raise InputError(f"'{name}' has other dates than the series before it; align them, with NaN for gaps")
+        steps = np.diff(index.asi8)
+        if steps.max() > _UNEVEN * np.median(steps):
+            warn(f"the dates of '{name}' skip ahead after {index[steps.argmax()]}; a missing time needs a row of NaN")
 
 
 def _observations(name: str, values: Any) -> Array:

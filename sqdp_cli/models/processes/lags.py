@@ -15,6 +15,7 @@ from scipy import sparse
 
 from sqdp_cli.arrays import Array, Matrix, as_numbers, compact, stack
 from sqdp_cli.errors import InputError
+from sqdp_cli.models.processes.base import ProcessStage
 from sqdp_cli.models.processes.history import fits
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import LinkedStage, LinkedTemplate, Stage
@@ -45,7 +46,8 @@ def with_lags(stage: Stage, series: Layout, lags: int, forecast: Forecast | None
     """With no forecast, the stage hands the lags on as they came."""
     if not isinstance(stage, LinkedStage):
         raise InputError("a stage beside an Autoregression must come from Stage.from_cvxpy, to hand the lags on")
-    template = LaggedTemplate(stage.template, series, lags, forecast)
+    is_nonnegative = stage.is_nonnegative if isinstance(stage, ProcessStage) else np.zeros(series.size, dtype=bool)
+    template = LaggedTemplate(stage.template, series, lags, forecast, np.where(is_nonnegative, 0.0, -np.inf))
     return LinkedStage(
         {PAST: lags * series.size, **Layout.of(stage.variables).sizes},
         state=[*stage.state, PAST],
@@ -59,7 +61,10 @@ def with_lags(stage: Stage, series: Layout, lags: int, forecast: Forecast | None
 class LaggedTemplate:
     """The new state is the first of the variables, and its rows are the first of the equalities."""
 
-    def __init__(self, inner: LinkedTemplate, series: Layout, lags: int, forecast: Forecast | None) -> None:
+    def __init__(
+        self, inner: LinkedTemplate, series: Layout, lags: int, forecast: Forecast | None, least: Array
+    ) -> None:
+        self._least = least  # that each series' Parameter allows
         self._inner = inner
         self._series = series
         self._forecast = forecast
@@ -112,6 +117,7 @@ class LaggedTemplate:
             # A map's values are in rows, and a layout's in columns.
             places = self._series.split(np.arange(self._series.size))[name].ravel()
             limits[np.arange(given.size)[given.slices[name]], places] = 1.0
+            inner.least[given.slices[name]] = self._least[places]
         free = np.zeros((given.size + 1, 1, self._size))
         free[-1] = np.inf
         return inner._replace(
@@ -153,6 +159,8 @@ class LaggedTemplate:
             carried += sparse.csr_array(((factors * coefficients).ravel(), places), shape=carried.shape)
         elif self._forecast:
             limits[:count] = observed(self._series, values)
+            if len(under := np.flatnonzero(limits[:count] < self._least)):
+                raise InputError(f"'{self._series.labels()[under[0]]}' is negative, but its Parameter is nonnegative")
         everything = sparse.eye_array(columns, format="csr")
         outgoing = everything[self.incoming.size : self.incoming.size + self._size]
         return compact(outgoing - carried @ everything[self.incoming.slices[PAST]]), limits
@@ -161,7 +169,9 @@ class LaggedTemplate:
 def observed(series: Layout, outcome: Mapping[str, Any]) -> Array:
     """The values that an outcome gives to a process's series."""
     if not isinstance(outcome, Mapping):
-        raise InputError(f"an outcome must be a mapping from names to values, not a {type(outcome).__name__}")
+        raise InputError(
+            f"an outcome must be a mapping from names to values, and not of the type {type(outcome).__name__}"
+        )
     outcome = {str(key): value for key, value in outcome.items()}
     parts = []
     for name, shape in series.shapes.items():

@@ -14,6 +14,7 @@ from sqdp_cli.errors import InputError
 from sqdp_cli.models.processes.base import MOST_OUTCOMES, Law, Process, ProcessStage
 from sqdp_cli.models.processes.history import History, HistoryLike, read_history
 from sqdp_cli.models.stages.stage import Stage
+from sqdp_cli.names import counted
 from sqdp_cli.parameters import Count, Parameters, Seed, validate
 
 _ROWS_A_LEVEL = 2  # the fewest, on average
@@ -176,7 +177,7 @@ class _Chain(Law):
     def title(self) -> str:
         levels = max(map(len, self._levels))
         outcomes = max(len(level.values) for season in self._levels for level in season)
-        return f"Markov chain with {levels} levels and up to {outcomes} outcome{'s' * (outcomes > 1)} in each"
+        return f"Markov chain with {counted(levels, 'level')} and up to {counted(outcomes, 'outcome')} in each"
 
     def describe(self, series: int) -> str:
         centres = np.vstack(self._centres)[:, series]

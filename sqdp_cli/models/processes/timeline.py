@@ -15,6 +15,7 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.processes.base import Law, ProcessStage
 from sqdp_cli.models.stages.stage import Stage, state_layout
+from sqdp_cli.names import counted
 
 
 class Place(NamedTuple):
@@ -91,7 +92,7 @@ def unroll(stages: Any, initial_state: Any, past: Any, discount: float | None) -
     if law is not None:
         known = law.history if past is None else law.read_past(past)
         if len(known) < law.lags:
-            raise InputError(f"past: give the process's last {law.lags} values, with the oldest first")
+            raise InputError(f"past: give the process's last {counted(law.lags, 'value')}, with the oldest first")
         start = timeline.arriving(timeline.places[0], known)
         if added := law.state_after(known, law.next_season):
             initial_state = _by_name(initial_state, listed[0]) | added
@@ -106,7 +107,9 @@ def markov_name(stage: Any, state: Any) -> str:
 def _only_law(stages: Sequence[Any]) -> Law | None:
     laws = {id(stage.law): stage.law for stage in stages if isinstance(stage, ProcessStage)}
     if len(laws) > 1:
-        raise InputError("the stages take different processes; fit one to all the series, and give it to each stage")
+        raise InputError(
+            "the stages take different processes; fit one to all the series, and give that one object to each stage"
+        )
     return next(iter(laws.values()), None)
 
 

@@ -126,6 +126,17 @@ class StageData:
                 found |= dict(zip(names_of(parts[0]), columns, strict=True))
         return {name: values for name, values in found.items() if name.partition(".")[0] not in _MATRIX_KEYS}
 
+    def values_beside(self, taken: Collection[str]) -> dict[str, Array]:
+        """What all outcomes set alike, apart from the taken keys. Any other key that they set is an error."""
+        found = {}
+        for name in dict.fromkeys(name for each in self._stage.outcomes or [] for name in names_of(each)):
+            if name not in taken:
+                values = self.random_values.get(name)
+                if values is None or (values != values[0]).any():
+                    raise InputError(f"'{name}' is random, so the history needs its values too")
+                found[name] = values[0]
+        return found
+
     def takes(self, keys: Collection[str]) -> list[str]:
         """Those of the keys that an outcome of this stage may have."""
         if isinstance(self._stage, LinkedStage):
@@ -215,7 +226,8 @@ class StageData:
     def outcome(self, given: Mapping[str, Any], shared: dict[Any, Any]) -> Outcome:
         """Check an outcome's data. `shared` remembers matrices, so that each is converted and stored once."""
         if not isinstance(given, Mapping):
-            raise InputError(f"an outcome must be a mapping such as {{'b_eq': ...}}, not a {type(given).__name__}")
+            example = "from names to values" if isinstance(self._stage, TemplateStage) else "such as {'b_eq': ...}"
+            raise InputError(f"an outcome must be a mapping {example}, and not of the type {type(given).__name__}")
         data = self._whole(given)
         layout = self.columns
 
