@@ -72,7 +72,8 @@ def _first_decisions(policy: CostToGo) -> list[Array]:
 def final_effort(meter: GapMeter, paths: int | None) -> float:
     """About what the last measurement will take."""
     usual = max(_USUAL_SHARE * meter.training.effort, _USUAL_EFFORT)
-    return max(usual, meter.sizing.effort(Size(paths or 2 * FEWEST_PATHS, meter.graph.path_length), True))
+    sampled = meter.sizing.effort(Size(paths or 2 * FEWEST_PATHS, meter.graph.path_length), True)
+    return max(usual, sampled, 0.0 if meter.boxes is None else meter.sizing.ceiling_effort(meter.policy))
 
 
 def _judge_policy(driver: Driver, meter: GapMeter, solution: dict[str, Any]) -> None:

@@ -19,6 +19,7 @@ _SETTLES_FOR = 1e-2  # the relative gap
 # Efforts, as shares of that of all training so far, or in seconds.
 _CHECKS_SHARE, _FREE_EFFORT = 1 / 3, 0.5  # of all checks together
 _FAR_SHARE, _FAR = 0.04, 4  # in its place, while the gap is so many times the tolerance
+_NEAR_SHARE = 1.0
 _EXACT_GROWTH = 0.2  # between two exact checks, unless the tree takes less
 _IDLE_GROWTH = 8  # a factor, between two exact checks that are not expected to pass
 _GROWTH = 0.1  # between two checks
@@ -126,9 +127,7 @@ class SampledGap(_Measuring):
             self.relative = _SETTLES_FOR
         trained = meter.training.effort
         grounds = None
-        is_far = self.gap_a_residual * (step.residual or 0.0) > _FAR * self.allowed(step.lower)
-        share = _FAR_SHARE if is_far else _CHECKS_SHARE
-        is_due = trained >= self.due and meter.effort <= _FREE_EFFORT + share * trained
+        is_due = trained >= self.due and meter.effort <= _FREE_EFFORT + self._share_of_checks(step) * trained
         if is_due and iteration >= self.min_iterations and iteration != self.stop.max_iterations:
             self.due = (1 + _GROWTH) * trained
             found = meter.estimate(step.lower, max(_ESTIMATE_SHARE * trained, _LEAST_FOR_ESTIMATE))
@@ -144,6 +143,15 @@ class SampledGap(_Measuring):
             step.measured = found.cost, found.limit
         step.gap = self.gap
         return grounds
+
+    def _share_of_checks(self, step: Step) -> float:
+        """Of the effort of training. Once only a ceiling is missing, which is sure to close, more is worth spending."""
+        assert step.lower is not None
+        allowed = self.allowed(step.lower)
+        if self.meter.boxes is not None and self.gap is not None and self.margin * self.gap <= allowed:
+            return _NEAR_SHARE
+        is_far = self.gap_a_residual * (step.residual or 0.0) > _FAR * allowed
+        return _FAR_SHARE if is_far else _CHECKS_SHARE
 
     def _try_limit(self, lower: float, allowed: float) -> Measurement:
         trained = self.meter.training.effort
