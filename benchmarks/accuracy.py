@@ -69,7 +69,7 @@ def _tree(seed):
 
 
 def _under_risk(seed):
-    if seed % 2:
+    if seed % 4 == 1:  # a cycle takes ten times as long as a tree
         return _cycle(seed, is_averse=True)
     return skewed_model(KINDS[seed % 3], seed, risk=random_risk(np.random.default_rng(seed))), None
 
