@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from functools import partial
 
 import numpy as np
 
@@ -64,17 +65,18 @@ def _cycle(seed, is_averse=False):
     return made.build(), made.optimum()
 
 
-def _tree(seed):
-    return skewed_model(KINDS[seed % 3], seed), None
-
-
-def _under_risk(seed):
-    if seed % 4 == 1:  # a cycle takes ten times as long as a tree
-        return _cycle(seed, is_averse=True)
+def _averse_tree(seed):
     return skewed_model(KINDS[seed % 3], seed, risk=random_risk(np.random.default_rng(seed))), None
 
 
-FAMILIES = {"long chains": _long_chain, "cycles": _cycle, "risk": _under_risk, "short trees": _tree}
+SEEDS = range(5000, 5200)
+# Under risk a cycle takes ten times as long as a tree, and so gets a quarter of the seeds.
+FAMILIES = {
+    "long chains": (_long_chain, SEEDS),
+    "cycles": (_cycle, SEEDS),
+    "trees under risk": (_averse_tree, [seed for seed in SEEDS if seed % 4 != 1]),
+    "cycles under risk": (partial(_cycle, is_averse=True), SEEDS[1::4]),
+}
 
 
 def _judged_run(model, optimum, seed, quality):
@@ -89,13 +91,13 @@ def _judged_run(model, optimum, seed, quality):
     return result, value - result.lower_bound
 
 
-def coverage(seeds=range(5000, 5200), families=FAMILIES):
+def coverage():
     """How often the true gap is within the reported limit, and how many times the true gap that limit is"""
     yield "family", "policies", "runs", "converged", "no limit", "within the limit", "median", "upper decile"
-    for family in families:
+    for family, (build, seeds) in FAMILIES.items():
         runs = {"poor": [], "good": []}
         for seed in seeds:
-            model, optimum = FAMILIES[family](seed)
+            model, optimum = build(seed)
             for quality, listed in runs.items():
                 result, gap = _judged_run(model, optimum, seed, quality)
                 listed.append((result.status == "converged", result.gap_limit, gap, abs(result.lower_bound + gap)))
