@@ -82,6 +82,8 @@ FAMILIES = {
 def _judged_run(model, optimum, seed, quality):
     """The run, and its true gap. A poor policy has had one to three iterations."""
     limits = {"max_iterations": 1 + seed % 3} if quality == "poor" else {"max_iterations": 300}
+    if quality == "poor" and optimum is None:
+        limits["samples"] = 128  # or the last check would take the whole tree
     result = train(
         model, relative_tolerance=1e-3 if quality == "poor" else 10.0 ** -(2 + seed % 3), seed=seed, **limits
     )
