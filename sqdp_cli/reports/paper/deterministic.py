@@ -175,8 +175,11 @@ def fair_comparison(results: Results) -> Section:
         ]
         for case in cases
     ]
-    fewest = (best["oracle_calls"].qcsc <= best["oracle_calls"].min(axis=1)).sum()
-    leads = (best["seconds"].drop(columns="qcsc").min(axis=1).fillna(np.inf) / best["seconds"].qcsc).fillna(0.0)
+    leads, leads_in_calls = (
+        (best[measure].drop(columns="qcsc").min(axis=1).fillna(np.inf) / best[measure].qcsc).fillna(0.0)
+        for measure in ("seconds", "oracle_calls")
+    )
+    fewest = (leads_in_calls >= 1).sum()
     wins = (leads > TIME_NOISE).sum()
     losses = (leads < 1 / TIME_NOISE).sum()
     on_time = f"wins {wins}, ties {len(cases) - wins - losses} and loses {losses}"
@@ -184,14 +187,15 @@ def fair_comparison(results: Results) -> Section:
         "In Tables 1-5, QCSC and LVL stop on their own gap, and the others when they are near the known optimum. "
         "Here all stop on f - f* <= eps, and each rival takes, case by case and measure by measure, the best of the "
         "parameter values that the paper lists. QCSC alone is told mu. It needs the fewest oracle calls on "
-        f"{fewest} of {len(cases)} cases. On time it {on_time}.",
+        f"{fewest} of {len(cases)} cases. On time it {on_time}. Where times tie, the calls decide the verdict.",
         "Each cell has oracle calls / milliseconds. The last two columns are the settings with the fewest calls.",
         table(["Case", *_NAMES.values(), "PBM-1: step, min_step", "U-PB: step, cycle_length"], rows),
         "![Dolan-Moré performance profiles](performance_profile.png)",
     ]
     evidence = f"on time it {on_time}; fewest oracle calls on {fewest} of {len(cases)} cases"
     claim = "Tables 1-5: QCSC is still the fastest against rivals at their best settings"
-    return Section(blocks, [verdict_on_time(claim, leads.min(), evidence)])
+    decisive = leads.where(~leads.between(1 / TIME_NOISE, TIME_NOISE), leads_in_calls)
+    return Section(blocks, [verdict_on_time(claim, decisive.min(), evidence)])
 
 
 def level_box(results: Results) -> Section:
