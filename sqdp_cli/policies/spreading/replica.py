@@ -78,7 +78,7 @@ class Replica:
             return findings
         if self._rounds is None:
             self._rounds = Rounds(self._trainer, rng, work.is_wide)
-        return self._rounds.take_share(work, rng)
+        return self._rounds.take_share(rng)
 
     def _counters(self) -> Any:
         training = self._trainer.problems.progress

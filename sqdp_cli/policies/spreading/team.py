@@ -41,7 +41,7 @@ class Team:
 
     def train(self, problems: NodeProblems, is_wide: bool, rng: np.random.Generator) -> Pass:
         """One round. Each worker goes backward along its own paths, and then all cuts are pooled."""
-        passes: list[Pass] = self._share(problems, lambda count: [Share(count, is_wide)] * count, rng)
+        passes: list[Pass] = self._share(problems, lambda count: [Share(is_wide)] * count, rng)
         costs = [each.cost for each in passes if each.cost is not None]
         cost = math.fsum(costs) / len(costs) if len(costs) == len(passes) else None
         return Pass(cost, math.fsum(each.rise for each in passes) / len(passes))

@@ -16,7 +16,7 @@ from sqdp_cli.policies.training.trainer import Trainer
 # from each path. Narrow ones only share Python's overhead, and keep an iteration about as short as the paper's.
 _WIDE = (32, 0.06)
 _NARROW = (8, 0.002)
-_LEAST_SHARE = 0.3  # the effort of a worker in a round, unless the whole round has less
+_SHARE_EFFORT = 0.15  # of a worker in a round
 _MOST_STAGES = 100  # of a round on a cycle, unless one turn is longer
 _MEMORY = 0.8  # of the running mean of a node's risk-adjusted probabilities
 _ADJUSTED_SHARE = 0.9  # of a path's probabilities; the rest keeps every branch in reach
@@ -32,7 +32,6 @@ class Pass(NamedTuple):
 class Share(NamedTuple):
     """A worker's part of a round."""
 
-    workers: int
     is_wide: bool
 
 
@@ -57,12 +56,11 @@ class Rounds:
         """Take one round, which narrows the next if it gains nothing."""
         return self._take(self._paths)
 
-    def take_share(self, share: Share, rng: np.random.Generator) -> Pass:
-        """A share is never so small that the exchange of its cuts would take much of the time."""
+    def take_share(self, rng: np.random.Generator) -> Pass:
+        """A worker sees the others' cuts only between rounds, so it takes no more paths than pay for that exchange."""
         self._rng = rng
         path_effort = self._turns * self._graph.turn * fork_effort(self._graph)
-        fewest = min(math.ceil(_LEAST_SHARE / path_effort), self._paths)
-        return self._take(max(math.ceil(self._paths / share.workers), fewest))
+        return self._take(min(math.ceil(_SHARE_EFFORT / path_effort), self._paths))
 
     def _take(self, count: int) -> Pass:
         turns, cost = self.forward(count)
