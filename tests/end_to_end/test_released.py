@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import stored_models
-from public_surface import surface
+from public_surface import plan, surface
 from sqdp_cli import InputError, Policy, train
-from sqdp_cli.commands.run import load_experiments
 
 STORED = Path(__file__).parents[1] / "stored"
-RELEASES = ["v1", "v2"]  # commits c83f774 and 9dafd1c
+RELEASES = ["v1", "v2", "v3"]  # commits c83f774, 9dafd1c and ca09db8
+VERDICTS = {"v1": 29, "v2": 29, "v3": 28}  # The last release reports one claim as a tie.
 
 
 def stored(name):
@@ -41,15 +41,13 @@ def test_nothing_public_has_gone(release, sqdp):
         assert set(old) - set(now[kind]) == set(), kind
 
 
-# A config that both releases have, with the same text and the same plan, is planned once.
+# A config that several releases have, with the same text and the same plan, is planned once.
 DISTINCT = {((STORED / name).read_bytes(), str(planned)): name for name, planned in PLANNED.items()}
 
 
 @pytest.mark.parametrize("name", DISTINCT.values())
 def test_a_released_config_plans_the_same_runs(name):
-    (experiment,) = load_experiments([str(STORED / name)], [], None)
-    labels = list(dict.fromkeys(run.label for run in experiment.runs))
-    assert {"runs": len(experiment.runs), "labels": labels} == PLANNED[name]
+    assert plan(STORED / name) == PLANNED[name]
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -63,7 +61,7 @@ def test_released_results_give_the_same_verdicts(release, sqdp):
     folder = Path(shutil.copytree(released, "results"))
     assert sqdp("report").exit_code == 0
     ties = re.findall(r"^\| (.+?) +\| tie ", (folder / "README.md").read_text(encoding="utf-8"), re.MULTILINE)
-    assert len(verdicts(released)) == 29 and len(ties) <= 2
+    assert len(verdicts(released)) == VERDICTS[release] and len(ties) <= 2
     assert {pair for pair in verdicts(released) if pair[0] not in ties} <= verdicts(folder)
 
 
@@ -117,3 +115,21 @@ def test_a_policy_of_version_2_can_be_trusted_where_only_its_hash_differs(tmp_pa
     assert Policy.load(path, stored_models.markov()).value(figures["first_node"]).value == pytest.approx(
         figures["value"]
     )
+
+
+@pytest.mark.parametrize("name", stored("v3/policies/figures.json"))
+def test_a_policy_of_version_3_opens_whole(name, tmp_path):
+    model, figures = getattr(stored_models, name)(), stored("v3/policies/figures.json")[name]
+    policy = Policy.load(STORED / "v3" / "policies" / f"{name}.json", model)
+    answers = stored_models.figures_of(name, policy)
+    for question, answer in figures["answers"].items():
+        assert answers[question] == pytest.approx(np.array(answer), rel=1e-5, abs=1e-4), question
+
+    policy.save(tmp_path / "again.json")
+    again = json.loads((tmp_path / "again.json").read_text())["stages"]
+    for old, new in zip(stored(f"v3/policies/{name}.json")["stages"], again, strict=True):
+        assert {key: new[key] for key in old} == old
+
+    more = train(model, policy=policy, relative_tolerance=figures["tolerance"])
+    assert more.status == "converged"
+    assert more.lower_bound == pytest.approx(figures["lower_bound"], rel=2 * figures["tolerance"])

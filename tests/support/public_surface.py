@@ -10,6 +10,7 @@ import typer
 
 import sqdp_cli
 from sqdp_cli.cli import app
+from sqdp_cli.commands.run import load_experiments
 
 
 def signature(function):
@@ -65,6 +66,12 @@ def config_keys(schema, place=""):
         found |= {f"{place}.{key}"} if key in properties else set()
         found |= config_keys(part, f"{place}.{key}" if key in properties else key)
     return found | config_keys([schema.get("anyOf"), schema.get("items")], place)
+
+
+def plan(config):
+    """Return the number of runs that a config file asks for, and their labels."""
+    (experiment,) = load_experiments([str(config)], [], None)
+    return {"runs": len(experiment.runs), "labels": list(dict.fromkeys(run.label for run in experiment.runs))}
 
 
 def surface(sqdp):

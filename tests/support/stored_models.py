@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sqdp_cli import MultistageModel, Risk, Stage, read_model
+from sqdp_cli import Autoregression, MarkovChain, MultistageModel, Risk, Stage, read_model
 
 
 def linear():
@@ -107,3 +107,76 @@ def cvxpy_plain():
 
 def cvxpy_cones():
     return _from_cvxpy(lambda cp, order: cp.norm(order - 1) + cp.sum(cp.exp(order / 2)))
+
+
+def inflows():
+    """Return twenty years of two seasons. They come from a formula, so no random stream can change them."""
+    rows = np.arange(40)
+    return {"inflow": 3 + rows % 2 + (rows * rows % 11) / 4 + (rows // 5 % 3) / 2}
+
+
+def _reservoir(process):
+    import cvxpy as cp
+
+    before, stored = cp.Variable(), cp.Variable(name="stored", bounds=[0, 8])
+    hydro, inflow = cp.Variable(name="hydro", bounds=[0, 9]), cp.Parameter(name="inflow")
+    cost = cp.square(8 - hydro) + 0.125 * cp.square(stored - 4)
+    problem = cp.Problem(cp.Minimize(cost), [stored <= before + inflow - hydro])
+    return Stage.from_cvxpy(problem, {"stored": (before, stored)}, process)
+
+
+def _autoregressive_season():
+    return _reservoir(Autoregression.fit(inflows(), period=2, order=2, outcomes=2))
+
+
+def _markov_season():
+    return _reservoir(MarkovChain.fit(inflows(), period=2, levels=2, outcomes=2))
+
+
+def autoregression():
+    return MultistageModel([_autoregressive_season()] * 4, {"stored": 4})
+
+
+def autoregression_on_a_cycle():
+    return MultistageModel.cycle([_autoregressive_season()] * 2, {"stored": 4}, discount=0.25)
+
+
+def fitted_chain():
+    return MultistageModel([_markov_season()] * 3, {"stored": 4})
+
+
+def fitted_chain_on_a_cycle():
+    return MultistageModel.cycle([_markov_season()] * 2, {"stored": 4}, discount=0.25)
+
+
+def averse_fitted_chain():
+    return MultistageModel([_markov_season()] * 3, {"stored": 4}, risk=Risk(0.5, 0.25))
+
+
+def averse_autoregression():
+    return MultistageModel([_autoregressive_season()] * 3, {"stored": 4}, risk=Risk(0.5, 0.5), past={"inflow": [3, 4]})
+
+
+FITTED = [
+    "autoregression",
+    "autoregression_on_a_cycle",
+    "fitted_chain",
+    "fitted_chain_on_a_cycle",
+    "averse_fitted_chain",
+    "averse_autoregression",
+]
+WITH_LISTED_OUTCOMES = ["quadratic", "by_name", "markov", "cycle", "missing_recourse", "smps", "cvxpy_cones"]
+
+
+def figures_of(name, policy):
+    """Return what a stored policy of version 3 or later must go on answering."""
+    figures = {"value": policy.value(1).value}
+    if name not in FITTED:
+        return figures | {f"decision {key}": value for key, value in policy.decide(1, outcome=1).items()}
+    state, past = {"stored": 3}, {"inflow": [4.5, 5.25]}
+    return figures | {
+        "later value": policy.value(2, state, past=past).value,
+        "later hydro": policy.decide(2, state, {"inflow": 4.75}, past=past)["hydro"],
+        "scenario": policy.simulate(scenarios=[[{"inflow": inflow} for inflow in (3.5, 6, 5)]]).stage_costs[0, :3],
+        "back-test": policy.simulate(history=inflows()).costs,
+    }

@@ -1,0 +1,14 @@
+# Table 3.
+# The paper lists several values for PBM-1 and U-PB and does not say which it used. These are among them;
+# fair_maxquad.yaml tries them all.
+title: Results for Strongly Convex MaxQuad
+problem: {name: maxquad, n: 10, x0: 1}
+cases: {mu: [1, 10, 100]}
+methods:
+  - {name: level-bundle, label: LVL, level: 0.5, box: 10}
+  - {name: proximal-bundle, label: PBM-1, step: 1.0, min_step: 1e-6, growth: 2.0, descent: 0.1}
+  - {name: qcsc, label: QCSC}
+  - {name: restarted-subgradient, label: SUBGRAD RS}
+  - {name: u-pb, label: U-PB, step: 1.0, chi: 0.5, cycle_length: 5}
+stop: {tolerance: 1e-4, time_limit: 120}
+repeats: {count: 5, budget: 0.3}

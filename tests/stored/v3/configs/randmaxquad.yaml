@@ -1,0 +1,14 @@
+# Table 4, on our own random instance: the paper does not give its data or its box.
+# The paper lists several values for PBM-1 and U-PB and does not say which it used. These are among them;
+# fair_randmaxquad.yaml tries them all.
+title: Results for Strongly Convex RandMaxQuad
+problem: {name: randmaxquad, n: 10, x0: 1, seed: 0}
+cases: {mu: [10, 100, 1000]}
+methods:
+  - {name: level-bundle, label: LVL, level: 0.5}
+  - {name: proximal-bundle, label: PBM-1, step: 1.0, min_step: 1e-6, growth: 2.0, descent: 0.1}
+  - {name: qcsc, label: QCSC}
+  - {name: restarted-subgradient, label: SUBGRAD RS}
+  - {name: u-pb, label: U-PB, step: 1.0, chi: 0.5, cycle_length: 5}
+stop: {tolerance: 1e-4, time_limit: 120}
+repeats: {count: 5, budget: 0.3}
