@@ -8,6 +8,7 @@ RUNS = 100_000
 VARIABLES = 1_000_000
 STAGES = 10_000
 SIMULATED_STAGES = 1_000_000  # of a path on a cycle
+SIMULATED_NUMBERS = 400_000_000  # that a simulation keeps, at 8 bytes each
 NODES = 100_000  # of a graph
 NUMBERS = 200_000_000  # in the data of one built-in or SMPS problem
 SMPS_LISTED = 10_000  # scenarios: past this a two-stage SMPS problem is sampled, if it can be

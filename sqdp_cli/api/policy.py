@@ -32,6 +32,7 @@ from sqdp_cli.policies.evaluation.values import curvature_at, value_at
 from sqdp_cli.policies.given_outcomes import GivenOutcomes
 from sqdp_cli.policies.node_problem import NodeProblems, StageError
 from sqdp_cli.policies.reusing import with_borrowed_cuts
+from sqdp_cli.runs.display import is_quiet, shown_share
 from sqdp_cli.runs.driver import blas
 from sqdp_cli.solvers.programs.program import INFEASIBLE
 from sqdp_cli.solvers.solver import Solver
@@ -97,7 +98,8 @@ class Policy:
             model: The model that it was trained on, with the same risk measure. It may have another initial state or
                 another past, and its numbers may differ by rounding.
             trust: Whether to open a file that fails only the comparison of the model's numbers, as one of version 1
-                or 2 may on another processor. If the model does differ, its bounds are wrong. The default is False.
+                or 2 may on another processor. Its values are then not known to be bounds, and `train` says so. If
+                the file shows that the model differs, `train` leaves its cuts aside. The default is False.
 
         Returns:
             The `Policy`.
@@ -231,6 +233,7 @@ class Policy:
         history: HistoryLike | None = None,
         initial_state: VectorLike | None = None,
         past: HistoryLike | None = None,
+        progress: bool | None = None,
     ) -> Simulation:
         """Follow the policy on fresh sample paths, on given scenarios, or through a history.
 
@@ -249,12 +252,15 @@ class Policy:
                 is none.
             initial_state: Where all paths start. The default is the model's.
             past: The values of a fitted process before the first stage, as in `decide`. The default is the model's.
+            progress: Whether a long simulation shows on standard error how far it is. By default it does so in a
+                terminal or a notebook.
 
         Returns:
             A `Simulation`. A path on which no decision is feasible raises no error, and is counted in `failures`.
 
         Raises:
-            InputError: An argument is out of range, or a scenario does not fit the model.
+            InputError: An argument is out of range, a scenario does not fit the model, or the result would hold more
+                than 400 million numbers.
             RunError: No solver can solve a stage.
 
         Example:
@@ -273,8 +279,8 @@ class Policy:
         paths = _given_paths(graph, scenarios, history, past, given.stages) or given.samples
         cost_to_go = with_borrowed_cuts(replace(self._cost_to_go, graph=graph))
         rng = Context(seed=given.seed).rng("evaluation")
-        with blas().limit(limits=1):
-            return simulate(cost_to_go, paths, rng, given.confidence, given.tail, multipliers, given.stages)
+        with blas().limit(limits=1), shown_share("simulation", is_quiet(progress)) as report:
+            return simulate(cost_to_go, paths, rng, given.confidence, given.tail, multipliers, given.stages, report)
 
     def curvature(self, stage: int | str) -> Array:
         """Give the curvature of the cuts on a stage's value.

@@ -9,14 +9,14 @@ from typing import Any, Literal, TypedDict, Unpack
 
 from sqdp_cli.api.options import prepare
 from sqdp_cli.api.policy import Policy, policy_of
-from sqdp_cli.errors import InputError, RunError, StoppedError
+from sqdp_cli.errors import InputError, RunError, StoppedError, warn
 from sqdp_cli.methods.base import RuleName, Step
 from sqdp_cli.methods.registry import default_method
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.two_stage import TwoStageModel
-from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.node_problem import StageError
-from sqdp_cli.runs.display import Display, is_watched
+from sqdp_cli.policies.reusing import CAVEATS, copy_for
+from sqdp_cli.runs.display import Display, is_quiet
 from sqdp_cli.runs.result import Record, Status
 from sqdp_cli.runs.spreading import spread
 
@@ -194,10 +194,12 @@ def train(
             raise InputError(f"policy must be a Policy, not a {type(policy).__name__}; Policy.load opens a file")
         if not driver.method.trains_policy or not isinstance(model, MultistageModel):
             raise InputError("only sddp and sqdp can go on from a policy")
-        driver.context = replace(driver.context, policy=policy_file.copy_for(policy._cost_to_go, graph_of(model)))
+        driver.context = replace(driver.context, policy=copy_for(policy._cost_to_go, graph_of(model)))
+        if policy._cost_to_go.fit in ("trusted", "foreign"):
+            warn(CAVEATS[policy._cost_to_go.fit])
     if not callable(callback) and callback is not None:
         raise InputError(f"callback must be a function, not a {type(callback).__name__}")
-    display = Display(1, quiet=not (is_watched() if progress is None else progress))
+    display = Display(1, is_quiet(progress))
     history: list[Record] = []
 
     def observe(record: Record, step: Step) -> None:
@@ -211,7 +213,7 @@ def train(
 
     driver.reports_gap = True
     driver.observer = observe
-    with spread(driver.method, scheduler) as workers, display.shown():
+    with spread(driver.method, scheduler, driver.stop.time_limit) as workers, display.shown():
         driver.context = replace(driver.context, workers=workers)
         result = driver.run()
         driver.judge()

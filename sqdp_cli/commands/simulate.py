@@ -51,7 +51,9 @@ def simulate(
             labels |= dict.fromkeys(graph.timeline.law.series.labels())
         plotted = [names.resolve("variable", label, labels) for label in plotted]
     with located(model):
-        simulation = policy.simulate(**options, scenarios=problem.validation_scenarios if validation else None)
+        simulation = policy.simulate(
+            **options, scenarios=problem.validation_scenarios if validation else None, progress=True
+        )
     plotted = plotted or [label for stage in set(stages) for label in np.array(stage.variables.labels())[stage.state]]
     word, paths = "cost" if graph.sign > 0 else "value", len(simulation.costs)
     series = by_label(simulation, simulation.random_values) | by_label(simulation, simulation.decisions)

@@ -21,6 +21,7 @@ from sqdp_cli.models.graphs.multistage import graph_of
 from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.parameters import validate
 from sqdp_cli.policies import policy_file
+from sqdp_cli.policies.reusing import check_bound
 from sqdp_cli.reports.summary import summary
 from sqdp_cli.runs.rules.stop import Stop
 from sqdp_cli.runs.spreading import spread
@@ -60,7 +61,7 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
     experiment = plan(name, validate(Config, document | settings), folder, problem)
     if request.policy is not None:
         graph = graph_of(as_multistage(request.source.model, problem))
-        policy_file.check_bound(policy_file.load(request.policy, graph, trusts=request.trusts_policy), graph)
+        check_bound(policy_file.load(request.policy, graph, trusts=request.trusts_policy), graph)
         if not experiment.runs[0].method.trains_policy:
             raise InputError("--policy: only sddp and sqdp can go on from a policy")
     if checkpoint is not None and not experiment.runs[0].method.trains_policy:
@@ -81,7 +82,7 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
 
     checkpoints = job.store.checkpoints = Checkpoints(policy, seconds, announce)
     with locked(job.store.folder):
-        with spread(experiment.runs[0].method, request.scheduler) as workers:
+        with spread(experiment.runs[0].method, request.scheduler, experiment.runs[0].stop.time_limit) as workers:
             job.experiment = with_settings(experiment, workers=workers)
             code = complete([job], partial(here, checkpoints=checkpoints), quiet)
         result = job.results[0]

@@ -7,8 +7,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-from sqdp_cli.clusters import ANSWER_SECONDS, LOOK_SECONDS, Connection, connect
-from sqdp_cli.errors import RunError
+from sqdp_cli.clusters import LOOK_SECONDS, Connection, connect, tidy_up
 from sqdp_cli.experiments import cluster_worker
 from sqdp_cli.experiments.schedulers import Finished, Scheduler, Task, Watcher
 from sqdp_cli.runs.result import Result
@@ -22,15 +21,12 @@ def cluster(address: str) -> Iterator[Scheduler]:
 
 
 def _on_cluster(connection: Connection, tasks: list[Task], watch: Watcher) -> Finished:
-    client = connection.client
     command = uuid.uuid4().hex
     done: queue.SimpleQueue[Any] = queue.SimpleQueue()
     numbers = {}
     try:
         for number, (run, _) in enumerate(tasks):
-            with connection.in_use():
-                # In a list, so that Dask does not look into the dataclass.
-                future = client.submit(cluster_worker.work, [run], command, code_hash(), pure=False)
+            future = connection.submit(cluster_worker.work, run, command, code_hash())
             numbers[future] = number
             future.add_done_callback(done.put)
         while numbers:
@@ -39,9 +35,12 @@ def _on_cluster(connection: Connection, tasks: list[Task], watch: Watcher) -> Fi
                 result = _result(future)
             yield numbers.pop(future), result
     finally:
-        with suppress(RunError), connection.in_use():
-            client.cancel(list(numbers))
-            client.run(cluster_worker.end_processes, command, on_error="ignore", callback_timeout=ANSWER_SECONDS)
+        tidy_up(partial(_end, connection.client, list(numbers), command))
+
+
+def _end(client: Any, unfinished: list[Any], command: str) -> None:
+    client.cancel(unfinished)
+    client.run(cluster_worker.end_processes, command, on_error="ignore")
 
 
 def _next_done(connection: Connection, done: "queue.SimpleQueue[Any]") -> Any:

@@ -24,8 +24,7 @@ _START = f"from {__name__} import serve; serve()"
 _children: dict[int, tuple[str, "subprocess.Popen[bytes]"]] = {}  # a thread's last command, and its process
 
 
-def work(wrapped: list[Run], command: str, expected_code: str) -> Result:
-    (run,) = wrapped
+def work(run: Run, command: str, expected_code: str) -> Result:
     child = _child(command)
     assert child.stdin is not None and child.stdout is not None
     try:

@@ -78,7 +78,7 @@ def _drive(run: Run, log: Observer | None = None, checkpoints: Checkpoints | Non
     context = Context(
         Solver(run.solver, threads=run.threads), run.seed, folder=run.folder, policy=policy, workers=run.workers
     )
-    driver = Driver(run.method, problem, run.stop, context, observe, run.reports_gap)
+    driver = Driver(run.method, problem, run.stop, context, observe, run.reports_gap, run.reports_tail)
     driver.run()
     return driver
 

@@ -46,6 +46,7 @@ class Run:
     threads: int = 1
     workers: Workers | None = None
     reports_gap: bool = False  # whatever the stopping rule
+    reports_tail: bool = False  # the mean and the tail of simulated costs, whatever the risk measure
     built: Problem | None = None  # the problem, where the command has built it already
 
     def resolved(self) -> dict[str, Any]:
@@ -60,7 +61,7 @@ class Run:
             "repeats": self.repeats.model_dump(),
             "save_policy": self.save_policy,
             "files": list((self.files | _hashed([self.start_policy] if self.start_policy else [])).values()),
-        }
+        } | ({"reports_tail": True} if self.reports_tail else {})
 
     def changed_files(self, suffix: str = "") -> list[Path]:
         """Those with this ending that are no longer as they were planned."""
@@ -124,6 +125,7 @@ def plan(name: str, config: Config, folder: Path, built: Problem | None = None) 
     _check_count(len(cases) * len(seeds) * sum(_grid_size(_swept(entry)) for entry in entries.values()))
     methods = _methods(entries, config.stop)
 
+    reports_tail = not {"mean_cost", "tail_cost"}.isdisjoint(config.table.columns or ())
     runs = []
     for given in cases:
         recipe, case, problem = _problem(kind, config.problem.model_extra or {}, given, folder, built)
@@ -136,7 +138,18 @@ def plan(name: str, config: Config, folder: Path, built: Problem | None = None) 
             for seed in seeds:
                 sampling = case.get("seed", 0) if seed is None else seed
                 settings = (stop, config.solver, sampling, config.repeats, folder, method.kind(problem), files)
-                runs.append(Run(recipe, case, method, label, *settings, config.save_policy, built=built))
+                runs.append(
+                    Run(
+                        recipe,
+                        case,
+                        method,
+                        label,
+                        *settings,
+                        config.save_policy,
+                        reports_tail=reports_tail,
+                        built=built,
+                    )
+                )
         _check_figure(config, problem)
     if len({run.identity for run in runs}) < len(runs):
         raise InputError("cases: two cases or seeds give the same run")

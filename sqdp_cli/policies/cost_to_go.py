@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.graphs.graph import Graph
+
+# How cuts are known to fit their model: surely, by the weak test of an old file, on the user's word, or not at all.
+Fit = Literal["known", "unproved", "trusted", "foreign"]
 
 
 class Conflict(NamedTuple):
@@ -37,6 +40,8 @@ class CostToGo:
     feasibility_cuts: list[list[FeasibilityCut]]
     iterations: int = 0
     bound: float | None = None  # the user's, if the cuts rest on one; as a minimum, in the user's units
+    floors: dict[int, float] = field(default_factory=dict)  # by node, the derived bounds that they rest on, likewise
+    fit: Fit = "known"
 
     def model(self, node: int) -> CutModel:
         """The cut model of a node that something follows."""
@@ -59,4 +64,4 @@ class CostToGo:
             units = theirs.stage.state_units / ours.stage.state_units
             models.append(None if model is None else model.rescaled(units, self.graph.cost_unit / graph.cost_unit))
             feasibility_cuts.append([cut._replace(slope=cut.slope * units) for cut in cuts])
-        return CostToGo(graph, models, feasibility_cuts, self.iterations, self.bound)
+        return replace(self, graph=graph, models=models, feasibility_cuts=feasibility_cuts, floors=dict(self.floors))

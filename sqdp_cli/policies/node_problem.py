@@ -8,8 +8,8 @@ from sqdp_cli.errors import RunError
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.progress import CALL_EFFORT, Progress, solve_effort
-from sqdp_cli.policies.ties import Ties
-from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
+from sqdp_cli.policies.ties import Ties, anchor_of
+from sqdp_cli.solvers.programs.parametric import Decisions, Parametric, Restart
 from sqdp_cli.solvers.programs.program import UNBOUNDED, UNSOLVED, Batch, UnsolvedError
 from sqdp_cli.solvers.repeated import RepeatedProblem
 from sqdp_cli.solvers.solver import Solver
@@ -57,8 +57,11 @@ class NodeProblem:
         solver: Solver,
         stage: ScaledStage | None = None,
         progress: Progress | None = None,
+        is_training: bool = False,
     ) -> None:
         self._progress = progress or Progress()
+        # Training's own choice among near ties matters to nobody, and its cuts change too often for a fixed basis.
+        self._restart = None if is_training else Restart(None if stage else anchor_of(cost_to_go.graph, node))
         self.label = cost_to_go.graph.nodes[node].label
         self.stage = stage = stage or cost_to_go.graph.nodes[node].stage
         self.model = cost_to_go.models[node]
@@ -76,8 +79,8 @@ class NodeProblem:
             rows[:, program.given + self.state] = [cut.slope / units for cut in self.feasibility_cuts]
             program = program.with_rows(rows, np.array([cut.limit for cut in self.feasibility_cuts]))
         if model is None:
-            return RepeatedProblem(program, solver)
-        return RepeatedProblem(program, solver, model.curvature, model.affine_cuts)
+            return RepeatedProblem(program, solver, restart=self._restart)
+        return RepeatedProblem(program, solver, model.curvature, model.affine_cuts, self._restart)
 
     def solve(self, states: Array, outcomes: Array | int | None = None, box: float | None = None) -> Decisions:
         """For bounds and slopes. Each state goes with its own outcome, or with no `outcomes`, with all of them."""
@@ -85,21 +88,21 @@ class NodeProblem:
 
     def decide(self, states: Array, outcomes: Array | int | None = None) -> Decisions:
         """The policy's decisions, with ties broken by its one rule."""
-        return self._solve(states, outcomes, self.ties.costs(), None)
+        return self._solve(states, outcomes, self.ties.tilts(), None)
 
     def decide_with(self, states: Array, table: Batch, constants: Array) -> Decisions:
         """The same for a problem with one outcome, whose vectors each state replaces by its row of the table."""
         if self.feasibility_cuts:
             table = table.after_rows(np.array([cut.limit for cut in self.feasibility_cuts]))
         try:
-            return self.repeated.solve_table(states, table, constants, self.ties.tilted(table.cost))
+            return self.repeated.solve_table(states, table, constants, self.ties.tilts(table.cost))
         except UnsolvedError as error:
             raise StageError(self, 0, states[error.instance], error.verdict) from None
 
-    def _solve(self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None) -> Decisions:
+    def _solve(self, states: Array, outcomes: Array | int | None, tilts: Array | None, box: float | None) -> Decisions:
         self._progress.effort += CALL_EFFORT + self._effort * len(states) * (self.outcomes if outcomes is None else 1)
         try:
-            return self.repeated.solve(states, outcomes, costs, box)
+            return self.repeated.solve(states, outcomes, tilts, box)
         except UnsolvedError as error:
             state, outcome = self.instance(states, outcomes, error.instance)
             raise StageError(self, outcome, state, error.verdict) from None
@@ -120,7 +123,10 @@ class NodeProblem:
 class NodeProblems:
     """Each node's problem is set up when it is first needed, and again when its rows or its curvature change."""
 
-    def __init__(self, cost_to_go: CostToGo, solver: Solver, progress: Progress | None = None) -> None:
+    def __init__(
+        self, cost_to_go: CostToGo, solver: Solver, progress: Progress | None = None, is_training: bool = False
+    ) -> None:
+        self._is_training = is_training
         self.progress = progress or Progress()
         self.cost_to_go = cost_to_go
         self.graph = cost_to_go.graph
@@ -134,7 +140,9 @@ class NodeProblems:
             or problem.model is not self.cost_to_go.models[node]
             or len(problem.feasibility_cuts) != len(self.cost_to_go.feasibility_cuts[node])
         ):
-            problem = self._live[node] = NodeProblem(self.cost_to_go, node, self.solver, progress=self.progress)
+            problem = self._live[node] = NodeProblem(
+                self.cost_to_go, node, self.solver, None, self.progress, self._is_training
+            )
         return problem
 
     def revision(self, node: int) -> object:

@@ -1,6 +1,8 @@
 """The policy file: versioned JSON that is tied to its model, in the user's units. docs/results.md describes it."""
 
 import json
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,18 +11,27 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from sqdp_cli.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, dense
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.errors import InputError, located, warn
 from sqdp_cli.files import read_json
 from sqdp_cli.models.digest import digest
-from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.graphs.risk import Risk
-from sqdp_cli.parameters import validate
-from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut
-from sqdp_cli.policies.reusing import check_start, first_difference
+from sqdp_cli.parameters import Positive, validate
+from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut, Fit
+from sqdp_cli.policies.reusing import (
+    check_bound,
+    check_floors,
+    check_same_risk,
+    derived_floors,
+    first_difference,
+    first_unlike,
+    risk_in_effect,
+)
+from sqdp_cli.policies.sketches import sketches_of, sketches_of_version_3
 from sqdp_cli.solvers.programs.hessian import Hessian
 
 _FORMAT = "sqdp-policy"
-_VERSION = 3
+_VERSION = 4
 _ANOTHER_MODEL = "the policy was trained on another model, or on this one before its data changed"
 
 
@@ -40,6 +51,7 @@ class _Stage(_Entry):
     intercepts: list[float]
     feasibility_slopes: list[list[float]] = Field(default_factory=list)
     feasibility_limits: list[float] = Field(default_factory=list)
+    floor: float | None = None  # new in version 4
 
 
 class _Risk(_Entry):
@@ -56,6 +68,9 @@ class _File(_Entry):
     bound: float | None = None  # this and the next two are new in version 3
     initial_state: list[float] | None = None
     sketches: list[tuple[float, float, float]] | None = None
+    units: list[list[Positive]] | None = None  # this and the next two are new in version 4
+    cost_unit: Positive | None = None
+    fit: Fit = "known"
     iterations: Annotated[int, Field(ge=0)]
     checksum: str
     stages: list[_Stage]
@@ -68,9 +83,10 @@ def dumps(cost_to_go: CostToGo) -> str:
     graph = cost_to_go.graph
     stages = []
     models = []
-    for node, scaled, cuts in zip(graph.nodes, cost_to_go.models, cost_to_go.feasibility_cuts, strict=True):
+    for n, (node, scaled) in enumerate(zip(graph.nodes, cost_to_go.models, strict=True)):
         if scaled is None:
             continue
+        cuts = cost_to_go.feasibility_cuts[n]
         model = scaled.rescaled(1 / node.stage.state_units, graph.cost_unit)
         models.append(model)
         stages.append(
@@ -84,17 +100,23 @@ def dumps(cost_to_go: CostToGo) -> str:
                 intercepts=model.affine_cuts.intercepts.tolist(),
                 feasibility_slopes=[(cut.slope / node.stage.state_units).tolist() for cut in cuts],
                 feasibility_limits=[cut.limit for cut in cuts],
+                floor=cost_to_go.floors.get(n),
             )
         )
     bound = None if cost_to_go.bound is None else graph.sign * cost_to_go.bound
+    risk = risk_in_effect(graph)
+    units = [node.stage.units for node in graph.nodes]
     file = _File(
         format=_FORMAT,
         version=_VERSION,
         model=graph.fingerprint,
-        risk=_risk_of(graph),
+        risk=None if risk is None else _Risk(**asdict(risk)),
         bound=bound,
         initial_state=graph.given_state.tolist(),
-        sketches=graph.sketches.tolist(),
+        sketches=sketches_of(graph, units, graph.cost_unit).tolist(),
+        units=[own.tolist() for own in units],
+        cost_unit=graph.cost_unit,
+        fit=cost_to_go.fit,
         iterations=cost_to_go.iterations,
         checksum="",
         stages=stages,
@@ -114,7 +136,7 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = Fal
             raise InputError(f"the policy has format version {version!r}; this sqdp reads versions 1 to {_VERSION}")
         file = validate(_File, document)
         nodes = [n for n, arcs in enumerate(graph.arcs[:-1]) if arcs]
-        _check_model(file, graph, nodes, trusts)
+        fit = _fit(file, graph, nodes, trusts)
         models = [
             _cut_model(saved, len(graph.nodes[n].data.state)) for saved, n in zip(file.stages, nodes, strict=True)
         ]
@@ -122,12 +144,14 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = Fal
             raise InputError("the policy is damaged: its cuts do not match its checksum")
 
         trained = graph.with_risk(None if file.risk is None else Risk(**file.risk.model_dump()))
-        if not adopts_risk:
+        if not adopts_risk and risk_in_effect(trained) != risk_in_effect(_risk_as_released(file, graph)):
             check_same_risk(trained, graph)
         cost_to_go = CostToGo(
             trained if adopts_risk else graph, [None] * len(graph.nodes), [[] for _ in graph.nodes], file.iterations
         )
         cost_to_go.bound = None if file.bound is None else graph.sign * file.bound
+        cost_to_go.floors = _floors(file, graph, nodes)
+        cost_to_go.fit = fit
         if graph.bound is not None:
             check_bound(cost_to_go, graph)
         for n, saved, model in zip(nodes, file.stages, models, strict=True):
@@ -135,19 +159,28 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = Fal
             cost_to_go.models[n] = model.rescaled(units, 1 / graph.cost_unit)
             rows = zip(saved.feasibility_slopes, saved.feasibility_limits, strict=True)
             cost_to_go.feasibility_cuts[n] = [FeasibilityCut(np.array(slope) * units, limit) for slope, limit in rows]
-        if file.initial_state is not None:
-            check_start(cost_to_go, as_vector("initial_state", file.initial_state, len(graph.given_state)))
+        if file.model != graph.fingerprint and fit != "foreign":
+            check_floors(cost_to_go)
         return cost_to_go
 
 
-def _check_model(file: _File, graph: Graph, nodes: list[int], trusts: bool) -> None:
+def _fit(file: _File, graph: Graph, nodes: list[int], trusts: bool) -> Fit:
+    """Return how well the file's cuts are known to fit the model, or raise InputError."""
     if len(file.stages) != len(nodes):
         raise InputError(_ANOTHER_MODEL)
     if file.model in (graph.fingerprint, graph.released_fingerprint):
-        return
-    difference = None if file.sketches is None else first_difference(np.array(file.sketches), graph)
-    if file.sketches is not None and difference is None:
-        return
+        return file.fit
+    if file.initial_state and file.model == graph.fingerprint_with(graph.nodes[0].data, np.array(file.initial_state)):
+        return file.fit
+    difference = None
+    if file.sketches is not None:
+        sketches = np.array(file.sketches)
+        if file.units is None or file.cost_unit is None:
+            difference = first_unlike(sketches, sketches_of_version_3(graph), graph)
+        else:
+            difference = first_difference(sketches, list(map(np.array, file.units)), file.cost_unit, graph)
+        if difference is None:
+            return "unproved" if file.version == 3 else file.fit
     pairs = zip(file.stages, nodes, strict=True)
     if any(saved.state != graph.nodes[n].data.outgoing.labels() for saved, n in pairs):
         raise InputError(f"{_ANOTHER_MODEL}: its states have other names or sizes")
@@ -159,50 +192,32 @@ def _check_model(file: _File, graph: Graph, nodes: list[int], trusts: bool) -> N
             "or on a processor that rounds differently. If you know that the model is the same, open it with "
             "trust=True, or --trust-policy"
         )
+    if difference is None:
+        return "trusted"
+    warn(f"the policy was trained on a model that differs in {difference}, so its values are no bounds")
+    return "foreign"
 
 
-def copy_for(cost_to_go: CostToGo, graph: Graph) -> CostToGo:
-    """A copy for training on the same model, perhaps from another start."""
-    trained = cost_to_go.graph
-    if trained.fingerprint != graph.fingerprint and (difference := first_difference(trained.sketches, graph)):
-        raise InputError(f"the policy was trained on another model: the first difference is in {difference}")
-    check_same_risk(trained, graph)
-    check_bound(cost_to_go, graph)
-    copied = cost_to_go.copy(graph)
-    check_start(copied, trained.given_state)
-    return copied
+def _risk_as_released(file: _File, graph: Graph) -> Graph:
+    """Up to version 3, a stage's number meant only its first turn of a cycle. Cuts from that still bound the cost."""
+    if file.version > 3 or graph.risk is None or graph.risk.nodes is None:
+        return graph
+    names = [graph.nodes[n].name for key in graph.risk.nodes for n in graph.all_of(key)]
+    return graph.with_risk(replace(graph.risk, nodes=names))
 
 
-def check_same_risk(trained: Graph, model: Graph) -> None:
-    """Cuts that were made for one risk measure do not bound the cost under another."""
-    if _risk_of(trained) != _risk_of(model):
-        raise InputError(f"the policy was trained with {_in_words(trained)}, but the model has {_in_words(model)}")
-
-
-def check_bound(cost_to_go: CostToGo, model: Graph) -> None:
-    """Cuts that started from a `bound` only hold for a model that asserts as much."""
-    if cost_to_go.bound is None or (model.bound is not None and model.bound * model.cost_unit >= cost_to_go.bound):
-        return
-    given = "none" if model.bound is None else f"{model.sign * model.bound * model.cost_unit + 0.0:g}"
-    raise InputError(
-        f"the policy's cuts rest on the bound {model.sign * cost_to_go.bound + 0.0:g}, but the model has {given}: "
-        "give that bound again if it is right, and else train afresh"
-    )
-
-
-def _in_words(graph: Graph) -> str:
-    if (risk := _risk_of(graph)) is None:
-        return "no risk measure"
-    where = "" if risk.nodes is None else f" at {', '.join(risk.nodes[:5])}"
-    return f"the risk weight {risk.weight:g} and tail {risk.tail:g}{where}"
-
-
-def _risk_of(graph: Graph) -> _Risk | None:
-    forks = [(node.name, fork) for node, fork in zip(graph.nodes, graph.forks, strict=False) if fork is not None]
-    nodes = [name for name, fork in forks if fork.risk is not None]
-    if graph.risk is None or not nodes:
-        return None
-    return _Risk(weight=graph.risk.weight, tail=graph.risk.tail, nodes=None if len(nodes) == len(forks) else nodes)
+def _floors(file: _File, graph: Graph, nodes: list[int]) -> dict[int, float]:
+    """Older files do not hold the starting bounds of a cycle, so those are derived again."""
+    if file.version > 3:
+        return {n: saved.floor for n, saved in zip(nodes, file.stages, strict=True) if saved.floor is not None}
+    if not graph.is_cyclic or file.bound is not None or (file.version < 3 and graph.bound is not None):
+        return {}
+    start = graph.given_state
+    if file.initial_state is not None:
+        start = as_vector("initial_state", file.initial_state, len(start))
+    with suppress(InputError):  # a file before version 3 does not say that it had a `bound`
+        return derived_floors(graph.restarted(start, graph.arcs[ROOT]))
+    return {}
 
 
 def _cut_model(saved: _Stage, size: int) -> CutModel:
@@ -220,13 +235,16 @@ def _cut_model(saved: _Stage, size: int) -> CutModel:
 
 
 def _checksum(file: _File, models: list[CutModel]) -> str:
+    """Return the hash of all that the file's version holds, or "" if the file has more than that."""
     cuts = [(model.curvature, model.affine_cuts.slopes, model.affine_cuts.intercepts) for model in models]
     rows = [(np.array(stage.feasibility_slopes), np.array(stage.feasibility_limits)) for stage in file.stages]
-    if file.version == 1:
-        return digest(cuts).hex() if file.risk is None and not any(len(limits) for _, limits in rows) else ""
     risk = None if file.risk is None else (file.risk.weight, file.risk.tail, file.risk.nodes)
+    start = (file.bound, file.initial_state, file.sketches)
+    if file.version == 1:
+        return digest(cuts).hex() if risk is None and not any(len(limits) for _, limits in rows) else ""
     if file.version == 2:
-        return (
-            digest((cuts, rows, risk)).hex() if (file.bound, file.initial_state, file.sketches) == (None,) * 3 else ""
-        )
-    return digest((cuts, rows, risk, file.bound, file.initial_state, file.sketches)).hex()
+        return digest((cuts, rows, risk)).hex() if start == (None,) * 3 else ""
+    if file.version == 3:
+        return digest((cuts, rows, risk, *start)).hex()
+    others = repr((start, file.units, file.cost_unit, file.fit, [stage.floor for stage in file.stages]))
+    return digest((cuts, rows, risk, others)).hex()

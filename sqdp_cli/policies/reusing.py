@@ -1,4 +1,4 @@
-"""Cuts for another start of their model. They do not depend on the initial state or on the past, but for a cycle's."""
+"""Whether cuts hold for a model. They do not depend on the initial state or on the past, but for a cycle's."""
 
 from dataclasses import replace
 
@@ -6,35 +6,106 @@ import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError
-from sqdp_cli.models.graphs.graph import ROOT, Graph
-from sqdp_cli.models.sketch import are_alike
-from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.risk import Risk
+from sqdp_cli.policies.cost_to_go import CostToGo, Fit
+from sqdp_cli.policies.sketches import are_alike, sketches_of
 from sqdp_cli.policies.training.floors import floors
 from sqdp_cli.solvers.checking.tolerances import USABLE
 from sqdp_cli.solvers.solver import Solver
 
+CAVEATS: dict[Fit, str] = {
+    "unproved": "the bound rests on cuts from a policy file of version 3, whose test of the model can miss a change "
+    "beside a far larger number, or another first node of a cycle",
+    "trusted": "the bound and the gap rest on the cuts of a trusted policy, and are wrong if its model was another",
+    "foreign": "the trusted policy belongs to another model, so its cuts bound nothing and training starts afresh",
+}
 
-def first_difference(sketches: Array, graph: Graph) -> str | None:
-    """Where a model differs by more than rounding from the one with these sketches."""
-    if sketches.shape != graph.sketches.shape:
+
+def copy_for(cost_to_go: CostToGo, graph: Graph) -> CostToGo:
+    """Return a copy for training on the same model, perhaps from another start."""
+    trained = cost_to_go.graph
+    is_same = trained.fingerprint == graph.fingerprint
+    units = [node.stage.units for node in trained.nodes]
+    if not is_same:
+        sketches = sketches_of(trained, units, trained.cost_unit)
+        if difference := first_difference(sketches, units, trained.cost_unit, graph):
+            raise InputError(f"the policy was trained on another model: the first difference is in {difference}")
+    check_same_risk(trained, graph)
+    check_bound(cost_to_go, graph)
+    copied = cost_to_go.copy(graph)
+    if not is_same:
+        check_floors(copied)
+    return copied
+
+
+def first_difference(sketches: Array, units: list[Array], cost_unit: float, graph: Graph) -> str | None:
+    """Return where a model differs by more than rounding from the one that has these sketches in these units."""
+    if not len(sketches) == len(units) == len(graph.nodes):
         return "the number of nodes"
-    pairs = zip(graph.nodes, sketches, graph.sketches, strict=True)
-    return next((node.label for node, theirs, ours in pairs if not are_alike(theirs, ours)), None)
+    return first_unlike(sketches, sketches_of(graph, units, cost_unit), graph)
 
 
-def check_start(cost_to_go: CostToGo, trained_from: Array) -> None:
-    """The first cuts on a cycle may hold only at the states that can be reached from where training started."""
-    graph = cost_to_go.graph
-    if not graph.is_cyclic or cost_to_go.bound is not None or np.array_equal(trained_from, graph.given_state):
-        return
-    unbounded = graph.restarted(graph.given_state, graph.arcs[ROOT])
+def first_unlike(theirs: Array, ours: Array, graph: Graph) -> str | None:
+    if theirs.shape != ours.shape:
+        return "the number of nodes"
+    pairs = zip(graph.nodes, theirs, ours, strict=True)
+    return next((node.label for node, *sketches in pairs if not are_alike(*sketches)), None)
+
+
+def derived_floors(graph: Graph) -> dict[int, float]:
+    """Return what a cycle's training would start from with no `bound`, by node and in the user's units."""
+    unbounded = graph.with_risk(None)
     unbounded.bound = None
-    then = floors(unbounded.restarted(trained_from, graph.arcs[ROOT]), Solver())
-    if (floors(unbounded, Solver()) < then - USABLE * (1 + np.abs(then))).any():
-        raise InputError(
-            "the policy's cuts hold only at the states that can be reached from the initial state of its training, "
-            "and this one leads to others: train afresh, and bound the states so that the cuts hold everywhere"
-        )
+    found = floors(unbounded, Solver()) * graph.cost_unit
+    return {n: float(found[n]) for n in graph.order if graph.arcs[n]}
+
+
+def check_floors(cost_to_go: CostToGo) -> None:
+    """The first cuts on a cycle may hold only at the states that can be reached from where training started."""
+    if not cost_to_go.floors:
+        return
+    graph = cost_to_go.graph
+    for n, needed in derived_floors(graph).items():
+        assumed = cost_to_go.floors.get(n, -np.inf)
+        if needed < assumed - USABLE * (graph.cost_unit + abs(assumed)):
+            raise InputError(
+                "the policy's cuts hold only at the states that can be reached from the initial state of its training, "
+                "and this start leads to others: train afresh, and bound the states so that the cuts hold everywhere"
+            )
+
+
+def check_same_risk(trained: Graph, model: Graph) -> None:
+    """Cuts that were made for one risk measure do not bound the cost under another."""
+    if risk_in_effect(trained) != risk_in_effect(model):
+        raise InputError(f"the policy was trained with {_in_words(trained)}, but the model has {_in_words(model)}")
+
+
+def check_bound(cost_to_go: CostToGo, model: Graph) -> None:
+    """Cuts that started from a `bound` only hold for a model that asserts as much."""
+    if cost_to_go.bound is None or (model.bound is not None and model.bound * model.cost_unit >= cost_to_go.bound):
+        return
+    given = "none" if model.bound is None else f"{model.sign * model.bound * model.cost_unit + 0.0:g}"
+    raise InputError(
+        f"the policy's cuts rest on the bound {model.sign * cost_to_go.bound + 0.0:g}, but the model has {given}: "
+        "give that bound again if it is right, and else train afresh"
+    )
+
+
+def risk_in_effect(graph: Graph) -> Risk | None:
+    """Return the measure with the names of the nodes at which it applies, or with none if it applies at all."""
+    forks = [(node.name, fork) for node, fork in zip(graph.nodes, graph.forks, strict=False) if fork is not None]
+    nodes = [name for name, fork in forks if fork.risk is not None]
+    if graph.risk is None or not nodes:
+        return None
+    return replace(graph.risk, nodes=None if len(nodes) == len(forks) else nodes)
+
+
+def _in_words(graph: Graph) -> str:
+    if (risk := risk_in_effect(graph)) is None:
+        return "no risk measure"
+    where = "" if risk.nodes is None else f" at {', '.join(map(str, risk.nodes[:5]))}"
+    return f"the risk weight {risk.weight:g} and tail {risk.tail:g}{where}"
 
 
 def with_borrowed_cuts(cost_to_go: CostToGo) -> CostToGo:

@@ -16,16 +16,9 @@ _MOST_STATES = 2
 _FURTHEST_SIDE = 1e4  # units: a bound beyond this stands for no limit
 
 
-def state_bounds(data: Parametric) -> Box:
-    """The box that holds the outgoing state of every outcome."""
-    columns = data.programs[0].cut_columns
-    lower = np.vstack([table.lower[:, columns] for table in data.tables]).min(axis=0)
-    return lower, np.vstack([table.upper[:, columns] for table in data.tables]).max(axis=0)
-
-
 def _implied_bounds(data: Parametric) -> Box:
-    """Those bounds, tightened by what each row implies together with the bounds of its other variables."""
-    lower, upper = state_bounds(data)
+    """Return the bounds of the outgoing state, tightened by what each row implies for it."""
+    lower, upper = data.state_bounds
     if max(-lower.min(), upper.max()) <= _FURTHEST_SIDE:
         return lower, upper
     boxes = []

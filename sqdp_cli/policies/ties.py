@@ -1,29 +1,20 @@
 """The one rule by which a policy chooses among decisions that its cuts find equally good.
 
-The cost is tilted by a tiny, fixed, irregular price on the slack of each limit. So one corner of the tied set is the
-best, whatever solver or warm start finds it; and as no slack is negative, the tilt never makes a stage unbounded.
+Among those it minimises a tilt, which is a fixed and irregular price on the slack of each limit. So one corner of the
+tied set is the best, and as no slack is negative, the tilt never makes a stage unbounded.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.cuts.model import CutModel
+from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.solvers.checking.tolerances import FAR
 from sqdp_cli.solvers.programs.parametric import Parametric
 
-_TILT = 1e-7  # of a typical cost
-_MOST_TYPICAL = 100.0  # cost units; if most costs are larger than this, they are penalties
 _STATE_SHARE = 0.25  # so that, all else equal, a stock is kept and not spilled
-
-
-class _Tilt(NamedTuple):
-    cuts: int  # the number that it was made for
-    added: Array
-    divisor: float
-    costs: Array
 
 
 class Ties:
@@ -35,30 +26,14 @@ class Ties:
             self._is_flat[self._state] = False
         self.may_change_state = future is not None and bool(self._is_flat[self._state].any())
         self._has_ties = bool(self._is_flat.any())
-        self._tilt: _Tilt | None = None
 
-    def costs(self) -> Array | None:
-        """Each outcome's tilted cost, or None if curvature leaves no tie."""
-        return self._current().costs if self._has_ties else None
-
-    def tilted(self, costs: Array) -> Array | None:
-        """Other costs of a problem with one outcome, tilted as its own are."""
+    def tilts(self, costs: Array | None = None) -> Array | None:
+        """Return each outcome's tilt, or None if curvature leaves no tie. `costs` stand in for the outcomes' own."""
         if not self._has_ties:
             return None
-        tilt = self._current()
-        return np.asarray((costs + tilt.added) / tilt.divisor)
-
-    def _current(self) -> _Tilt:
-        cuts = len(self._future) if self._future is not None and self._has_free_state else 0
-        if self._tilt is None or self._tilt.cuts != cuts:
-            added, divisor = self._with_cuts() if cuts else (self._with_limits, 1.0)
-            self._tilt = _Tilt(cuts, added, divisor, (self._data.costs + added) / divisor)
-        return self._tilt
-
-    @cached_property
-    def _price(self) -> float:
-        sizes = np.abs(self._data.costs[0])
-        return _TILT * (float(np.clip(np.median(sizes[sizes > 0]), 1, _MOST_TYPICAL)) if sizes.any() else 1.0)
+        if self._future is None or not len(self._future) or not self._has_free_state:
+            return self._with_limits
+        return self._with_cuts(self._future.affine_cuts.slopes, self._data.costs if costs is None else costs)
 
     @cached_property
     def _directions(self) -> Array:
@@ -83,16 +58,24 @@ class Ties:
                 sides = _lean(table.row_lower, table.row_upper) * (table.row_lower < table.row_upper)
                 sides[:, program.plain_rows :] = 0.0
                 tilt[members] += (sides * _irregular(sides.shape[1], len(prices))) @ program.rows * self._is_flat
-        return np.asarray(self._price * tilt)
+        return np.asarray(tilt)
 
-    def _with_cuts(self) -> tuple[Array, float]:
-        """A price on the cuts' slacks is one on their height too; dividing the objective by it takes that back."""
-        assert self._future is not None
-        slopes = self._future.affine_cuts.slopes
-        prices = self._price * _irregular(len(slopes), 0) / (len(slopes) * np.abs(slopes).max(axis=1, initial=1.0))
-        added = self._with_limits.copy()
-        added[:, self._state] -= prices @ slopes
-        return added, float(1 + prices.sum())
+    def _with_cuts(self, slopes: Array, costs: Array) -> Array:
+        """A price on the cuts' slacks is one on their height too, which in a tie rises as far as the cost falls."""
+        prices = _irregular(len(slopes), 0) / (len(slopes) * np.abs(slopes).max(axis=1, initial=1.0))
+        tilts = self._with_limits - prices.sum() * costs
+        tilts[:, self._state] -= prices @ slopes
+        return np.asarray(tilts)
+
+
+def anchor_of(graph: Graph, node: int) -> Array:
+    """Return a typical incoming state that depends on the stages alone: the middle of its bounds, or else near zero."""
+    if not graph.predecessors[node]:
+        return graph.initial_state if node in graph.arcs[ROOT] else np.zeros(graph.nodes[node].data.incoming.size)
+    lower, upper = graph.nodes[graph.predecessors[node][0]].stage.program.state_bounds
+    is_bounded = (lower > -FAR) & (upper < FAR)
+    middle = (np.maximum(lower, -FAR) + np.minimum(upper, FAR)) / 2
+    return np.asarray(np.where(is_bounded, middle, np.clip(0.0, lower, upper)))
 
 
 def _lean(lower: Array, upper: Array) -> Array:

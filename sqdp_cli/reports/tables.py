@@ -87,6 +87,22 @@ _COLUMNS = {
 }
 
 
+_MEASURED_GAP = "a policy whose gap was measured, as under the rule `sampled-gap` or with `stop.samples`"
+_SIMULATION = "a policy from sddp or sqdp that could be simulated, and `stop.samples` other than 0"
+_NEEDS = {
+    "oracle_calls": "a deterministic problem",
+    "lower_bound": "a method that bounds the optimum from below",
+    "upper_bound": "a method that bounds the optimum from above, or a policy that was judged on its whole tree",
+    "bounds": "a method that bounds the optimum",
+    "true_cost": "a two-stage decision whose expected cost can be worked out",
+    "excess_cost": "a two-stage decision whose expected cost and optimum are known",
+    "estimated_cost": f"a two-stage decision, or {_MEASURED_GAP}",
+    "gap_limit": _MEASURED_GAP,
+    "mean_cost": _SIMULATION,
+    "tail_cost": _SIMULATION,
+}
+
+
 def _milestone(error: float, relative: bool = False) -> Column:
     def reached(result: Result) -> tuple[float | None, ...]:
         return next(((iteration, time) for at, iteration, time in result.milestones if at == error), (None, None))
@@ -153,6 +169,10 @@ def _remarks(experiment: Experiment, results: list[Result], columns: list[Column
     if levels and _COLUMNS["gap_limit"] in columns:
         percent = " or ".join(f"{100 * level:g}%" for level in levels)
         remarks.append(f"The gap is at most its limit, with {percent} confidence where it is sampled.")
+    finished = [result for result in results if result.is_finished]
+    for name in experiment.config.table.columns or ():
+        if name in _NEEDS and finished and all(set(_COLUMNS[name].values(result)) == {None} for result in finished):
+            remarks.append(f"The column {name} is empty, for it needs {_NEEDS[name]}.")
     seeds = max(len(runs) for case in grouped(experiment, results).values() for runs in case.values())
     if seeds > 1:
         average = "Median [quartiles]" if experiment.config.table.over_seeds == "quartiles" else "Mean"

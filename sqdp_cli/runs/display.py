@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
 from rich.console import Console
@@ -13,15 +13,18 @@ from sqdp_cli.runs.noise import denoised, largest, shown_gap
 from sqdp_cli.runs.result import Record, Result
 
 _LINE_SECONDS = 10.0
+_UNNOTICED_SECONDS = 1.0
 _REDRAW_SECONDS = 0.1
 _WIDTH = 80
 _BAR_WIDTH = 8
 _TEXT_WIDTH = _WIDTH - _BAR_WIDTH - len(" 0:00:00 ")
 
 
-def is_watched() -> bool:
-    """Whether a person sees standard error as it is written, in a terminal or a notebook."""
-    return sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+def is_quiet(progress: bool | None) -> bool:
+    """By default, progress is shown if a person sees standard error as it is written: in a terminal or a notebook."""
+    if progress is not None:
+        return not progress
+    return sys.stderr is None or not (sys.stderr.isatty() or "ipykernel" in sys.modules)
 
 
 class Display:
@@ -57,16 +60,20 @@ class Display:
         self._bar.start()
 
     def update(self, name: str, record: Record | None) -> None:
-        if not self._bar.disable and (record is None or time.monotonic() >= self._redraw_due):
-            self._redraw_due = time.monotonic() + (0.0 if record is None else _REDRAW_SECONDS)
+        self.show(name, None if record is None else lambda: _figures(record))
+
+    def show(self, name: str, figures: Callable[[], str] | None) -> None:
+        """The figures are worked out only when they are due. Without them, the bar shows that a task has started."""
+        if not self._bar.disable and (figures is None or time.monotonic() >= self._redraw_due):
+            self._redraw_due = time.monotonic() + (0.0 if figures is None else _REDRAW_SECONDS)
             text = _clipped(name, _TEXT_WIDTH)
-            if record is not None:
-                text += f"\n{_figures(record)}"
+            if figures is not None:
+                text += f"\n{figures()}"
             task = next((task.id for task in self._bar.tasks if task.fields.get("name") == name), None)
             self._bar.update(task or self._bar.add_task(text, total=None, name=name), description=text, refresh=True)
-        elif self._bar.disable and record is not None and not self._quiet and time.monotonic() >= self._line_due:
-            figures = _figures(record)
-            self.say(f"  {_clipped(name, _WIDTH - len(f'  : {figures}'))}: {figures}")
+        elif self._bar.disable and figures is not None and not self._quiet and time.monotonic() >= self._line_due:
+            text = figures()
+            self.say(f"  {_clipped(name, _WIDTH - len(f'  : {text}'))}: {text}")
 
     def finished(self, name: str, result: Result) -> None:
         self._done += 1
@@ -99,6 +106,20 @@ class Display:
     def say(self, line: str) -> None:
         self._line_due = time.monotonic() + _LINE_SECONDS
         self._bar.console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+@contextmanager
+def shown_share(name: str, quiet: bool) -> Iterator[Callable[[float], None]]:
+    """Give a function that shows the share of a task that is done. A task that ends at once shows nothing."""
+    display = Display(1, quiet)
+    started = time.monotonic()
+
+    def report(share: float) -> None:
+        if not quiet and (spent := time.monotonic() - started) > _UNNOTICED_SECONDS and share > 0:
+            display.show(name, lambda: f"{share:.0%} done, about {spent / share - spent:.0f} s left")
+
+    with display.shown():
+        yield report
 
 
 def _ending(result: Result) -> str:

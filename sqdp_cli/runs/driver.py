@@ -49,6 +49,7 @@ class Driver:
     context: Context
     observer: Observer | None = None
     reports_gap: bool = False  # whatever the rule
+    reports_tail: bool = False  # whatever the risk measure
 
     result: Result = field(default_factory=lambda: Result("failed"))
     last: Step = field(default_factory=Step)

@@ -8,7 +8,9 @@ from sqdp_cli.policies.spreading.on_dask import dask_workers
 from sqdp_cli.policies.spreading.team import Workers
 
 
-def spread(method: Method, scheduler: str | None) -> AbstractContextManager[Workers | None]:
+def spread(
+    method: Method, scheduler: str | None, time_limit: float | None = None
+) -> AbstractContextManager[Workers | None]:
     if scheduler is None:
         return nullcontext()
     if not isinstance(scheduler, str):
@@ -17,4 +19,4 @@ def spread(method: Method, scheduler: str | None) -> AbstractContextManager[Work
         )
     if not method.trains_policy:
         raise InputError(f"only sddp and sqdp can spread a training over a cluster, and {method.name} cannot")
-    return dask_workers(scheduler)
+    return dask_workers(scheduler, time_limit)

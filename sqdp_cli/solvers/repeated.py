@@ -13,7 +13,7 @@ from sqdp_cli.solvers.backends.libraries import Libraries
 from sqdp_cli.solvers.backends.softened import SoftenedCones
 from sqdp_cli.solvers.kernel import host
 from sqdp_cli.solvers.programs.hessian import Hessian
-from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
+from sqdp_cli.solvers.programs.parametric import Decisions, Parametric, Restart
 from sqdp_cli.solvers.programs.program import UNSOLVED, AffineCuts, Batch, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 
@@ -24,17 +24,22 @@ class RepeatedProblem:
     """Its objective includes the cut model x'(curvature)x/2 + max of the affine cuts, in the cuts' variables x."""
 
     def __init__(
-        self, data: Parametric, solver: Solver, curvature: Hessian | None = None, affine_cuts: AffineCuts | None = None
+        self,
+        data: Parametric,
+        solver: Solver,
+        curvature: Hessian | None = None,
+        affine_cuts: AffineCuts | None = None,
+        restart: Restart | None = None,
     ) -> None:
         self.data = data
         self._solver = solver
-        self._cut_model = curvature, affine_cuts
+        self._settings = curvature, affine_cuts, restart
         self._outcomes = len(data.constants)
         self._most_instances = _BATCH_NUMBERS // data.programs[0].size
         solver.has_kernel = True
         cuts = AffineCuts(len(data.programs[0].cut_columns)) if affine_cuts is None else affine_cuts
         uses_kernel = solver.is_auto and suits_kernel(data, curvature) and host.load()
-        self._kernel = WarmKernel(data, solver, curvature, cuts) if uses_kernel else None
+        self._kernel = WarmKernel(data, solver, curvature, cuts, restart) if uses_kernel else None
         self._libraries = Libraries(data, solver, curvature, cuts)
         self._backends: list[Backend] = [self._kernel, self._libraries] if self._kernel else [self._libraries]
         if data.has_cones:
@@ -45,45 +50,45 @@ class RepeatedProblem:
         return RepeatedProblem(self.data.least_violation, self._solver.helper())
 
     def solve(
-        self, states: Array, outcomes: Array | int | None = None, costs: Array | None = None, box: float | None = None
+        self, states: Array, outcomes: Array | int | None = None, tilts: Array | None = None, box: float | None = None
     ) -> Decisions:
         """Solve each state with its entry of `outcomes`, or if there are none, each state in turn with all outcomes.
 
-        `costs` are minimised in place of the outcomes' costs, and `box` limits the cuts' variables. Raises
+        Each outcome's row of `tilts` is minimised among its tied optima, and `box` limits the cuts' variables. Raises
         UnsolvedError for an instance that is unbounded or too hard.
         """
         each = self._outcomes if outcomes is None else 1
         if len(states) > 1 and len(states) * each > self._most_instances:
-            return self._solve_in_parts(states, outcomes, costs, box, each)
+            return self._solve_in_parts(states, outcomes, tilts, box, each)
         self._solver.seconds_left()
         if self._kernel is None:
             decisions = self.data.blank_decisions(len(states) * each)
         else:
-            decisions, misses = self._kernel.solve(states, outcomes, costs, box)
+            decisions, misses = self._kernel.solve(states, outcomes, tilts, box)
             if not misses:
                 return decisions
         if outcomes is None:
             states, outcomes = np.repeat(states, each, axis=0), np.tile(np.arange(each), len(states))
-        pending = Instances(np.arange(len(states)), states, np.atleast_1d(outcomes), costs, box)
+        pending = Instances(np.arange(len(states)), states, np.atleast_1d(outcomes), tilts, box)
         for backend in self._backends:
             pending = backend.fill(decisions, pending)
             if not len(pending.rows):
                 return decisions.with_feasibility()
         raise UnsolvedError(UNSOLVED, int(pending.rows[0]))
 
-    def solve_table(self, states: Array, table: Batch, constants: Array, costs: Array | None) -> Decisions:
+    def solve_table(self, states: Array, table: Batch, constants: Array, tilts: Array | None) -> Decisions:
         """Solve a problem with one outcome, whose vectors each state replaces by its row of the table."""
         if self._kernel is not None:
-            decisions, misses = self._kernel.solve_table(states, table, constants, costs)
+            decisions, misses = self._kernel.solve_table(states, table, constants, tilts)
             if not misses:
                 return decisions
         each = np.arange(len(states))
         data = replace(self.data, tables=[table], members=[each.tolist()], constants=constants)
-        costs = None if costs is None else np.broadcast_to(costs, data.costs.shape).copy()
-        return RepeatedProblem(data, self._solver, *self._cut_model).solve(states, each, costs)
+        tilts = None if tilts is None else np.broadcast_to(tilts, data.costs.shape).copy()
+        return RepeatedProblem(data, self._solver, *self._settings).solve(states, each, tilts)
 
     def _solve_in_parts(
-        self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None, each: int
+        self, states: Array, outcomes: Array | int | None, tilts: Array | None, box: float | None, each: int
     ) -> Decisions:
         decisions = self.data.blank_decisions(len(states) * each)
         step = max(self._most_instances // each, 1)
@@ -91,7 +96,7 @@ class RepeatedProblem:
             part = slice(start, start + step)
             their_outcomes = outcomes[part] if isinstance(outcomes, np.ndarray) else outcomes
             try:
-                found = self.solve(states[part], their_outcomes, costs, box)
+                found = self.solve(states[part], their_outcomes, tilts, box)
             except UnsolvedError as error:
                 error.instance += start * each
                 raise

@@ -59,7 +59,7 @@ def test_samples_refute_a_wrong_bound(sense, risk):
 def test_cuts_from_one_bound_do_not_pass_for_those_of_another(tmp_path):
     policy = train(endless(TOLL, 0.8, [1], bound=50), rule="iterations", max_iterations=2, samples=0).policy
     policy.save(path := tmp_path / "policy.json")
-    assert json.loads(path.read_text())["version"] == 3
+    assert json.loads(path.read_text())["version"] == 4
     with pytest.raises(InputError, match="rest on the bound 50, but the model has 0"):
         Policy.load(path, endless(TOLL, 0.8, [1], bound=0))
     loaded = Policy.load(path, endless(TOLL, 0.8, [1]))  # deciding needs no bound

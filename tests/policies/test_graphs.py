@@ -196,7 +196,7 @@ def test_policies_keep_their_feasibility_cuts_and_their_risk(tmp_path):
     trained = train(model(Risk(0.5, 0.2)))
     trained.policy.save(path := tmp_path / "policy.json")
     loaded = Policy.load(path, model(Risk(0.5, 0.2)))
-    assert json.loads(path.read_text())["version"] == 3 and loaded.decide(1)["stock"] == pytest.approx(1)
+    assert json.loads(path.read_text())["version"] == 4 and loaded.decide(1)["stock"] == pytest.approx(1)
     assert train(model(Risk(0.5, 0.2)), policy=loaded).iterations == 1
     for other in (None, Risk(0.4, 0.2)):
         with pytest.raises(InputError, match=re.escape("trained with the risk weight 0.5 and tail 0.2")):

@@ -240,7 +240,7 @@ def test_a_policy_opens_within_rounding_and_no_further(tmp_path):
 
     path = tmp_path / "policy.json"
     train(model(1)).policy.save(path)
-    assert json.loads(path.read_text())["version"] == 3
+    assert json.loads(path.read_text())["version"] == 4
     assert Policy.load(path, model(1 + 1e-14)).value(1).value == pytest.approx(1)
     with pytest.raises(InputError, match="first difference is in stage 1"):
         Policy.load(path, model(1.001))

@@ -26,5 +26,5 @@ class PretendWorkers:
         return replies
 
     def train(self, *arguments, **options):
-        with mock.patch("sqdp_cli.runs.spreading.dask_workers", lambda address: nullcontext(self)):
+        with mock.patch("sqdp_cli.runs.spreading.dask_workers", lambda address, time_limit: nullcontext(self)):
             return train(*arguments, scheduler="pretend", **options)

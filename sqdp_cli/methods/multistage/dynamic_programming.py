@@ -12,6 +12,7 @@ from sqdp_cli.models.graphs.horizon import Horizon
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
 from sqdp_cli.parameters import NonNegative
+from sqdp_cli.policies.reusing import CAVEATS
 from sqdp_cli.policies.spreading.team import Team
 from sqdp_cli.policies.training.curvature import check_justified
 from sqdp_cli.policies.training.floors import floors
@@ -38,12 +39,12 @@ class SDDP(MultistageMethod):
         graph = trainer.graph
         unit = graph.cost_unit
         rng = context.rng("training", policy.iterations)
-        note = None
+        notes = [] if context.policy is None or context.policy.fit == "known" else [CAVEATS[context.policy.fit]]
         if team is None and graph.is_chain and not graph.is_risk_averse and context.rule in _RULES_OF_THE_PAPER:
             iterations = single_paths(trainer, rng)
         elif suits_level_steps(policy) and context.rule != "statistical":
             iterations = iter(LevelSteps(trainer, lambda cost: context.allowed(unit * cost) / unit))
-            note = None if team is None else _NOT_SPREAD
+            notes += [] if team is None else [_NOT_SPREAD]
         else:
             iterations = rounds_of_paths(
                 trainer,
@@ -53,6 +54,7 @@ class SDDP(MultistageMethod):
                 team=team,
             )
         lower = -math.inf
+        note = "; ".join(notes) or None
         for bound, cost, rise in iterations:
             lower = max(lower, bound)
             policy.iterations += 1
@@ -60,7 +62,9 @@ class SDDP(MultistageMethod):
 
     def start(self, problem: MultistageModel, context: Context) -> Work:
         graph = graph_of(problem)
-        policy = context.policy or first_policy(graph, self.curvature_kind(), context.solver)
+        policy = context.policy
+        if policy is None or policy.fit == "foreign":
+            policy = first_policy(graph, self.curvature_kind(), context.solver)
         if graph.is_cyclic:
             give_floors(policy, context.solver)
         trainer = Trainer(policy, context.solver)

@@ -13,7 +13,7 @@ from sqdp_cli.arrays import Array, as_numbers
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.processes.base import ProcessStage
-from sqdp_cli.models.processes.timeline import markov_name
+from sqdp_cli.models.processes.timeline import Timeline, markov_name
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import LinkedStage, Stage, fitted, state_layout
 from sqdp_cli.models.stages.stage_data import StageData
@@ -31,7 +31,7 @@ class Outline(NamedTuple):
     initial_state: Any
 
 
-def assemble(outline: Outline, sign: float) -> Graph:
+def assemble(outline: Outline, sign: float, timeline: Timeline | None) -> Graph:
     stages = _stages(outline.nodes)
     labels = [f"stage {name}" if name == str(n) else f"node '{name}'" for n, name in enumerate(stages, 1)]
     listed = list(stages.values())
@@ -66,7 +66,7 @@ def assemble(outline: Outline, sign: float) -> Graph:
             warn_of_traps(stage, labels[n], checked[key], warned)
         data.append(checked[key])
     positive = [{n: probability for n, probability in sorted(own.items()) if probability > 0} for own in arcs]
-    graph = Graph(dict(zip(stages, data, strict=True)), positive, initial_state, sign)
+    graph = Graph(dict(zip(stages, data, strict=True)), positive, initial_state, sign, timeline)
     if graph.is_listed_in_turn and list(as_given.sizes) != list(first.sizes):
         with suppress(InputError):
             released = StageData(listed[0], labels[0], as_given, sign, {})

@@ -22,7 +22,6 @@ from sqdp_cli.models.digest import digest
 from sqdp_cli.models.graphs.layers import Fork, Layers, linked
 from sqdp_cli.models.graphs.risk import Risk, is_neutral
 from sqdp_cli.models.processes.timeline import Timeline, markov_name
-from sqdp_cli.models.sketch import sketch
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.models.stages.stage_data import StageData
 from sqdp_cli.models.units import fit_units
@@ -45,7 +44,12 @@ class Graph:
     """`arcs` has each node's successors with their positive probabilities, and then the root's."""
 
     def __init__(
-        self, stages: Mapping[str, StageData], arcs: list[dict[int, float]], initial_state: Array, sign: float
+        self,
+        stages: Mapping[str, StageData],
+        arcs: list[dict[int, float]],
+        initial_state: Array,
+        sign: float,
+        timeline: Timeline | None = None,
     ) -> None:
         self.arcs, self.sign, self.given_state = arcs, sign, initial_state
         self.is_listed_in_turn = [list(each) for each in arcs] == [*([n] for n in range(1, len(stages))), [], [0]]
@@ -53,7 +57,7 @@ class Graph:
         self.bound: float | None = None  # the user's, on the cost after any node, scaled
         self.samplers: dict[str, Sampler] = {}  # by name, for the nodes whose listed outcomes are only a sample
         self.released_fingerprint: str | None = None  # in version 1 of policies, the initial state's keys had an order
-        self.timeline: Timeline | None = None  # of a model that was given as a list of stages
+        self.timeline = timeline  # of a model that was given as a list of stages
         scaled = self._scale(list(stages.values()))
         self.nodes = [
             Node(name, f"stage {name}" if name == str(number) else f"node '{name}'", data, scaled[data])
@@ -90,9 +94,14 @@ class Graph:
     def _scale(self, stages: list[StageData]) -> dict[StageData, ScaledStage]:
         distinct = {data: number for number, data in enumerate(dict.fromkeys(stages))}
         numbers = [distinct[data] for data in stages]
-        links = {(before, numbers[after]) for before, own in zip(numbers, self.arcs, strict=False) for after in own}
+        moves = [(before, after) for before, own in enumerate(self.arcs[:ROOT]) for after in own]
+        firsts = list(self.arcs[ROOT])
+        if self.timeline is not None:  # observed values may lead to any level, whether or not an arc does
+            moves += self.timeline.links()
+            firsts += self.timeline.places[0].nodes
+        links = {(numbers[before], numbers[after]) for before, after in moves}
         programs = [data.parametric(data.outcomes) for data in distinct]
-        units, self.cost_unit = fit_units(programs, links, [numbers[n] for n in self.arcs[ROOT]], self.given_state)
+        units, self.cost_unit = fit_units(programs, links, [numbers[n] for n in firsts], self.given_state)
         return {
             data: ScaledStage(data, data.outcomes, programs[i], units[i], self.cost_unit)
             for data, i in distinct.items()
@@ -172,13 +181,17 @@ class Graph:
         if risk is None:
             return graph
         with located("risk: nodes"):
-            chosen = (
-                range(len(self.nodes)) if risk.nodes is None else [n for key in risk.nodes for n in self.all_of(key)]
-            )
-        for n in chosen:
+            named = [n for key in risk.nodes or () for n in self._in_all_turns(key)]
+        for n in range(len(self.nodes)) if risk.nodes is None else named:
             if (fork := graph.forks[n]) is not None and not is_neutral(risk):
                 graph.forks[n] = replace(fork, risk=risk)
         return graph
+
+    def _in_all_turns(self, key: Any) -> list[int]:
+        """A stage of a cycle's list has nodes in each turn that it takes for the seasons to come round."""
+        if self.timeline is None or not isinstance(key, int | np.integer) or not 1 <= key <= self.timeline.turn:
+            return self.all_of(key)
+        return [n for place in self.timeline.places[key - 1 :: self.timeline.turn] for n in place.nodes]
 
     def chain(self) -> list[tuple[Node, float]]:
         """The nodes of a chain in turn, each with the probability of the arc that leads to it."""
@@ -303,14 +316,6 @@ class Graph:
     def fingerprint(self) -> str:
         """Changes with any number of the model but its risk, and with no name, order of keys or encoding."""
         return self.fingerprint_with(self.nodes[0].data, self.given_state)
-
-    @cached_property
-    def sketches(self) -> Array:
-        """A row for each node, of all that cuts depend on but the risk. The start of the model is no part of it."""
-        parts = zip(self.nodes, self.arcs, strict=False)
-        return np.array(
-            [sketch([[node.data.sketch], repr((self.sign, *arcs)), np.array([*arcs.values()])]) for node, arcs in parts]
-        )
 
     def fingerprint_with(self, first: StageData, initial_state: Array) -> str:
         stages = [first, *(node.data for node in self.nodes[1:])]

@@ -242,8 +242,7 @@ class MultistageModel:
             sense = stated_sense(outline.nodes)
         self.sense = names.resolve("sense", sense, ("min", "max"))
         self.validation_scenarios = scenarios
-        self._graph = graph = assemble(outline, 1.0 if self.sense == "min" else -1.0)
-        graph.timeline = timeline
+        self._graph = graph = assemble(outline, 1.0 if self.sense == "min" else -1.0, timeline)
         if bound is not None:
             graph.bound = graph.sign * float(as_vector("bound", bound, 1)[0]) / graph.cost_unit
         from_scenarios(graph, scenarios, "validation scenario")

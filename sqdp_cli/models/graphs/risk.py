@@ -19,7 +19,8 @@ class Risk:
     Args:
         weight: A number from 0, which is neutral to risk, to 1.
         tail: A share from 0, which is the worst case, to 1.
-        nodes: The stages or nodes after which the measure applies. By default it applies after all.
+        nodes: The stages or nodes after which the measure applies. By default it applies after all. In a `cycle`,
+            the number of a stage of the list stands for that stage in every turn.
 
     Raises:
         InputError: `weight` or `tail` is not a number from 0 to 1.

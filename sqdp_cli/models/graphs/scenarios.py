@@ -32,6 +32,7 @@ class GivenPaths(NamedTuple):
     states: Array  # a row for each path, in the user's units
     stages: list[list[Given]]
     is_discounted_by_arcs: bool  # or else a path that ends stands for the chance that nothing follows
+    overlap: int | None = None  # for the windows of a history: so many in a row share a row of it
 
 
 def from_scenarios(graph: Graph, scenarios: Sequence[Any], word: str = "scenario") -> GivenPaths:

@@ -1,5 +1,6 @@
 """The paths of a back-test: each window of a history that starts in the model's first season and has no gap."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -10,7 +11,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sqdp_cli import names
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError, located
+from sqdp_cli.models.digest import digest
 from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.periods import period_of, repeats_every
 from sqdp_cli.models.graphs.scenarios import Given, GivenPaths, by_node
 from sqdp_cli.models.processes.history import History, read_history, table_of
 from sqdp_cli.models.processes.lags import SHOCK
@@ -31,15 +34,16 @@ def from_history(graph: Graph, given: Any, stages: int | None) -> GivenPaths:
     rows = np.cumsum(
         [0, *(place.moves if law else bool(taken[place]) for place in places)]
     )  # of each stage, in a window
-    period = law.period if law else _period_of([graph.nodes[place.nodes.start].data for place in taken if taken[place]])
-    starts = _starts(history.table, places[0].season, period, law.lags if law else 0, int(rows[-1]))
+    period = _period(graph, timeline, taken)
+    lags = law.lags if law else 0
+    starts = _starts(history.table, len(law.history) % period if law else 0, period, lags, int(rows[-1]))
 
     states = np.tile(graph.given_state, (len(starts), 1))
     levels = np.zeros(len(starts), dtype=int)
     if law is not None:
         pasts = of_process[starts[:, None] - 1 - np.arange(law.lags)].reshape(len(starts), -1)
         states[:, states.shape[1] - pasts.shape[1] :] = pasts  # they come last in the state
-        levels = law.level_of((places[0].season - 1) % period, _last_known(of_process, starts))
+        levels = law.level_of((places[0].season - 1) % law.period, _last_known(of_process, starts))
     by_stage = []
     for t, (place, row) in enumerate(zip(places, rows, strict=False), 1):
         # Where the process stands still, other values come from the row that it last took.
@@ -53,7 +57,7 @@ def from_history(graph: Graph, given: Any, stages: int | None) -> GivenPaths:
         where = partial(_place, times, t)
         batch = Given(0, np.arange(len(starts)), list(values.values()), partial(_row, values), where)
         by_stage.append(list(by_node(batch, place.nodes.start + levels)))
-    return GivenPaths(states, by_stage, True)
+    return GivenPaths(states, by_stage, True, overlap=math.ceil((lags + max(rows[-1], 1)) / period))
 
 
 def _names_taken(graph: Graph, timeline: Timeline, history: History) -> dict[Place, list[str]]:
@@ -75,9 +79,20 @@ def _fixed_values(graph: Graph, place: Place, taken: list[str]) -> dict[str, Arr
         return node.data.values_beside([*taken, SHOCK])
 
 
-def _period_of(stages: list[Any]) -> int:
-    """After so many stages the same ones come again."""
-    return next(length for length in range(1, len(stages) + 1) if stages[length:] == stages[:-length])
+def _period(graph: Graph, timeline: Timeline, taken: dict[Place, list[str]]) -> int:
+    """Return the number of rows from one window to the next: those of the stages' seasons and of the process's."""
+    law = timeline.law
+    using = [t for t, place in enumerate(timeline.places[: timeline.turn]) if (place.moves if law else taken[place])]
+    objects = [timeline.pattern[t] for t in using]
+    if law is None:
+        stages = [graph.nodes[timeline.places[t].nodes.start].data for t in using]
+        return period_of(objects, timeline.is_cycle, [digest(stage.numbers(stage.discount)) for stage in stages])
+    # A chain's first and last stages often differ from the rest for reasons other than the season.
+    if not timeline.is_cycle and repeats_every(objects[1:-1], law.period):
+        return law.period
+    own = period_of(objects, timeline.is_cycle)
+    is_seasonal = timeline.is_cycle or own < len(objects) or own % law.period == 0
+    return math.lcm(own, law.period) if is_seasonal else law.period
 
 
 def _starts(table: Array, season: int, period: int, lags: int, length: int) -> Array:

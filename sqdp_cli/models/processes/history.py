@@ -83,7 +83,7 @@ def _observations(name: str, values: Any) -> Array:
         if np.iscomplexobj(values):
             raise TypeError
         if hasattr(values, "to_numpy"):
-            values = values.astype(float).to_numpy()
+            values = values.astype(float)  # pandas turns its own missing values into NaN
         if isinstance(values, np.ma.MaskedArray):
             values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
         numbers = np.array(values, dtype=float)

@@ -35,6 +35,11 @@ class Regression:
         self._period = period
         self._order = order
         self._outcomes = outcomes
+        if period > len(values):
+            raise InputError(
+                f"too little data: '{label}' has {len(values):,} values, which is not one for each of {period:,} "
+                "seasons; give a longer history or a shorter `period`"
+            )
         self._seasons = np.arange(len(values)) % period
         padded = np.concatenate([np.full(order, np.nan), values])
         self._lags = padded[order - 1 + np.arange(len(values))[:, None] - np.arange(order)]

@@ -31,6 +31,20 @@ class Timeline:
     places: list[Place]
     is_cycle: bool
     law: Law | None
+    pattern: list[int]  # for each stage of the user's list, the first position of the same object
+
+    @property
+    def turn(self) -> int:
+        """The length of the user's list. A cycle repeats it until the seasons come round too."""
+        return len(self.pattern)
+
+    def links(self) -> list[tuple[int, int]]:
+        """Return pairs of nodes that are enough to connect each level of a stage with each level of the next."""
+        pairs = []
+        for before, after in pairwise(self.places + self.places[: self.is_cycle]):
+            pairs += [(node, after.nodes.start) for node in before.nodes]
+            pairs += [(before.nodes.start, node) for node in after.nodes]
+        return pairs
 
     def place(self, stage: int) -> Place:
         """Stages count from 1, and go on round a cycle."""
@@ -77,7 +91,9 @@ def unroll(stages: Any, initial_state: Any, past: Any, discount: float | None) -
     moves = sum(isinstance(stage, ProcessStage) for stage in stages)
     turns = 1 if law is None or discount is None else law.period // math.gcd(moves, law.period)
     listed = list(stages) * turns
-    timeline = Timeline(_places(listed, law), discount is not None, law)
+    positions: dict[int, int] = {}
+    pattern = [positions.setdefault(id(stage), t) for t, stage in enumerate(stages)]
+    timeline = Timeline(_places(listed, law), discount is not None, law, pattern)
     names = [
         str(t) if len(place.nodes) == 1 else markov_name(t, level + 1)
         for t, place in enumerate(timeline.places, 1)

@@ -12,7 +12,6 @@ from sqdp_cli import building, names
 from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, rescaled, stack
 from sqdp_cli.errors import InputError, located
 from sqdp_cli.models.digest import digest
-from sqdp_cli.models.sketch import mixed, sketch
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import (
     LinkedStage,
@@ -98,21 +97,6 @@ class StageData:
     def numbers(self, discount: float) -> tuple[Any, ...]:
         """What a model's fingerprint is made of."""
         return self.state, discount, self.probabilities, self._digest
-
-    @cached_property
-    def sketch(self) -> Array:
-        """Of all its numbers, to compare it with another stage within rounding."""
-        keys = ("cost", "constant", "lower", "upper", "row_lower", "row_upper")
-        vectors = [np.hstack([getattr(each, key) for each in self.outcomes]) for key in keys]
-        of_families: dict[int, Array] = {}
-        for family in self.families:
-            first = self.outcomes[family[0]]
-            own = sketch([first.hessian, first.rows, repr(first.cones), *(q.hessian for q in first.quadratics)])
-            of_families |= dict.fromkeys(family, own)
-        matrices = mixed(np.array([of_families[j] for j in range(len(self.outcomes))]))
-        curved = [np.append(q.linear, q.upper) for each in self.outcomes for q in each.quadratics]
-        settings = [repr(self.state.tolist()), np.array([self.discount]), self.probabilities]
-        return sketch([*settings, *vectors, np.hstack([[], *curved]), [matrices]])
 
     @cached_property
     def random_values(self) -> dict[str, Array]:

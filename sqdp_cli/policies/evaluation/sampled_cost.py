@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from sqdp_cli.arrays import Array
 from sqdp_cli.models.graphs.horizon import Horizon
+from sqdp_cli.policies.evaluation.intervals import half_width
 from sqdp_cli.policies.evaluation.risk_paths import Guess, upper_costs
 from sqdp_cli.policies.evaluation.strata import Candidates, Strata, stratify
 from sqdp_cli.policies.evaluation.walk import Walk
@@ -179,13 +179,6 @@ class _Sampler:
             excess = np.cumsum(self._gains[:0:-1], axis=0)[::-1]
         # Near the end of an unfinished path, too little of its future has been seen.
         return excess[: len(excess) // 2] if len(self.walk.unfinished.weights) else excess
-
-
-def half_width(samples: Array, confidence: float) -> float:
-    """Half the width of Student's two-sided interval for the mean."""
-    if len(samples) < 2:
-        return np.inf
-    return float(stdtrit(len(samples) - 1, (1 + confidence) / 2) * samples.std(ddof=1) / np.sqrt(len(samples)))
 
 
 def _upper_limit(samples: Array, confidence: float, largest: float) -> float:

@@ -1,6 +1,6 @@
 """Following a policy on sampled paths or on given scenarios, with all results in the user's units and sense."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -15,8 +15,8 @@ from sqdp_cli.models.graphs.risk import Risk, worst_probabilities
 from sqdp_cli.models.graphs.scenarios import GivenPaths
 from sqdp_cli.models.processes.lags import PAST, SHOCK
 from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.evaluation.intervals import half_width, half_width_of_windows
 from sqdp_cli.policies.evaluation.multipliers import Multipliers, multipliers_of
-from sqdp_cli.policies.evaluation.sampled_cost import half_width
 from sqdp_cli.policies.evaluation.trajectories import columns_of
 from sqdp_cli.policies.evaluation.visits import Visit, on_given_paths, on_sampled_paths
 from sqdp_cli.policies.node_problem import NodeProblems
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _LEFT_OUT, _WORTH_A_WARNING = 1e-4, 1e-3  # shares of a cycle's weight, after the last stage of a path
 _MOST_ENTRIES = 20_000_000  # stages of all paths together, unless the user asks for more
+_BOOKKEEPING = 4  # numbers for each path and stage: the cost, the outcome, the node and the draw
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +41,12 @@ class Simulation:
     Attributes:
         costs: Each path's discounted total.
         mean: The mean of the costs.
-        half_width: The half width of the mean's confidence interval.
+        half_width: The half width of the mean's confidence interval. For a back-test it allows for the overlap and
+            the likeness of neighbouring windows, and is infinite if the history is too short to show their spread.
         stage_costs: The costs before discounting, with a row for each path and a column for each stage.
         outcomes: Laid out alike, the outcomes' numbers from 1, and 0 after the end. It is None for given scenarios.
-        decisions: `decisions[t][name]` has a row for each path. The list index t counts from 0.
+        decisions: `decisions[t][name]` has a row for each path. The list index t counts from 0. Where nodes of one
+            stage give a name different sizes, the smaller ones are filled up with NaN.
         nodes: The names of the nodes by path and stage, and "" after the end.
         marginal_values: Laid out like `decisions`, the slope of the stage's value in each incoming state.
         multipliers: Laid out like `decisions`, by constraint, as in `Policy.decide`. It is None unless they were
@@ -130,18 +133,28 @@ def simulate(
     tail: float,
     with_multipliers: bool,
     stages: int | None,
+    report: Callable[[float], None],
 ) -> Simulation:
-    """Follow the policy on so many sampled paths of at most so many stages, or on given paths."""
+    """Follow the policy on so many sampled paths of at most so many stages, or on given paths.
+
+    `report` is told the share of the work that is done.
+    """
     graph = cost_to_go.graph
+    width = _numbers_a_stage(graph, with_multipliers)
     problems = NodeProblems(cost_to_go, Solver())
     if isinstance(paths, int):
         count = paths
-        stages = _stages_of_sampled_paths(graph, count, stages)
+        stages = _stages_of_sampled_paths(graph, count, width, stages)
         made = on_sampled_paths(problems, count, stages, rng)
     else:
         count = len(paths.states)
         stages = len(paths.stages) if graph.is_cyclic or stages else max(int(graph.path_length), len(paths.stages))
         made = on_given_paths(problems, paths)
+    if count * stages * width > limits.SIMULATED_NUMBERS:
+        raise InputError(
+            f"{count:,} paths of {stages:,} stages would hold {count * stages * width:.2g} numbers, past the limit of "
+            f"{limits.SIMULATED_NUMBERS:,}; take fewer `samples` or `stages`, or simulate in parts with other seeds"
+        )
     stage_costs = np.full((count, stages), np.nan)
     outcomes = np.zeros((count, stages), dtype=int)
     nodes = np.full((count, stages), "", dtype=object)
@@ -156,6 +169,7 @@ def simulate(
         stage = visit.problem.stage
         solved = visit.decisions
         t = visit.stage
+        report(t / stages)
         costs = solved.cost[visit.rows] * graph.cost_unit
         failed_at[visit.paths[costs == np.inf]] = t + 1
         stage_costs[visit.paths, t] = np.where(costs < np.inf, graph.sign * costs, np.nan)
@@ -172,10 +186,14 @@ def simulate(
             _enter(multipliers[t], found, visit.paths, count)
 
     finished = totals[failed_at == 0] if not failed_at.all() else np.full(1, np.nan)
+    if isinstance(paths, int) or paths.overlap is None:
+        width_of_interval = half_width(finished, confidence)
+    else:
+        width_of_interval = half_width_of_windows(finished, paths.overlap, confidence)
     simulation = Simulation(
         costs=totals,
         mean=float(finished.mean()),
-        half_width=half_width(finished, confidence),
+        half_width=width_of_interval,
         stage_costs=stage_costs,
         outcomes=outcomes if isinstance(paths, int) else None,
         decisions=decisions,
@@ -202,12 +220,23 @@ def _random_values(graph: Graph, visit: Visit, variables: Array) -> dict[str, Ar
     return graph.timeline.law.series.split(variables[:, data.variables.slices[PAST]])
 
 
-def _stages_of_sampled_paths(graph: Graph, count: int, asked: int | None) -> int:
+def _numbers_a_stage(graph: Graph, with_multipliers: bool) -> int:
+    """Return about how many numbers a simulation keeps of one path, on average over the stages."""
+    widest: dict[int, int] = {}
+    for n, depth in graph.depths.items():
+        stage = graph.nodes[n].stage
+        width = stage.data.columns.size + sum(values[0].size for values in stage.data.random_values.values())
+        widest[depth] = max(widest.get(depth, 0), width + with_multipliers * stage.program.row_count)
+    return _BOOKKEEPING + sum(widest.values()) // len(widest)
+
+
+def _stages_of_sampled_paths(graph: Graph, count: int, width: int, asked: int | None) -> int:
     if not graph.is_cyclic:
         return min(int(graph.path_length), asked or int(graph.path_length))
     if asked is not None:
         return asked
-    stages, left_out = simulated_stages(graph, _LEFT_OUT, min(_MOST_ENTRIES / count, limits.SIMULATED_STAGES))
+    most = min(_MOST_ENTRIES / count, limits.SIMULATED_NUMBERS / (count * width), limits.SIMULATED_STAGES)
+    stages, left_out = simulated_stages(graph, _LEFT_OUT, most)
     if left_out > _WORTH_A_WARNING:
         warn(f"paths of {stages:,} stages leave out {left_out:.1%} of the cycle's weight; give `stages`")
     return stages
@@ -218,5 +247,14 @@ def _enter(by_name: dict[str, Array], values: Mapping[str, Array], paths: Array,
         if dict.get(by_name, name) is None:
             by_name[name] = np.full((count, *block.shape[1:]), np.nan)
         if by_name[name].shape[1:] != block.shape[1:]:
-            raise InputError(f"'{name}' has different sizes in nodes of one stage, so a simulation cannot list it")
+            by_name[name], block = _padded_alike(by_name[name], block)
         by_name[name][paths] = block
+
+
+def _padded_alike(*tables: Array) -> list[Array]:
+    """Fill the tables up with NaN, until their rows have one shape."""
+    axes = max(table.ndim for table in tables)
+    shaped = [table.reshape(table.shape + (1,) * (axes - table.ndim)).astype(float, copy=False) for table in tables]
+    largest = np.max([table.shape[1:] for table in shaped], axis=0)
+    missing = [[(0, 0), *((0, size) for size in largest - table.shape[1:])] for table in shaped]
+    return [np.pad(table, own, constant_values=np.nan) for table, own in zip(shaped, missing, strict=True)]

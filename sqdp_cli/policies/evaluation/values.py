@@ -48,4 +48,16 @@ def curvature_at(cost_to_go: CostToGo, node: int) -> Hessian:
         derived = curvatures.after(before, known)
         if derived is not None and np.allclose(derived.full_diagonal(), mixed.full_diagonal(), rtol=1e-6, atol=0):
             return curvatures.of_node(node, known[node])
-    return mixed
+    # Files of version 2 hold a smaller mix of the matrices under risk than is derived today.
+    return mixed if _is_one_number(cost_to_go) else Curvatures(graph, "matrix").of_node(node, known[node])
+
+
+def _is_one_number(cost_to_go: CostToGo) -> bool:
+    """Return whether all cuts have the same multiple of the identity, as they do if the user gave a number."""
+    graph = cost_to_go.graph
+    pairs = zip(graph.nodes, cost_to_go.models, strict=True)
+    diagonals = [
+        model.curvature.full_diagonal() / node.stage.state_units**2 for node, model in pairs if model is not None
+    ]
+    entries = np.concatenate(diagonals)
+    return bool(np.allclose(entries, entries[:1], rtol=1e-9, atol=0))

@@ -1,108 +1,116 @@
-"""Replicas on the workers of a Dask cluster. Each is the result of a task, so Dask frees it when the client goes."""
+"""Replicas in Dask actors. Dask never moves, spills or rebuilds an actor, and frees it when the client goes."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
-from sqdp_cli.clusters import LOOK_SECONDS, Connection, connect
+from sqdp_cli.clusters import LOOK_SECONDS, Connection, connect, raise_if_late
 from sqdp_cli.errors import RunError, StoppedError, TimeLimitError
 from sqdp_cli.policies.spreading.replica import Replica
 from sqdp_cli.solvers.solver import Solver
 from sqdp_cli.versions import code_hash
 
-_LATE_SECONDS = 1.0  # past a time limit, for the workers' last cuts to arrive
+_LOST = "Worker holding Actor was lost"  # Dask has no class for this error
 
 
 @contextmanager
-def dask_workers(address: str) -> Iterator["DaskWorkers"]:
-    with connect(address, "the policy keeps all that was trained until then") as connection:
+def dask_workers(address: str, time_limit: float | None) -> Iterator["DaskWorkers"]:
+    with connect(address, "the policy keeps all that was trained until then", time_limit) as connection:
         yield DaskWorkers(connection)
 
 
-class _Handle:
-    """A replica stays where it was made. If Dask moves or spills the handle, it arrives empty."""
+class _Server:
+    """The actor on a worker. The model comes with the first request, since it may be too large for a task."""
 
-    def __init__(self, replica: Replica | None = None) -> None:
-        self.replica = replica
+    def __init__(self, expected_code: str, threads: int) -> None:
+        if code_hash() != expected_code:
+            raise RunError("the worker has another version of sqdp or of a numerical library")
+        self._threads = threads
 
-    def __reduce__(self) -> tuple[type["_Handle"], tuple[()]]:
-        return _Handle, ()
+    def begin(self, graph: bytes, solver: str, request: bytes) -> bytes:
+        self._replica = Replica(graph, solver, self._threads)
+        return self.serve(request)
+
+    def serve(self, request: bytes) -> bytes:
+        return self._replica.serve(request)
 
 
-def _make(graph: bytes, solver: str, threads: int, expected_code: str) -> _Handle:
-    if code_hash() != expected_code:
-        raise RunError("the worker has another version of sqdp or of a numerical library")
-    return _Handle(Replica(graph, solver, threads))
+@dataclass
+class _Remote:
+    """The coordinator's record of one actor."""
 
+    address: str
+    future: Any
+    actor: Any = None  # until the first request
+    owes_reply: bool = False
 
-def _serve(handle: _Handle, request: bytes) -> bytes | None:
-    return None if handle.replica is None else handle.replica.serve(request)
+    def is_alive(self, threads: dict[str, int]) -> bool:
+        """The address alone does not tell, for a restarted worker may have its old one."""
+        return self.address in threads and self.future.status in ("pending", "finished")
 
 
 class DaskWorkers:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._client = connection.client
-        self._replicas: dict[str, tuple[str, Any]] = {}  # by name, the worker's address and the handle's future
-        self._recipe: tuple[bytes, str] = (b"", "")
+        self._remotes: dict[str, _Remote] = {}
 
     def start(self, graph: bytes, solver: str) -> None:
         self._recipe = graph, solver
-        self._look()
 
     def names(self, solver: Solver) -> list[str]:
-        self._look()
-        while not self._replicas:
-            solver.seconds_left()
-            time.sleep(LOOK_SECONDS / 5)
-            self._look()
-        return list(self._replicas)
-
-    def _look(self) -> None:
-        """Forget the workers that have gone, and give a replica to those that are new."""
-        threads = self._connection.threads()
-        self._replicas = {name: pair for name, pair in self._replicas.items() if pair[0] in threads}
-        for address in sorted(threads.keys() - {address for address, _ in self._replicas.values()}):
-            handle = self._submit(address, _make, *self._recipe, threads[address], code_hash())
-            self._replicas[handle.key] = address, handle
-
-    def _submit(self, address: str, *call: Any) -> Any:
-        with self._connection.in_use(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(*call, workers=[address], pure=False)
+        while not (threads := self._connection.threads(solver.deadline)):
+            time.sleep(min(LOOK_SECONDS / 5, solver.seconds_left()))
+        # A replica that never replied may have missed cuts, so a new one takes its place.
+        kept = {name: each for name, each in self._remotes.items() if each.is_alive(threads) and not each.owes_reply}
+        for address in sorted(threads.keys() - {each.address for each in kept.values()}):
+            future = self._connection.submit(_Server, code_hash(), threads[address], workers=[address], actor=True)
+            kept[future.key] = _Remote(address, future)
+        self._remotes = kept
+        return list(kept)
 
     def ask(self, requests: dict[str, bytes], solver: Solver) -> dict[str, bytes]:
-        futures = {}
+        for name in requests:
+            self._remotes[name].owes_reply = True
+        calls = {}
         for name, request in requests.items():
-            address, handle = self._replicas[name]
-            futures[name] = self._submit(address, _serve, handle, request)
-        replies = {name: self._reply(name, future, solver) for name, future in futures.items()}
-        for name in replies:
-            if replies[name] is None:
-                self._replicas.pop(name, None)
-        return {name: reply for name, reply in replies.items() if reply is not None}
+            with self._talking_to(name) as remote:
+                calls[name] = self._send(remote, request, solver)
+        replies = {}
+        for name, call in calls.items():
+            with self._talking_to(name) as remote:
+                replies[name] = self._result(remote, call, solver)
+                remote.owes_reply = False
+        return replies
 
-    def _reply(self, name: str, future: Any, solver: Solver) -> bytes | None:
-        """A task that is tied to a dead worker would wait for ever, so this looks whether the worker is still there."""
-        address = self._replicas[name][0]
+    def _send(self, remote: _Remote, request: bytes, solver: Solver) -> Any:
+        if remote.actor is not None:
+            return remote.actor.serve(request)
+        remote.actor = self._result(remote, remote.future, solver)
+        return remote.actor.begin(*self._recipe, request)
+
+    def _result(self, remote: _Remote, future: Any, solver: Solver) -> Any:
+        """Wait for a result, and keep looking whether the worker is there: a call to a dead one may never end."""
         while True:
             with suppress(TimeoutError):
-                return self._result(future, address)
-            if address not in self._connection.threads():
-                return None
-            if time.perf_counter() > solver.deadline + _LATE_SECONDS:
-                raise TimeLimitError
+                return future.result(timeout=LOOK_SECONDS / 2)
+            if not remote.is_alive(self._connection.threads(solver.deadline)):
+                raise ConnectionError
+            raise_if_late(solver.deadline)
 
-    def _result(self, future: Any, address: str) -> bytes | None:
-        try:
-            reply: bytes | None = future.result(timeout=LOOK_SECONDS / 2)
-        except TimeoutError:
-            raise
-        except Exception as error:
-            if address not in self._connection.threads() or isinstance(error, CancelledError):
-                return None
-            raise StoppedError(f"the worker at {address} failed: {error or type(error).__name__}") from None
-        return reply
+    @contextmanager
+    def _talking_to(self, name: str) -> Iterator[_Remote]:
+        """A lost worker ends only the block. Any other error of a worker ends the run."""
+        remote = self._remotes[name]
+        # An actor binds itself to the current client, which would otherwise be the user's own.
+        with self._connection.in_use(), self._connection.client.as_current():
+            try:
+                yield remote
+            except (StoppedError, TimeLimitError):
+                raise
+            except Exception as error:
+                if not isinstance(error, OSError | CancelledError) and _LOST not in str(error):
+                    reason = str(error) or type(error).__name__
+                    raise StoppedError(f"the worker at {remote.address} failed: {reason}") from None

@@ -61,9 +61,9 @@ class Team:
         for _ in range(_MOST_LOSSES):
             names = self._workers.names(solver)
             self._ledgers = {name: self._ledgers.get(name) or Ledger(self._policy) for name in names}
+            seconds = solver.seconds_left()  # it may raise, so it comes before any ledger counts its news as sent
             requests = {}
             for name, work, seed in zip(names, split(len(names)), rng.integers(2**63, size=len(names)), strict=False):
-                seconds = solver.seconds_left()
                 news = list(self._ledgers[name].news())
                 requests[name] = pickle.dumps(Request(news, self._policy.iterations, seconds, int(seed), work))
             replies = list(map(pickle.loads, self._workers.ask(requests, solver).values()))

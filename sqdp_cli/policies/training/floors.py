@@ -7,7 +7,7 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import InputError
 from sqdp_cli.models.graphs.graph import ROOT, Graph
-from sqdp_cli.policies.small_states import Box, state_bounds
+from sqdp_cli.policies.small_states import Box
 from sqdp_cli.solvers.libraries.subproblem import Subproblem
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
@@ -81,7 +81,7 @@ def _boxes_from_bounds(graph: Graph) -> dict[int, Box]:
     """Around each node's incoming states."""
     boxes = dict.fromkeys(graph.arcs[ROOT], (graph.initial_state, graph.initial_state))
     for n in graph.order:
-        bounds = state_bounds(graph.nodes[n].stage.program)
+        bounds = graph.nodes[n].stage.program.state_bounds
         for successor in graph.arcs[n]:
             boxes[successor] = _hull(bounds, boxes.get(successor))
     return boxes
@@ -97,7 +97,7 @@ def _reachable_boxes(graph: Graph, solver: Solver) -> dict[int, Box]:
             if not graph.arcs[n]:
                 continue
             data = graph.nodes[n].stage.program
-            axes, bounds = np.eye(data.programs[0].size)[data.programs[0].cut_columns], state_bounds(data)
+            axes, bounds = np.eye(data.programs[0].size)[data.programs[0].cut_columns], data.state_bounds
             lower = np.array([_minima(data, boxes[n], axis, solver).min() for axis in axes])
             upper = np.array([-_minima(data, boxes[n], -axis, solver).min() for axis in axes])
             lower, upper = bounds if (lower > upper + _SAME).any() else (lower, upper)

@@ -39,6 +39,8 @@ def give_floors(cost_to_go: CostToGo, solver: Solver) -> None:
     if graph.bound is not None:
         cost_to_go.bound = graph.bound * graph.cost_unit
     for n, floor in zip(bare, floors(graph, solver)[bare], strict=True):
+        if graph.bound is None:
+            cost_to_go.floors[n] = float(floor) * graph.cost_unit
         size = cost_to_go.model(n).curvature.size
         cost_to_go.models[n] = CutModel(Hessian.identity(size, 0.0))
         cost_to_go.model(n).affine_cuts.add(np.zeros(size), float(floor))

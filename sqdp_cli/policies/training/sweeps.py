@@ -75,7 +75,7 @@ class ShiftedSweeps(Sweeps):
         super().__init__(problems, rounds, boxes)
         policy = problems.cost_to_go
         self._iterate = CostToGo(policy.graph, policy.copy(policy.graph).models, policy.feasibility_cuts)
-        self._iterate_problems = NodeProblems(self._iterate, problems.solver, problems.progress)
+        self._iterate_problems = NodeProblems(self._iterate, problems.solver, problems.progress, is_training=True)
         graph = policy.graph
         self._arcs_back = {
             layer: graph.layers.layer_of[layer.branch_nodes] <= i for i, layer in enumerate(graph.layers)

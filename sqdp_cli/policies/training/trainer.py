@@ -19,7 +19,7 @@ class Trainer:
     def __init__(self, cost_to_go: CostToGo, solver: Solver) -> None:
         self.cost_to_go = cost_to_go
         self.graph = cost_to_go.graph
-        self.problems = NodeProblems(cost_to_go, solver)
+        self.problems = NodeProblems(cost_to_go, solver, is_training=True)
         self.guard = RunawayGuard(self.problems, self._explore)
         self.memory = Memory(self.problems, self.guard)
         self._detours = np.random.default_rng(0)  # apart from the run's, so that all methods still see the same paths

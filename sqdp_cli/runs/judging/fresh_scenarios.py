@@ -12,7 +12,7 @@ from sqdp_cli.arrays import Array
 from sqdp_cli.errors import TimeLimitError
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.evaluation.sampled_cost import half_width
+from sqdp_cli.policies.evaluation.intervals import half_width
 from sqdp_cli.policies.evaluation.simulation import tail_mean
 from sqdp_cli.policies.node_problem import NodeProblem, NodeProblems, StageError
 from sqdp_cli.policies.progress import Places
@@ -53,14 +53,15 @@ def _report(driver: Driver, graph: Graph, costs: Array) -> None:
         )
     elif len(costs) < 2:
         result.add_note("too few fresh scenarios were tried to estimate the true cost")
-    elif graph.risk is not None:
-        result.mean_cost = result.sign * float(costs.mean())
-        result.tail_cost = result.sign * tail_mean(costs, TAIL)
-        result.add_note(f"the mean and the tail are from {len(costs):,} fresh scenarios")
     else:
-        result.estimated_cost = result.sign * float(costs.mean())
-        result.estimated_cost_half_width = half_width(costs, driver.stop.confidence)
-        result.add_note(f"the estimate is from {len(costs):,} fresh scenarios")
+        if graph.risk is not None or driver.reports_tail:
+            result.mean_cost = result.sign * float(costs.mean())
+            result.tail_cost = result.sign * tail_mean(costs, TAIL)
+        if graph.risk is None:
+            result.estimated_cost = result.sign * float(costs.mean())
+            result.estimated_cost_half_width = half_width(costs, driver.stop.confidence)
+        figures = "the estimate is" if graph.risk is None else "the mean and the tail are"
+        result.add_note(f"{figures} from {len(costs):,} fresh scenarios")
 
 
 def _costs(driver: Driver, policy: CostToGo) -> Array:

@@ -89,7 +89,7 @@ def _judge_policy(driver: Driver, meter: GapMeter, solution: dict[str, Any]) -> 
             result.add_note("the time limit cut the last measurement of the gap short")
     if meter.current is not None:
         _report(driver, meter.current)
-    if may_work and meter.graph.risk is not None:
+    if may_work and (driver.reports_tail or meter.graph.risk is not None):
         with suppress(TimeLimitError):
             _simulate(driver, meter)
 

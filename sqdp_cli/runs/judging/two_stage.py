@@ -10,8 +10,8 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import RunError, TimeLimitError
 from sqdp_cli.models.recourse import RecourseProgram
+from sqdp_cli.policies.evaluation.intervals import half_width
 from sqdp_cli.policies.evaluation.recourse import Recourse
-from sqdp_cli.policies.evaluation.sampled_cost import half_width
 from sqdp_cli.runs.judging.policies import named_decision
 from sqdp_cli.solvers.solver import Solver
 

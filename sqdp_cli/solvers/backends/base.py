@@ -15,16 +15,16 @@ _STEEPEST_A_VALUE = 1e3  # plus this multiple of its value
 
 
 class Instances(NamedTuple):
-    """Each instance has a row in the decisions, a state and an outcome. The costs and the box hold for all."""
+    """Each instance has a row in the decisions, a state and an outcome. The tilts and the box hold for all."""
 
     rows: Array
     states: Array
     outcomes: Array
-    costs: Array | None
+    tilts: Array | None
     box: float | None
 
     def take(self, chosen: Array | list[int]) -> Instances:
-        return Instances(self.rows[chosen], self.states[chosen], self.outcomes[chosen], self.costs, self.box)
+        return Instances(self.rows[chosen], self.states[chosen], self.outcomes[chosen], self.tilts, self.box)
 
 
 class Backend(Protocol):

@@ -54,8 +54,8 @@ class Faces:
         """Return a usable answer, with its multipliers in the order of the stage's rows."""
         constant = self._data.constants[instance.outcomes]
         data = Parametric(self._data.given, [reduced.program], [reduced.one], [[0]], constant)
-        costs = None if instance.costs is None else instance.costs[instance.outcomes]
-        alone = instance._replace(outcomes=np.zeros(1, dtype=int), costs=costs)
+        tilts = None if instance.tilts is None else instance.tilts[instance.outcomes]
+        alone = instance._replace(outcomes=np.zeros(1, dtype=int), tilts=tilts)
         found = Family(data, (0,), self._solver.helper(), *self._cut_model).solve(alone)
         if found.error[0] > USABLE or not found.is_feasible:
             return None

@@ -19,6 +19,8 @@ from sqdp_cli.solvers.programs.program import AffineCuts, Batch, UnsolvedError
 from sqdp_cli.solvers.solver import Solver
 
 _MOST_LIVE_ROWS = 100_000  # of all families together. HiGHS keeps about 2 kB for each
+_TILT = 1e-7  # of a typical cost
+_MOST_TYPICAL = 100.0  # cost units; if most costs are larger than this, they are penalties
 
 
 class Family:
@@ -46,6 +48,13 @@ class Family:
         rest = replace(rest, is_one_of_many=len(self._data.programs) * self._data.row_count > _MOST_LIVE_ROWS)
         return Subproblem(replace(rest, quadratics=quadratics, makes_cuts=True), self._solver, self._affine_cuts)
 
+    @cached_property
+    def _tilt_price(self) -> float:
+        """A library adds the tilt to the cost, at a price that is too small to matter beside a typical cost."""
+        sizes = np.abs(self._data.costs[0])
+        typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+        return _TILT * float(np.clip(typical, 1, _MOST_TYPICAL))
+
     def solve(self, instances: Instances) -> Decisions:
         """Return the best answers, whatever their errors. Raises UnsolvedError for an unbounded instance."""
         program, k = self._program, self._data.given
@@ -53,7 +62,7 @@ class Family:
         constants = self._data.constants[instances.outcomes]
         offset = np.vecdot(v, table.cost + 0.5 * program.hessian.times(v)) + constants
         try:
-            found = self._subproblem.attempt(batch, breaks_ties=instances.costs is not None)
+            found = self._subproblem.attempt(batch, breaks_ties=instances.tilts is not None)
         except UnsolvedError as error:
             raise UnsolvedError(error.verdict, int(instances.rows[error.instance])) from None
 
@@ -73,12 +82,14 @@ class Family:
 
     def _put_in(self, instances: Instances) -> tuple[Array, Batch, Batch]:
         """Return the points (state, 0), the outcomes' vectors, and the vectors of the subproblem in z."""
-        _, states, outcomes, costs, box = instances
+        _, states, outcomes, tilts, box = instances
         program, k = self._program, self._data.given
         table = self._table.take([self._place[outcome] for outcome in outcomes.tolist()])
         v = np.zeros((len(outcomes), program.size))
         v[:, :k] = states
-        cost = (table.cost if costs is None else costs[outcomes]) + program.hessian.times(v)
+        cost = table.cost + program.hessian.times(v)
+        if tilts is not None:
+            cost += self._tilt_price * tilts[outcomes]
         lower, upper = (table.lower, table.upper) if box is None else self._data.boxed(table.lower, table.upper, box)
         used = self._times_given_rows(states, outcomes, transposed=True)
         batch = Batch(cost[:, k:], lower[:, k:], upper[:, k:], table.row_lower - used, table.row_upper - used)

@@ -11,7 +11,7 @@ from sqdp_cli.solvers.checking.tolerances import ACCURATE
 from sqdp_cli.solvers.kernel import host
 from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE
 from sqdp_cli.solvers.programs.hessian import Hessian
-from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
+from sqdp_cli.solvers.programs.parametric import Decisions, Parametric, Restart
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch
 from sqdp_cli.solvers.solver import Solver
 
@@ -48,22 +48,29 @@ def _has_small_null_space(data: Parametric, curved: int) -> bool:
 class WarmKernel:
     """`solve` makes the table of decisions, so that nothing is copied. `fill` then looks into its misses."""
 
-    def __init__(self, data: Parametric, solver: Solver, curvature: Hessian | None, affine_cuts: AffineCuts) -> None:
+    def __init__(
+        self,
+        data: Parametric,
+        solver: Solver,
+        curvature: Hessian | None,
+        affine_cuts: AffineCuts,
+        restart: Restart | None = None,
+    ) -> None:
         self._data = data
         self._solver = solver
-        self._kernel = host.Kernel(data, curvature, affine_cuts, solver.threads)
+        self._kernel = host.Kernel(data, curvature, affine_cuts, solver.threads, restart)
         self._slope = np.s_[:, SLOPE : SLOPE + data.given]
         self._variables = np.s_[:, SLOPE + data.given : SLOPE + data.programs[0].size]
         self._duals = np.s_[:, SLOPE + data.programs[0].size :]
 
     def solve(
-        self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None
+        self, states: Array, outcomes: Array | int | None, tilts: Array | None, box: float | None
     ) -> tuple[Decisions, int]:
         """Return the decisions of all instances, and how many of them are not accurate."""
-        return self._decisions(*self._kernel.solve(states, outcomes, costs, box))
+        return self._decisions(*self._kernel.solve(states, outcomes, tilts, box))
 
-    def solve_table(self, states: Array, table: Batch, constants: Array, costs: Array | None) -> tuple[Decisions, int]:
-        return self._decisions(*self._kernel.solve_table(states, table, constants, costs))
+    def solve_table(self, states: Array, table: Batch, constants: Array, tilts: Array | None) -> tuple[Decisions, int]:
+        return self._decisions(*self._kernel.solve_table(states, table, constants, tilts))
 
     def _decisions(self, answers: Array, misses: int) -> tuple[Decisions, int]:
         self._solver.solves += len(answers) - misses

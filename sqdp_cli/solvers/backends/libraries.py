@@ -37,10 +37,10 @@ class Libraries:
                 batch = pending if len(members) == len(family_of) <= most else pending.take(members[start:][:most])
                 found = self.family(f).solve(batch)
                 decisions.put(batch.rows, found)
-                if batch.costs is not None and not self._data.programs[f].is_polyhedral:
-                    # On a curved boundary the verdict can turn on the costs. It must be the one that training gets.
+                if batch.tilts is not None and not self._data.programs[f].is_polyhedral:
+                    # On a curved boundary the verdict can turn on the tilt. It must be the one that training gets.
                     failed = batch.take((found.error > USABLE) | (found.cost == np.inf))
                     if len(failed.rows):
-                        self.fill(decisions, failed._replace(costs=None))
+                        self.fill(decisions, failed._replace(tilts=None))
         stays = ~is_settled(decisions) if self._data.has_cones else decisions.error > USABLE
         return pending.take(stays[pending.rows])

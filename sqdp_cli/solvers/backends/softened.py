@@ -28,7 +28,7 @@ class SoftenedCones:
         """An instance that has an answer keeps its decision, and takes only the bound and the slope."""
         pending = pending.take(~gives_a_cut(decisions)[pending.rows])
         for i, row in enumerate(pending.rows):
-            if (soft := self._solve(pending.take([i])._replace(costs=None))) is None:
+            if (soft := self._solve(pending.take([i])._replace(tilts=None))) is None:
                 continue
             if decisions.error[row] <= USABLE:
                 decisions.bound[row], decisions.slope[row] = soft.bound[0], soft.slope[0]

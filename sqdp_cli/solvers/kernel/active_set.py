@@ -28,7 +28,6 @@ def set_limits(matrix: Matrix, work: Workspace, pool: Pool, outcome: data.Outcom
         work.lower[j] = work.upper[j] = state[j]
     if pool.cuts == 0:
         work.lower[matrix.height] = work.upper[matrix.height] = 0.0
-    unload_inactive(matrix, work)
 
 
 @compiled
@@ -78,7 +77,7 @@ def _reset(matrix: Matrix, work: Workspace) -> None:
 
 
 @inlined
-def _scales(matrix: Matrix, work: Workspace, cost: Array) -> tuple[float, float]:
+def scales(matrix: Matrix, work: Workspace, cost: Array) -> tuple[float, float]:
     """Return the primal and the dual scale. The cost of an active variable, such as an idle penalty, does not count."""
     primal = norm_inf(work.values, matrix.height)
     dual = norm_inf(after(work.values, matrix.indices + matrix.first_row), matrix.indices - matrix.first_row)
@@ -116,7 +115,7 @@ def _recompute(matrix: Matrix, work: Workspace, cost: Array, tolerance: float) -
         targets[place] = work.values[output_of(matrix, work.members[place])]
     for _ in range(_MOST_CORRECTIONS):
         _evaluate(matrix, work, cost)
-        primal_scale, dual_scale = _scales(matrix, work, cost)
+        primal_scale, dual_scale = scales(matrix, work, cost)
         error = 0.0
         for place in range(work.counters[SIZE]):
             i = work.members[place]

@@ -8,8 +8,22 @@ from sqdp_cli.solvers.kernel import data
 from sqdp_cli.solvers.kernel.active_set import set_limits, solve, start_cold
 from sqdp_cli.solvers.kernel.algebra import invert, is_linear
 from sqdp_cli.solvers.kernel.check import certify
-from sqdp_cli.solvers.kernel.compiling import entry_point, inlined
-from sqdp_cli.solvers.kernel.data import BLOCK, ERROR, GROUP, SOLVED, Matrix, Outcomes, Plan, Pool, Workspace
+from sqdp_cli.solvers.kernel.compiling import compiled, entry_point, inlined
+from sqdp_cli.solvers.kernel.data import (
+    BLOCK,
+    ERROR,
+    GROUP,
+    IS_NEARLY_TIED,
+    SOLVED,
+    ZERO,
+    Matrix,
+    Outcomes,
+    Plan,
+    Pool,
+    Workspace,
+)
+from sqdp_cli.solvers.kernel.slots import unload_inactive
+from sqdp_cli.solvers.kernel.ties import break_ties, copy_basis
 from sqdp_cli.solvers.kernel.vectors import after, read_afresh, row_of
 
 # The attempts are: warm, warm with a fresh inverse, cold, and cold again. A looser tolerance ends a cycle.
@@ -50,12 +64,45 @@ def _note_visit(matrix: Matrix, work: Workspace) -> None:
         work.visits[2 + 2 * j] += value * value
 
 
+@compiled
+def _settle(
+    matrix: Matrix, work: Workspace, pool: Pool, outcome: Outcomes, state: Array, tilt: Array, tilts: int, answer: Array
+) -> None:
+    """Make the attempts at one instance until its answer is accurate. The tilt is used if there are `tilts`."""
+    group = outcome.group[0]
+    set_limits(matrix, work, pool, outcome, state)
+    unload_inactive(matrix, work)
+    work.counters[IS_NEARLY_TIED] = 0
+    status = SOLVED
+    for attempt in range(0 if work.counters[GROUP] >= 0 else _FIRST_COLD_ATTEMPT, len(_TOLERANCES)):
+        if attempt >= _FIRST_COLD_ATTEMPT and not start_cold(matrix, work, pool):
+            continue
+        if (attempt > 0 or work.counters[GROUP] != group or _is_stale(matrix, work)) and not invert(matrix, work):
+            continue
+        tolerance = _TOLERANCES[attempt]
+        status = solve(matrix, work, pool, outcome.cost, tolerance)
+        if status == SOLVED and tilts:
+            status = break_ties(matrix, work, pool, outcome, state, tilt, tolerance)
+        certify(matrix, work, pool, outcome.cost, answer)
+        if tilts and not answer[ERROR] <= ACCURATE and status == SOLVED:  # what looked like a tie was none
+            status = solve(matrix, work, pool, outcome.cost, tolerance)
+            certify(matrix, work, pool, outcome.cost, answer)
+        if answer[ERROR] <= ACCURATE and (status == SOLVED or attempt > 0):
+            work.counters[GROUP] = group
+            _note_visit(matrix, work)
+            return
+    work.counters[GROUP] = data.COLD
+    answer[ERROR] = np.nan if status == data.INFEASIBLE else np.inf
+
+
 @entry_point
 def solve_all(
     matrices: Matrix,
     outcomes: Outcomes,
-    first_costs: Array,
+    tilts: Array,
     workspaces: Workspace,
+    homes: Workspace,
+    anchor: Array,
     cuts: Pool,
     states: Array,
     answers: Array,
@@ -64,43 +111,32 @@ def solve_all(
 ) -> int:
     """Return how many instances have no accurate answer. The error of one that seems infeasible is NaN.
 
-    If `first_costs` has rows, they are minimised first, so that the outcomes' costs find nothing to change in a tie.
+    If `tilts` has rows, each outcome's row chooses among its tied optima. A home that is unsolved gets the basis of the
+    first outcome at the anchor.
     """
     signal[0] += 1  # for the threads that share the batch
     pool = row_of(cuts, 0)
     misses = 0
     for number in range(len(answers)):
-        state, o, row = _instance(row_of(plan, 0), len(plan.states), len(plan.outcomes), number)
+        s, o, row = _instance(row_of(plan, 0), len(plan.states), len(plan.outcomes), number)
         outcome = row_of(outcomes, o)
-        group = outcome.group[0]
-        lane = group % plan.lanes if plan.is_grouped else number * plan.lanes // len(answers)
+        lane = outcome.group[0] % plan.lanes if plan.is_grouped else number * plan.lanes // len(answers)
         if lane * plan.threads // plan.lanes != plan.thread:
             continue
         matrix = row_of(matrices, outcome.family[0])
         work = row_of(workspaces, lane)
-        answer = row_of(answers, row)
-        set_limits(matrix, work, pool, outcome, row_of(states, state))
-
-        status = SOLVED
-        for attempt in range(0 if work.counters[GROUP] >= 0 else _FIRST_COLD_ATTEMPT, len(_TOLERANCES)):
-            if attempt >= _FIRST_COLD_ATTEMPT and not start_cold(matrix, work, pool):
-                continue
-            if (attempt > 0 or work.counters[GROUP] != group or _is_stale(matrix, work)) and not invert(matrix, work):
-                continue
-            status = SOLVED
-            if len(first_costs):
-                status = solve(matrix, work, pool, row_of(first_costs, o), _TOLERANCES[attempt])
-            if status == SOLVED:
-                status = solve(matrix, work, pool, outcome.cost, _TOLERANCES[attempt])
-            certify(matrix, work, pool, outcome.cost, answer)
-            if answer[ERROR] <= ACCURATE and (status == SOLVED or attempt > 0):
-                work.counters[GROUP] = group
-                _note_visit(matrix, work)
-                break
-        else:
-            work.counters[GROUP] = -1
-            answer[ERROR] = np.nan if status == data.INFEASIBLE else np.inf
-            misses += 1
+        state, tilt, answer = row_of(states, s), row_of(tilts, o), row_of(answers, row)
+        may_restart = plan.restarts and len(tilts) > 0
+        if not (may_restart and work.counters[IS_NEARLY_TIED] > 0):  # one near tie makes the next likely
+            _settle(matrix, work, pool, outcome, state, tilt, len(tilts), answer)
+        if may_restart and work.counters[IS_NEARLY_TIED] > 0:
+            home = row_of(homes, lane)
+            if home.counters[GROUP] == data.UNSOLVED:
+                first = row_of(outcomes, 0)
+                _settle(row_of(matrices, first.family[0]), home, pool, first, row_of(anchor, 0), tilt, ZERO, answer)
+            copy_basis(matrix, work, home)
+            _settle(matrix, work, pool, outcome, state, tilt, len(tilts), answer)
+        misses += not answer[ERROR] <= ACCURATE
         answer[data.COST] += outcome.constant[0]
         answer[data.BOUND] += outcome.constant[0]
     return misses

@@ -19,8 +19,10 @@ ZERO, ONE = cast(list[int], list(np.arange(2)))
 LOWER, BETWEEN, UPPER = -ONE, ZERO, ONE  # the side of an index: the limit at which it is active
 SOLVED, INFEASIBLE, STALLED = range(3)
 # A workspace's counters: its members, the group whose inverse it has, its pivots in all and up to its last inversion,
-# and the slots up to the last that holds a cut.
-SIZE, GROUP, PIVOTS, INVERTED_AT, USED_SLOTS = range(5)
+# the slots up to the last that holds a cut, and whether its last optimum was nearly tied with another.
+COUNTERS = 6
+SIZE, GROUP, PIVOTS, INVERTED_AT, USED_SLOTS, IS_NEARLY_TIED = range(COUNTERS)
+COLD, UNSOLVED = -1, -2  # in place of a group: the workspace has no basis, or is a home that has yet to get one
 ERROR, COST, FUTURE, BOUND, SLOPE = range(5)  # an answer's columns; the point and the multipliers follow the slope
 LINE = 8  # numbers in a cache line
 BLOCK = 16  # numbers that are worked on at once
@@ -81,6 +83,7 @@ class Plan(NamedTuple):
     is_paired: int
     is_along_states: int  # else a grid is walked along the outcomes
     is_grouped: int  # then a lane is a group's instances, and else a run of neighbouring ones
+    restarts: int  # whether a near tie is solved again from the lane's home
     lanes: int
     threads: int
     thread: int  # the one that makes this call
@@ -103,7 +106,9 @@ class Workspace(NamedTuple):
     lower: Array  # their limits
     upper: Array
     visits: Array  # the number of solves, and the sums of their cuts' variables and of the squares of those
-    step: Array  # scratch: two directions, four vectors over the members, two over the cut columns, and two lists
+    tilted_cost: Array  # this and the other arrays are scratch
+    kept_multipliers: Array
+    step: Array  # two directions, four vectors over the members, two over the cut columns, and two lists
     other_step: Array
     by_member: Array
     by_cut_column: Array

@@ -10,10 +10,10 @@ import numpy as np
 from sqdp_cli.arrays import Array
 from sqdp_cli.errors import warn
 from sqdp_cli.solvers.kernel import layout, pool
-from sqdp_cli.solvers.kernel.data import BLOCK, GROUP, SLOPE, Matrix, Outcomes, Plan
+from sqdp_cli.solvers.kernel.data import BLOCK, COLD, GROUP, SLOPE, UNSOLVED, Matrix, Outcomes, Plan
 from sqdp_cli.solvers.kernel.threads import TEAM
 from sqdp_cli.solvers.programs.hessian import Hessian
-from sqdp_cli.solvers.programs.parametric import Parametric
+from sqdp_cli.solvers.programs.parametric import Parametric, Restart
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
 
 _GROUP_NUMBERS = 4_000_000  # in the inverses of one stage; beyond that, groups share a workspace
@@ -25,7 +25,7 @@ _LANE_LENGTH = 4  # and at least this many instances
 _REGROUPING_COST = 1500  # for each cut, in solves that search one more cut
 _REGROUPING_OVERHEAD = 300  # in cuts
 _FEWEST_REGROUPED = 8 * BLOCK
-_NO_COSTS = np.zeros((0, 0))
+_NO_TILTS = np.zeros((0, 0))
 _FIRST = np.zeros(1, dtype=np.int64)
 
 
@@ -68,7 +68,7 @@ def _compile() -> _Compiled:
     data = Parametric(0, [program], [limits], [[0]], np.zeros(1))
     compiled = _Compiled(solve_all, fill_blocks, shorten_path)
     with LOCKS:
-        Kernel(data, None, AffineCuts(0), 1, compiled).solve(np.zeros((1, 0)), None, None)
+        Kernel(data, None, AffineCuts(0), 1, compiled=compiled).solve(np.zeros((1, 0)), None, None)
         signal_and_spin(TEAM.unheard, TEAM.unheard, 0, 0)
         shorten_path(np.zeros((1, 1)), np.zeros((1, 1)), _FIRST.copy())
     return _Compiled._make(map(for_known_types, compiled))
@@ -101,7 +101,13 @@ class Kernel:
     """A kernel solves one parametric program. Which workspace an instance uses never depends on the threads."""
 
     def __init__(
-        self, data: Parametric, curvature: Hessian | None, affine_cuts: AffineCuts, threads: int, compiled: Any = None
+        self,
+        data: Parametric,
+        curvature: Hessian | None,
+        affine_cuts: AffineCuts,
+        threads: int,
+        restart: Restart | None = None,
+        compiled: Any = None,
     ) -> None:
         self._compiled: _Compiled = compiled or load() or _compile()  # the last raises what `load` warned of
         self._data = data
@@ -113,7 +119,11 @@ class Kernel:
             self._matrices = layout.with_curvature(self._matrices, curvature)
         self._capacity = _largest_basis(data, curvature) + 2
         self._width = SLOPE + self._matrices.height + data.row_count
-        self._workspaces = layout.empty_workspaces(self._matrices, self._capacity, self._lanes(len(self._order)))
+        self._restarts = restart is not None
+        anchor = None if restart is None else restart.anchor
+        self._anchor = np.zeros(0) if anchor is None else np.ascontiguousarray(anchor, dtype=float)
+        self._new_home = COLD if anchor is None else UNSOLVED
+        self._make_workspaces(self._lanes(len(self._order)))
         self._pool = pool.empty_pool(self._matrices.cut_size)
         self._epoch = -1
         self._searched = 0  # cuts outside the bounded blocks, summed over the solves since they were last regrouped
@@ -121,7 +131,7 @@ class Kernel:
         self._single = self._plan(_FIRST, _FIRST.copy(), is_paired=True)
 
     def solve(
-        self, states: Array, outcomes: Array | int | None, costs: Array | None, box: float | None = None
+        self, states: Array, outcomes: Array | int | None, tilts: Array | None, box: float | None = None
     ) -> tuple[Array, int]:
         """Return a row of answers an instance, and how many of them are not accurate."""
         states = np.ascontiguousarray(states, dtype=float)
@@ -129,26 +139,36 @@ class Kernel:
         if box is not None:
             lower, upper = self._data.boxed(table.lower, table.upper, box)
             table = table._replace(lower=lower, upper=upper)
-        return self._solve(states, table, self._plan_for(states, outcomes), costs)
+        return self._solve(states, table, self._plan_for(states, outcomes), tilts)
 
-    def solve_table(self, states: Array, table: Batch, constants: Array, costs: Array | None) -> tuple[Array, int]:
+    def solve_table(self, states: Array, table: Batch, constants: Array, tilts: Array | None) -> tuple[Array, int]:
         """The same for a program with one outcome, whose vectors each state replaces by its row of the table."""
         states = np.ascontiguousarray(states, dtype=float)
         outcomes = layout.outcomes_of_table(table, constants)
         if len(states) == 1:
-            return self._solve(states, outcomes, self._single, costs)
+            return self._solve(states, outcomes, self._single, tilts)
         order = layout.sums_of(outcomes, states).argsort(kind="stable")
-        costs = None if costs is None else np.broadcast_to(costs, outcomes.cost.shape).copy()
-        return self._solve(states, outcomes, self._plan(order, np.arange(len(states)), is_paired=True), costs)
+        tilts = None if tilts is None else np.broadcast_to(tilts, outcomes.cost.shape).copy()
+        return self._solve(states, outcomes, self._plan(order, np.arange(len(states)), is_paired=True), tilts)
 
-    def _solve(self, states: Array, table: Outcomes, plan: Plan, costs: Array | None) -> tuple[Array, int]:
+    def _solve(self, states: Array, table: Outcomes, plan: Plan, tilts: Array | None) -> tuple[Array, int]:
         if self._epoch != self._affine_cuts.epoch or self._pool.cuts != len(self._affine_cuts):
             self._read_cuts()
         answers = np.empty((len(plan.states) * (1 if plan.is_paired else len(plan.outcomes)), self._width))
         if self._pool.cuts >= _FEWEST_REGROUPED:
             self._regroup_if_due(len(answers))
-        costs = _NO_COSTS if costs is None else np.ascontiguousarray(costs)
-        shared = (self._matrices, table, costs, self._workspaces, self._pool, states, answers)
+        tilts = _NO_TILTS if tilts is None else np.ascontiguousarray(tilts)
+        shared = (
+            self._matrices,
+            table,
+            tilts,
+            self._workspaces,
+            self._homes,
+            self._anchor,
+            self._pool,
+            states,
+            answers,
+        )
         if plan.threads == 1:
             return answers, self._compiled.solve_all(*shared, plan, TEAM.unheard)
         shares = [(*shared, plan._replace(thread=thread)) for thread in range(plan.threads)]
@@ -173,9 +193,17 @@ class Kernel:
         instances = len(states) * (1 if is_paired else len(outcomes))
         lanes = self._lanes(instances)
         if lanes > len(self._workspaces.counters):
-            self._workspaces = layout.empty_workspaces(self._matrices, self._capacity, lanes)
+            self._make_workspaces(lanes)
         threads = min(self._threads, lanes) if instances * self._matrices.height >= 2 * _LANE_WORK else 1
-        return Plan(states, outcomes, int(is_paired), int(is_along_states), int(self._groups > 1), lanes, threads, 0)
+        flags = map(int, (is_paired, is_along_states, self._groups > 1, self._restarts))
+        return Plan._make([states, outcomes, *flags, lanes, threads, 0])
+
+    def _make_workspaces(self, lanes: int) -> None:
+        self._workspaces = layout.empty_workspaces(self._matrices, self._capacity, lanes)
+        self._homes = self._workspaces
+        if self._restarts:
+            self._homes = layout.empty_workspaces(self._matrices, self._capacity, lanes)
+            self._homes.counters[:, GROUP] = self._new_home
 
     def _lanes(self, instances: int) -> int:
         """A lane is a run of instances in one workspace: those of a group, or with one group, neighbouring ones."""
@@ -191,9 +219,11 @@ class Kernel:
         """In a new epoch the slots may hold cuts that are gone, so every workspace starts cold."""
         if self._epoch != self._affine_cuts.epoch or self._pool.cuts == 0:
             self._epoch = self._affine_cuts.epoch
-            self._workspaces.counters[:, GROUP] = -1
+            self._workspaces.counters[:, GROUP] = COLD
             self._pool = self._pool._replace(cuts=0, bounded_blocks=0)
             self._searched = 0
+        if self._restarts:
+            self._homes.counters[:, GROUP] = self._new_home
         known = self._pool.cuts
         self._pool = pool.with_cuts(self._pool, self._affine_cuts.slopes, self._affine_cuts.intercepts)
         self._compiled.fill_blocks(self._pool, known)

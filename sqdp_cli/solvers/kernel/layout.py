@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sqdp_cli.arrays import Array, dense, entries
-from sqdp_cli.solvers.kernel.data import LINE, Matrix, Outcomes, Workspace
+from sqdp_cli.solvers.kernel.data import COUNTERS, LINE, Matrix, Outcomes, Workspace
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric
 from sqdp_cli.solvers.programs.program import Batch
@@ -174,7 +174,7 @@ def empty_workspaces(matrices: Matrix, capacity: int, count: int) -> Workspace:
         return np.zeros((count, size + PADDING))
 
     return Workspace(
-        counters=whole(5) - 1,
+        counters=whole(COUNTERS) - 1,
         members=whole(capacity),
         places=whole(matrices.indices) - 1,
         inverse=_aligned(count, rows * row_length + PADDING),
@@ -185,6 +185,8 @@ def empty_workspaces(matrices: Matrix, capacity: int, count: int) -> Workspace:
         lower=real(2 * matrices.indices) - np.inf,
         upper=real(2 * matrices.indices) + np.inf,
         visits=real(1 + 2 * matrices.cut_size),
+        tilted_cost=real(matrices.height),
+        kept_multipliers=real(matrices.indices - matrices.first_row),
         step=real(2 * matrices.indices),
         other_step=real(2 * matrices.indices),
         by_member=real(3 * capacity + 2 * slots),

@@ -91,6 +91,12 @@ def fill(vector: Array, count: int, value: float) -> None:
 
 
 @inlined
+def copy(vector: Array, count: int, other: Array) -> None:
+    for i in range(count):
+        vector[i] = other[i]
+
+
+@inlined
 def add_multiple(vector: Array, count: int, multiple: float, other: Array) -> None:
     for i in range(count):
         vector[i] += multiple * other[i]

@@ -61,6 +61,13 @@ class Parametric:
         return max(int(program.rows.shape[0]) + len(program.quadratics) for program in self.programs)
 
     @cached_property
+    def state_bounds(self) -> tuple[Array, Array]:
+        """The box that holds the cuts' variables in every outcome."""
+        columns = self.programs[0].cut_columns
+        lower = np.vstack([table.lower[:, columns] for table in self.tables]).min(axis=0)
+        return lower, np.vstack([table.upper[:, columns] for table in self.tables]).max(axis=0)
+
+    @cached_property
     def has_cones(self) -> bool:
         return any(program.cones for program in self.programs)
 
@@ -129,6 +136,12 @@ def _fingerprint(program: Program, given: int) -> Hashable:
         for part in (np.array(matrix.shape), *entries(matrix)) if matrix is not None else (np.array(-1),):
             digest.update(len(part.tobytes()).to_bytes(8) + part.tobytes())
     return digest.digest(), program.cones
+
+
+class Restart(NamedTuple):
+    """A request that nearly tied instances start from one fixed basis, so that no earlier solve can decide them."""
+
+    anchor: Array | None  # the state at which the first outcome gives that basis; with none, they start cold
 
 
 class Decisions(NamedTuple):
