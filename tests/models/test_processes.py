@@ -125,3 +125,17 @@ def test_independent_distributions_fill_every_stratum():
 def test_independent_refuses_what_is_no_distribution(values):
     with pytest.raises(InputError):
         independent(values)
+
+
+@pytest.mark.parametrize("kind", [Autoregression, MarkovChain])
+def test_a_period_longer_than_the_history_is_refused_without_a_loop_over_it(kind):
+    with pytest.raises(InputError, match="too little data"):
+        kind.fit({"x": persistent(240)}, period=10**12)
+
+
+@pytest.mark.parametrize("dtype", ["Float64", "Int64"])
+def test_the_values_of_a_nullable_column_are_fitted_with_their_gaps(dtype):
+    plain = np.round(10 * persistent(100))
+    plain[4] = np.nan
+    nullable = pd.Series(plain).astype(dtype).values
+    assert repr(Autoregression.fit({"x": nullable})) == repr(Autoregression.fit({"x": plain}))

@@ -4,10 +4,11 @@ import json
 import warnings
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
-from sqdp_cli import InputError, MultistageModel, Policy, Risk, RunError, Stage, train
+from sqdp_cli import Autoregression, InputError, MultistageModel, Policy, Risk, RunError, Stage, train
 
 TOLL = Stage(["x"], state="x", cost={"x": 2}, lower=1, upper=3)
 
@@ -115,3 +116,14 @@ def test_a_row_that_falls_short_of_one_keeps_its_meaning_and_warns(row, total):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model([0.5, 0, 0.5])  # the row cannot be reached
+
+
+@pytest.mark.parametrize("period", [1, 2, 4])
+def test_risk_at_a_stage_of_a_cycle_applies_in_every_turn(period):
+    """The worst case of 1 and 3 follows the first stage, and the mean follows the second."""
+    buy = cp.Variable(name="buy")
+    history = {"demand": np.tile([1.0, 1, 1, 1, 3, 3, 3, 3], 10)}
+    process = Autoregression.fit(history, period=period, order=0, outcomes=2)
+    stage = Stage.from_cvxpy(cp.Problem(cp.Minimize(buy), [buy >= cp.Parameter(name="demand")]), outcomes=process)
+    model = MultistageModel.cycle([stage] * 2, discount=0.5, risk=Risk(1, 0, nodes=[1]))
+    assert train(model).lower_bound == pytest.approx((2 + 3) / (1 - 0.5), rel=1e-2)

@@ -1,13 +1,18 @@
 """One training on several workers: first in this process, and then on a real cluster on loopback."""
 
+import logging
 import os
+import pickle
+import pickletools
 import signal
+import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 from conftest import ROOT
 from histories import persistent, reservoir
@@ -15,6 +20,10 @@ from long_models import inventory, policy_value
 from pretend_cluster import PretendWorkers
 from random_graphs import random_graph
 from sqdp_cli import Autoregression, InputError, MultistageModel, Policy, Risk, RunError, train
+from sqdp_cli.clusters import Connection, connect
+from sqdp_cli.policies.spreading.on_dask import DaskWorkers
+from sqdp_cli.solvers.solver import Solver
+from sqdp_cli.versions import code_hash
 from waiting import wait_for
 
 
@@ -130,3 +139,56 @@ def test_a_lost_scheduler_leaves_the_policy(tmp_path):
 def test_only_policies_are_spread():
     with pytest.raises(InputError, match="only sddp and sqdp"):
         train(random_graph(0).build(), "extensive-form", scheduler="tcp://127.0.0.1:1")
+
+
+def test_a_replica_is_not_spilled_to_disk(cluster):
+    def spill_all(dask_worker):
+        while dask_worker.data.fast:
+            dask_worker.data.evict()
+
+    options = {"max_iterations": 4, "samples": 0, "rule": "iterations", "scheduler": cluster.scheduler_address}
+    with Client(cluster, set_as_default=False) as client:
+        spilled = train(long_model(), callback=lambda row: client.run(spill_all), **options)
+    assert bounds(spilled) == bounds(train(long_model(), **options))
+
+
+def test_a_scheduler_that_never_answers_cannot_outlast_the_time_limit():
+    with socket.create_server(("127.0.0.1", 0)) as silent, pytest.raises(InputError, match="cannot connect: no answer"):
+        train(long_model(), scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}", time_limit=0.1)
+
+
+def test_connections_that_end_in_any_order_leave_the_logs_as_they_were(cluster):
+    logger = logging.getLogger("distributed.client")
+    before = logger.level, list(logger.filters)
+    first, second = (connect(cluster.scheduler_address, "") for _ in range(2))
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    assert not logger.filter(logging.makeLogRecord({}))
+    second.__exit__(None, None, None)
+    assert (logger.level, logger.filters) == before
+
+
+def test_a_scheduler_can_read_our_tasks_without_the_package():
+    submitted = []
+    client = SimpleNamespace(status="running", submit=lambda *call, **options: submitted.append(call))
+    Connection(client, "", "").submit(code_hash)
+    named = {
+        argument for opcode, argument, _ in pickletools.genops(pickle.dumps(submitted)) if isinstance(argument, str)
+    }
+    assert not any("sqdp" in name for name in named)
+    ((function, call),) = submitted
+    assert function(call) == code_hash()
+
+
+def test_a_worker_that_restarts_at_its_old_address_gets_a_new_replica():
+    futures = []
+
+    def submit(*call, **options):
+        futures.append(SimpleNamespace(key=len(futures), status="finished"))
+        return futures[-1]
+
+    workers = DaskWorkers(SimpleNamespace(threads=lambda deadline: {"worker": 1}, submit=submit))
+    assert workers.names(Solver()) == workers.names(Solver()) == [0]
+    futures[0].status = "lost"
+    assert workers.names(Solver()) == [1]

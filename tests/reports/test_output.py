@@ -152,3 +152,16 @@ def test_variables_do_not_repeat_the_columns_of_trajectories(sqdp):
     expected = {"path": 1, "stage": 1, "stage_cost": 20, "variable_variable_path": 2, "variable_path": 3}
     expected |= {"variable_stage": 4, "variable_outcome": 5, "variable_stage_cost": 6}
     assert {name: float(first[name]) for name in expected} == pytest.approx(expected)
+
+
+@pytest.mark.usefixtures("blank_pictures")
+def test_a_column_that_is_asked_for_is_filled_or_explained(run_config):
+    Path("model.py").write_text(
+        "from sqdp_cli import *\n"
+        "def build():\n"
+        "    return MultistageModel([Stage(['x'], cost=1, outcomes=[{'lower': 1}, {'lower': 3}])] * 2)\n"
+    )
+    config = "problem: {name: python, factory: 'model.py:build'}\nmethod: sqdp\n"
+    result, (run,) = run_config(config + "table: {rows: cases, columns: [mean_cost, tail_cost, oracle_calls]}")
+    assert [float(run["mean_cost"]), float(run["tail_cost"])] == pytest.approx([4, 6], abs=0.15)
+    assert "oracle_calls is empty, for it needs a deterministic problem" in " ".join(result.stdout.split())

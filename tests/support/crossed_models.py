@@ -62,6 +62,11 @@ class Crossed:
         rows = [x == before @ self.dynamics.T + u - w, x >= -2, x <= 2, u <= self.reach, u >= -self.reach]
         return cost, [*rows, cp.sum(before, axis=1) + w[:, 0] <= self.ceiling + 1]
 
+    def stage_cost(self, decision):
+        """Work out the cost of a decision from its variables, in the model's sense and units."""
+        x, u = (cp.Constant(each[None]) for each in (decision["x"] / self.units[:2], decision["u"] / self.units[2]))
+        return self.sign * self.units[3] * self._cost_and_rows(x, x, u, x)[0].value[0]
+
     def build(self, start):
         before, x, u = cp.Variable(2), cp.Variable(2, name="x"), cp.Variable(2, name="u")
         w = cp.Parameter(2, name="w")
