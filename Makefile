@@ -7,7 +7,7 @@ CONFIGS := $(sort $(wildcard configs/*.yaml))
 .PHONY: run tables test lint schema bench
 
 run: .venv/installed
-	$(BIN)/sqdp run configs/maxquad.yaml
+	$(BIN)/sqdp run configs/maxquad.yaml --out out/maxquad
 
 tables: .venv/installed$(if $(SCHEDULER),-dev)
 	$(BIN)/sqdp run $(CONFIGS) --jobs $(JOBS) $(if $(filter-out 0,$(RESUME)),--resume) $(if $(SCHEDULER),--scheduler $(SCHEDULER))

@@ -12,9 +12,9 @@ cases:
   - {n: 10, T: 5, limit: 0.25}
   - {n: 10, T: 5, limit: 2}
 methods:
-  - {name: sddp, label: SDDP}
-  - {name: sqdp, label: SQDP scalar, curvature: scalar}
-  - {name: sqdp, label: SQDP matrix, curvature: matrix}
+  - {name: sddp, label: SDDP, passes: paper}
+  - {name: sqdp, label: SQDP scalar, passes: paper, curvature: scalar}
+  - {name: sqdp, label: SQDP matrix, passes: paper, curvature: matrix}
 stop: {rule: target, relative_tolerance: 1e-4, milestones: [1e-2, 1e-3, 1e-4], max_iterations: 1000, time_limit: 60}
 table: {rows: runs, columns: [milestones]}
 figure: milestones

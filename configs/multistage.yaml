@@ -12,7 +12,7 @@ cases:
   - {T: 3, n: 600, M: 5, lambda0: 1e6}
   - {T: 3, n: 200, M: 5, lambda0: 1e5}
 methods:
-  - {name: sqdp, label: SQDP, curvature: scalar}
-  - {name: sddp, label: SDDP}
+  - {name: sqdp, label: SQDP, passes: paper, curvature: scalar}
+  - {name: sddp, label: SDDP, passes: paper}
 stop: {rule: statistical, relative_tolerance: 0.1, window: 200, confidence: 0.95, max_iterations: 400}
 table: {rows: cases, columns: [cpu_seconds, bounds]}

@@ -12,8 +12,8 @@ cases:
   - {T: 3, n: 600, M: 5, lambda0: 1e6}
   - {T: 3, n: 200, M: 5, lambda0: 1e5}
 methods:
-  - {name: sqdp, label: SQDP, curvature: scalar}
-  - {name: sddp, label: SDDP}
+  - {name: sqdp, label: SQDP, passes: paper, curvature: scalar}
+  - {name: sddp, label: SDDP, passes: paper}
 stop: {rule: target, tolerance: 1e-5, milestones: [1e-1, 1e-3, 1e-5], max_iterations: 2000, time_limit: 60}
 repeats: {count: 5, budget: 0.3}
 table: {rows: runs, columns: [milestones]}

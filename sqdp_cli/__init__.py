@@ -13,17 +13,17 @@ if TYPE_CHECKING:
     from sqdp_cli.api.deterministic import minimize as minimize, qcsc as qcsc
     from sqdp_cli.api.policy import Policy as Policy, Value as Value
     from sqdp_cli.api.stochastic import Training as Training, train as train
-    from sqdp_cli.errors import InputError as InputError, RunError as RunError
+    from sqdp_cli.core.errors import InputError as InputError, RunError as RunError
+    from sqdp_cli.evaluation.simulation import Simulation as Simulation
     from sqdp_cli.formats.reading import read_model as read_model
     from sqdp_cli.models.convex import ConvexProblem as ConvexProblem
     from sqdp_cli.models.graphs.multistage import MultistageModel as MultistageModel
-    from sqdp_cli.models.graphs.risk import Risk as Risk
     from sqdp_cli.models.processes.autoregression import Autoregression as Autoregression
     from sqdp_cli.models.processes.independent import independent as independent
     from sqdp_cli.models.processes.markov_chain import MarkovChain as MarkovChain
+    from sqdp_cli.models.risk.mean_and_tail import Risk as Risk
     from sqdp_cli.models.stages.stage import Stage as Stage
     from sqdp_cli.models.two_stage import TwoStageModel as TwoStageModel
-    from sqdp_cli.policies.evaluation.simulation import Simulation as Simulation
     from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank as DiagonalPlusLowRank
     from sqdp_cli.solvers.programs.sets import Ball as Ball
 
@@ -33,9 +33,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "api.deterministic": ("minimize", "qcsc"),
     "api.policy": ("Policy", "Value"),
-    "models.graphs.risk": ("Risk",),
+    "models.risk.mean_and_tail": ("Risk",),
     "api.stochastic": ("Training", "train"),
-    "errors": ("InputError", "RunError"),
+    "core.errors": ("InputError", "RunError"),
     "models.convex": ("ConvexProblem",),
     "models.graphs.multistage": ("MultistageModel",),
     "models.processes.autoregression": ("Autoregression",),
@@ -44,7 +44,7 @@ _HOMES = {
     "formats.reading": ("read_model",),
     "models.stages.stage": ("Stage",),
     "models.two_stage": ("TwoStageModel",),
-    "policies.evaluation.simulation": ("Simulation",),
+    "evaluation.simulation": ("Simulation",),
     "solvers.programs.hessian": ("DiagonalPlusLowRank",),
     "solvers.programs.sets": ("Ball",),
 }

@@ -12,8 +12,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from sqdp_cli import __version__, interrupts
-from sqdp_cli.errors import InputError, RunError
+from sqdp_cli import __version__
+from sqdp_cli.core import interrupts
+from sqdp_cli.core.errors import InputError, RunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -201,7 +202,7 @@ def report(
 ) -> None:
     """Compare results with the paper, in README.md of their folder."""
     with _exit_codes():
-        from sqdp_cli.backups import replacing
+        from sqdp_cli.core.backups import replacing
         from sqdp_cli.reports.paper.document import write_report
 
         with replacing(folder, ["README.md", "performance_profile.png"]):

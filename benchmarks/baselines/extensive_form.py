@@ -5,14 +5,14 @@ import time
 import highspy
 import numpy as np
 
-from sqdp_cli.methods.multistage.tree import ExtensiveForm
+from sqdp_cli.methods.multistage.tree import TreeProgram
 from sqdp_cli.models.graphs.multistage import graph_of
 
 
 def solve(model, time_limit):
     """The optimum of a minimisation, or else HiGHS's status, and the CPU time of the solve alone."""
     graph = graph_of(model)
-    form = ExtensiveForm(graph)
+    form = TreeProgram(graph)
     cost, lower, upper, row_lower, row_upper = (vector[0] for vector in form.batch[:5])
     rows = form.program.rows
     highs = highspy.Highs()

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from sqdp_cli.api.options import prepare
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError, RunError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError, RunError
 from sqdp_cli.methods.base import Step
 from sqdp_cli.models.convex import BoundsLike, ConstraintsLike, ConvexProblem
 from sqdp_cli.runs.result import Record

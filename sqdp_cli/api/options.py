@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sqdp_cli import names
-from sqdp_cli.errors import InputError
+from sqdp_cli.core import names
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.parameters import Count, Parameters, Seed, validate
 from sqdp_cli.methods.base import Context
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.parameters import Count, Parameters, Seed, validate
 from sqdp_cli.runs.driver import Driver
 from sqdp_cli.runs.rules.registry import check_stop
 from sqdp_cli.runs.rules.stop import Stop

@@ -11,27 +11,29 @@ from typing import Annotated, Any, NamedTuple, cast
 import numpy as np
 from pydantic import Field
 
-from sqdp_cli import limits
 from sqdp_cli.api.situations import own_layout, situation, start_of
-from sqdp_cli.arrays import Array, VectorLike
-from sqdp_cli.errors import InputError, located
-from sqdp_cli.files import write_atomically
+from sqdp_cli.core import limits
+from sqdp_cli.core.arrays import Array, VectorLike
+from sqdp_cli.core.errors import InputError, RunError, located
+from sqdp_cli.core.files import write_atomically
+from sqdp_cli.core.parameters import Count, Fraction, NonNegative, Parameters, Seed, validate
+from sqdp_cli.evaluation.simulating import simulate
+from sqdp_cli.evaluation.simulation import Simulation
 from sqdp_cli.methods.base import Context
 from sqdp_cli.models.graphs.graph import Graph, Node
 from sqdp_cli.models.graphs.multistage import MultistageModel, Scenario, graph_of
-from sqdp_cli.models.graphs.scenarios import Given, GivenPaths, from_scenarios
+from sqdp_cli.models.graphs.scenarios import Given, Scenarios, from_scenarios
 from sqdp_cli.models.graphs.windows import from_history
 from sqdp_cli.models.processes.history import HistoryLike
 from sqdp_cli.models.stages.vector_map import flattened
-from sqdp_cli.parameters import Count, Fraction, NonNegative, Parameters, Seed, validate
 from sqdp_cli.policies import policy_file
+from sqdp_cli.policies.contract import Move
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.evaluation.multipliers import Multipliers, multipliers_of
-from sqdp_cli.policies.evaluation.simulation import Simulation, simulate
-from sqdp_cli.policies.evaluation.values import curvature_at, value_at
-from sqdp_cli.policies.given_outcomes import GivenOutcomes
-from sqdp_cli.policies.node_problem import NodeProblems, StageError
+from sqdp_cli.policies.cut_policy import CutPolicy
+from sqdp_cli.policies.multipliers import Multipliers, multipliers_of
+from sqdp_cli.policies.node_problem import in_words
 from sqdp_cli.policies.reusing import with_borrowed_cuts
+from sqdp_cli.policies.values import curvature_at, value_at
 from sqdp_cli.runs.display import is_quiet, shown_share
 from sqdp_cli.runs.driver import blas
 from sqdp_cli.solvers.programs.program import INFEASIBLE
@@ -170,20 +172,21 @@ class Policy:
         n = max(nodes, key=nodes.__getitem__)
         node = graph.nodes[n]
         deciding = self._deciding()
-        _check_has_cuts(deciding.problems.cost_to_go, n)
+        _check_has_cuts(deciding.cost_to_go, n)
         if multipliers and "multipliers" in node.data.variables.sizes:
             raise InputError(f"{node.label}: a variable is named 'multipliers', so they cannot be listed beside it")
         incoming = given_state / node.stage.incoming_units
         if isinstance(outcome, Mapping):
             given = Given(n, _FIRST, flattened([outcome]), lambda path: outcome, lambda path: node.label)
-            problem, outcomes, decisions = deciding.decide(given, incoming[None])
+            decided = deciding.decide(Move(0, n, _FIRST, given), incoming[None])
         else:
-            problem, outcomes, decisions = deciding.decide_listed(n, _outcome_index(node, outcome), incoming)
-        if not decisions.is_feasible:
-            raise StageError(problem, outcomes[0], incoming, INFEASIBLE)
-        named = node.data.variables.split(decisions.variables[0] * problem.stage.variable_units + 0.0)
+            decided = deciding.decide_listed(n, _outcome_index(node, outcome), incoming)
+        assert decided.outcomes is not None
+        if not decided.decisions.is_feasible:
+            raise RunError(in_words(node.label, decided.stage, decided.outcomes[0], incoming, INFEASIBLE))
+        named = node.data.variables.split(decided.decisions.variables[0] * node.stage.variable_units + 0.0)
         if multipliers:
-            found = multipliers_of(problem, decisions, _FIRST, outcomes)
+            found = multipliers_of(decided, _FIRST)
             named["multipliers"] = Multipliers({name: float(values[0]) for name, values in found.items()})
         return named
 
@@ -277,10 +280,10 @@ class Policy:
         if initial_state is not None or past is not None:
             graph = graph.restarted(*start_of(graph, initial_state, past))
         paths = _given_paths(graph, scenarios, history, past, given.stages) or given.samples
-        cost_to_go = with_borrowed_cuts(replace(self._cost_to_go, graph=graph))
+        policy = CutPolicy(with_borrowed_cuts(replace(self._cost_to_go, graph=graph)), Solver())
         rng = Context(seed=given.seed).rng("evaluation")
         with blas().limit(limits=1), shown_share("simulation", is_quiet(progress)) as report:
-            return simulate(cost_to_go, paths, rng, given.confidence, given.tail, multipliers, given.stages, report)
+            return simulate(policy, paths, rng, given.confidence, given.tail, multipliers, given.stages, report)
 
     def curvature(self, stage: int | str) -> Array:
         """Give the curvature of the cuts on a stage's value.
@@ -306,12 +309,12 @@ class Policy:
         size = own_layout(graph, n).size
         return curvature.rescaled(1 / graph.nodes[n].stage.incoming_units, graph.cost_unit).dense()[:size, :size]
 
-    def _deciding(self) -> GivenOutcomes:
+    def _deciding(self) -> CutPolicy:
         """The solvers stay warm from call to call. Each thread has its own."""
         live = vars(self).get("_live") or vars(self).setdefault("_live", threading.local())
         if not hasattr(live, "deciding"):
-            live.deciding = GivenOutcomes(NodeProblems(with_borrowed_cuts(self._cost_to_go), Solver()))
-        deciding: GivenOutcomes = live.deciding
+            live.deciding = CutPolicy(with_borrowed_cuts(self._cost_to_go), Solver())
+        deciding: CutPolicy = live.deciding
         return deciding
 
 
@@ -338,7 +341,7 @@ def _outcome_index(node: Node, number: object) -> int:
     return int(number) - 1
 
 
-def _given_paths(graph: Graph, scenarios: Any, history: Any, past: Any, stages: int | None) -> GivenPaths | None:
+def _given_paths(graph: Graph, scenarios: Any, history: Any, past: Any, stages: int | None) -> Scenarios | None:
     if history is not None:
         if scenarios is not None or past is not None:
             raise InputError("a `history` brings its own paths and their past; leave `scenarios` and `past` out")

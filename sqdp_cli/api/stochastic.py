@@ -9,7 +9,7 @@ from typing import Any, Literal, TypedDict, Unpack
 
 from sqdp_cli.api.options import prepare
 from sqdp_cli.api.policy import Policy, policy_of
-from sqdp_cli.errors import InputError, RunError, StoppedError, warn
+from sqdp_cli.core.errors import InputError, RunError, StoppedError, warn
 from sqdp_cli.methods.base import RuleName, Step
 from sqdp_cli.methods.registry import default_method
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
@@ -19,6 +19,7 @@ from sqdp_cli.policies.reusing import CAVEATS, copy_for
 from sqdp_cli.runs.display import Display, is_quiet
 from sqdp_cli.runs.result import Record, Status
 from sqdp_cli.runs.spreading import spread
+from sqdp_cli.training.passes.choosing import PassesName
 
 
 class TrainOptions(TypedDict, total=False):
@@ -37,6 +38,7 @@ class TrainOptions(TypedDict, total=False):
     seed: int
     threads: int
     solver: Literal["auto", "highs", "osqp", "daqp", "clarabel"]
+    passes: PassesName | None
     curvature: Literal["matrix", "scalar"] | float
     cuts: Literal["affine", "quadratic"]
     kappa: float | None
@@ -152,6 +154,11 @@ def train(
         solver: The library to try first: "highs", "osqp", "daqp" or "clarabel". The default, "auto", chooses for
             each stage. Every answer is checked, whoever gave it.
 
+    Options for "sqdp" and "sddp":
+        passes: How an iteration goes. "paper" takes one path forward and backward. "rounds" takes many paths at
+            once, with sweeps if there are few states, and level steps on two stages. The default, "auto", chooses.
+            Under the rules "iterations", "target", "stall" and "statistical" the default stays with the paper.
+
     Options for "sqdp":
         curvature: That of the cuts. The default, "matrix", derives a matrix from the stages' Hessians. "scalar" is
             the paper's multiple of the identity, and a number is that multiple for all stages.
@@ -216,7 +223,7 @@ def train(
     with spread(driver.method, scheduler, driver.stop.time_limit) as workers, display.shown():
         driver.context = replace(driver.context, workers=workers)
         result = driver.run()
-        driver.judge()
+        driver.evaluate()
     display.conclude(driver.method.name, result)
     if isinstance(driver.error, StageError):
         with tempfile.NamedTemporaryFile(prefix="subproblem-", suffix=".lp", delete=False) as file:

@@ -5,15 +5,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sqdp_cli import building, interrupts
-from sqdp_cli.errors import RunError
+from sqdp_cli.core import building, interrupts
+from sqdp_cli.core.errors import RunError
 
 SHORT_BUILD = 2.0  # seconds. Up to here a build is not shown, stopped or charged to the time limit
 _LINE_SECONDS = 5.0
 
 
 class _OutOfTime(BaseException):
-    """It passes through the user's function, whatever errors that catches."""
+    """This exception passes through the user's function, whatever errors that catches."""
 
 
 @contextmanager

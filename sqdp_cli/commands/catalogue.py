@@ -9,14 +9,14 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
-from sqdp_cli.backups import moved_aside
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.backups import moved_aside
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.files import content_hash, write_atomically
+from sqdp_cli.core.parameters import Parameters
 from sqdp_cli.experiments.config import Config, MethodEntry
 from sqdp_cli.experiments.loading import bundled_configs, load_config
 from sqdp_cli.experiments.plan import shown
-from sqdp_cli.files import content_hash, write_atomically
 from sqdp_cli.methods.registry import METHODS
-from sqdp_cli.parameters import Parameters
 from sqdp_cli.problems.registry import PROBLEMS
 from sqdp_cli.runs.rules.stop import Stop
 from sqdp_cli.solvers.solver import SOLVERS

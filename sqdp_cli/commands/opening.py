@@ -4,14 +4,14 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sqdp_cli import names
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import names
+from sqdp_cli.core.errors import InputError, located
+from sqdp_cli.core.parameters import validate
 from sqdp_cli.experiments.yaml_reader import parse_yaml
 from sqdp_cli.models.graphs.multistage import MultistageModel, with_risk
-from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.problem import Problem
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.models.two_stage import TwoStageModel
-from sqdp_cli.parameters import validate
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.external import FileProblem, PythonProblem
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from sqdp_cli import backups, interrupts, names
 from sqdp_cli.commands.build_progress import watched_build
 from sqdp_cli.commands.catalogue import wrapped
-from sqdp_cli.errors import InputError, RunError, located
+from sqdp_cli.core import backups, interrupts, names
+from sqdp_cli.core.errors import InputError, RunError, located
 from sqdp_cli.experiments.cluster import cluster
 from sqdp_cli.experiments.loading import find_config, load_config
 from sqdp_cli.experiments.plan import Experiment, plan

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from sqdp_cli import backups, names
 from sqdp_cli.api.policy import policy_of
 from sqdp_cli.commands.build_progress import watched_build
 from sqdp_cli.commands.opening import Source, as_multistage, open_model
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import backups, names
+from sqdp_cli.core.errors import InputError, located
+from sqdp_cli.core.files import write_atomically
+from sqdp_cli.evaluation.simulation import Simulation, by_label
 from sqdp_cli.experiments.provenance import FORMAT_VERSION
 from sqdp_cli.experiments.store import locked
-from sqdp_cli.files import write_atomically
 from sqdp_cli.models.graphs.multistage import graph_of
 from sqdp_cli.policies import policy_file
-from sqdp_cli.policies.evaluation.simulation import Simulation
-from sqdp_cli.policies.evaluation.trajectories import by_label
 
 _OUTPUTS = ("trajectories.csv", "simulation.json", "fans.png", "marginal_values.png")
 _MOST_NAMED = 10  # paths that fail
@@ -47,8 +46,8 @@ def simulate(
         raise InputError(f"{model}: the model has no validation scenarios")
     with located("--plot"):
         labels = dict.fromkeys(label for stage in stages for label in stage.variables.shown_labels())
-        if graph.timeline is not None and graph.timeline.law is not None:
-            labels |= dict.fromkeys(graph.timeline.law.series.labels())
+        if graph.timeline is not None and graph.timeline.process is not None:
+            labels |= dict.fromkeys(graph.timeline.process.series.labels())
         plotted = [names.resolve("variable", label, labels) for label in plotted]
     with located(model):
         simulation = policy.simulate(

@@ -6,11 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sqdp_cli import interrupts, machine
 from sqdp_cli.commands.build_progress import SHORT_BUILD, watched_build
 from sqdp_cli.commands.opening import Source, as_multistage, open_model
 from sqdp_cli.commands.run import Job, complete
-from sqdp_cli.errors import InputError, located, warn
+from sqdp_cli.core import interrupts, machine
+from sqdp_cli.core.errors import InputError, located, warn
+from sqdp_cli.core.parameters import validate
 from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.config import Config
 from sqdp_cli.experiments.plan import plan, with_settings
@@ -18,8 +19,7 @@ from sqdp_cli.experiments.schedulers import here
 from sqdp_cli.experiments.store import locked
 from sqdp_cli.methods.registry import default_method
 from sqdp_cli.models.graphs.multistage import graph_of
-from sqdp_cli.models.graphs.risk import Risk
-from sqdp_cli.parameters import validate
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.reusing import check_bound
 from sqdp_cli.reports.summary import summary

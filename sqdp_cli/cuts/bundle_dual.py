@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from sqdp_cli.arrays import Array, GrowingArray
+from sqdp_cli.core.arrays import Array, GrowingArray
 from sqdp_cli.solvers.checking.tolerances import NO_GAIN, TERM_ROUNDING
 from sqdp_cli.solvers.programs.program import AffineCuts
 

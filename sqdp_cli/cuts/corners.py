@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import HalfspaceIntersection, QhullError
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.programs.program import AffineCuts
 
 _PROBES = 33  # points a side, in the search for one inside the region

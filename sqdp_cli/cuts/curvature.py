@@ -6,7 +6,7 @@ lowering H, only lowers P. So wherever rounding leaves a rank in doubt, the choi
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, Matrix, dense
+from sqdp_cli.core.arrays import Array, Matrix, dense
 from sqdp_cli.solvers.programs.hessian import Hessian
 
 _SHRINK = 1e-11

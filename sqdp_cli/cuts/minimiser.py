@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.bundle_dual import BundleDual, Minimum
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.solvers.checking.tolerances import USABLE

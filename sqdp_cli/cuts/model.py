@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.checking.tolerances import NO_GAIN, SUM_ROUNDING, TERM_ROUNDING
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import AffineCuts
@@ -75,7 +75,7 @@ class CutModel:
         return float(rises[rising].sum()) / len(points)
 
     def rescaled(self, units: Array, multiple: float) -> "CutModel":
-        """That multiple of the model, in a state that is measured in these units."""
+        """Return a multiple of the model, in a state that is measured in these units."""
         model, count = CutModel(self.curvature.rescaled(units, multiple)), len(self)
         model.affine_cuts.replace(
             self.affine_cuts.slopes[:count] * (units * multiple), self.affine_cuts.intercepts * multiple

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.programs.sets import Ball, FeasibleSet
 
 _LARGE_START = 1e3  # squares of this size cost six digits

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 
-from sqdp_cli import interrupts
-from sqdp_cli.backups import moved_aside
-from sqdp_cli.files import content_hash, write_atomically
+from sqdp_cli.core import interrupts
+from sqdp_cli.core.backups import moved_aside
+from sqdp_cli.core.files import content_hash, write_atomically
 from sqdp_cli.policies import policy_file
 from sqdp_cli.runs.driver import Driver
 

@@ -7,11 +7,11 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-from sqdp_cli.clusters import LOOK_SECONDS, Connection, connect, tidy_up
+from sqdp_cli.core.clusters import LOOK_SECONDS, Connection, connect, tidy_up
+from sqdp_cli.core.versions import code_hash
 from sqdp_cli.experiments import cluster_worker
 from sqdp_cli.experiments.schedulers import Finished, Scheduler, Task, Watcher
 from sqdp_cli.runs.result import Result
-from sqdp_cli.versions import code_hash
 
 
 @contextmanager

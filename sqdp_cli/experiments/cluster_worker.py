@@ -15,10 +15,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from sqdp_cli.core.versions import code_hash
 from sqdp_cli.experiments.execution import execute
 from sqdp_cli.experiments.plan import Run
 from sqdp_cli.runs.result import Result
-from sqdp_cli.versions import code_hash
 
 _START = f"from {__name__} import serve; serve()"
 _children: dict[int, tuple[str, "subprocess.Popen[bytes]"]] = {}  # a thread's last command, and its process

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
-from sqdp_cli.parameters import Count, Parameters, Positive, Seed
+from sqdp_cli.core.parameters import Count, Parameters, Positive, Seed
 from sqdp_cli.runs.rules.stop import Stop
 
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TextIO
 
-from sqdp_cli import interrupts
-from sqdp_cli.errors import InputError, RunError
+from sqdp_cli.core import interrupts
+from sqdp_cli.core.errors import InputError, RunError
 from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.plan import Run
 from sqdp_cli.formats.python.user_code import explain
@@ -39,7 +39,7 @@ def execute(run: Run, log_path: Path, progress: Progress, checkpoints: Checkpoin
         _repeat(run, result, started)
     except InputError as error:
         return Result("failed", reason=str(error))
-    driver.judge()
+    driver.evaluate()
     if isinstance(driver.error, OSError) and explain(driver.error) is None:
         raise OSError(driver.error.errno, driver.error.strerror, str(log_path))
     if isinstance(driver.error, StageError):

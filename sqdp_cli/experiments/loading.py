@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sqdp_cli import limits, names
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import limits, names
+from sqdp_cli.core.errors import InputError, located
+from sqdp_cli.core.files import read_text
+from sqdp_cli.core.parameters import validate
 from sqdp_cli.experiments.config import Config
 from sqdp_cli.experiments.yaml_reader import parse_yaml
-from sqdp_cli.files import read_text
-from sqdp_cli.parameters import validate
 
 _PACKAGE = Path(__file__).parents[1]
 _SHORTHANDS = {"problem": "name", "method": "name", "stop": "rule", "repeats": "count", "figure": "kind"}

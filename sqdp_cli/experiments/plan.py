@@ -11,20 +11,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from sqdp_cli import limits, names
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import limits, names
+from sqdp_cli.core.errors import InputError, located
+from sqdp_cli.core.files import content_hash
+from sqdp_cli.core.parameters import validate
 from sqdp_cli.experiments.config import Config, MethodEntry, Repeats, SeedRange
-from sqdp_cli.files import content_hash
 from sqdp_cli.methods.base import Method
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.models.convex import ConvexProblem
 from sqdp_cli.models.problem import KindName, Problem
-from sqdp_cli.parameters import validate
-from sqdp_cli.policies.spreading.team import Workers
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.registry import PROBLEMS
 from sqdp_cli.runs.rules.registry import check_stop
 from sqdp_cli.runs.rules.stop import Stop
+from sqdp_cli.training.spreading.coordinator import Workers
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Run:
         } | ({"reports_tail": True} if self.reports_tail else {})
 
     def changed_files(self, suffix: str = "") -> list[Path]:
-        """Those with this ending that are no longer as they were planned."""
+        """List the files with this ending that are no longer as they were planned."""
         return [file for file, was in self.files.items() if file.name.endswith(suffix) and content_hash(file) != was]
 
     @cached_property

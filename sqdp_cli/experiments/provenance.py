@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from sqdp_cli.versions import code_hash, versions
+from sqdp_cli.core.versions import code_hash, versions
 
 FORMAT_VERSION = 1  # of a results folder
 _PACKAGE = Path(__file__).parents[1]

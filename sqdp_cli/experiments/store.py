@@ -8,13 +8,13 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.files import remove_leftovers, write_atomically
+from sqdp_cli.core.versions import code_hash
 from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.plan import Run
 from sqdp_cli.experiments.provenance import FORMAT_VERSION
-from sqdp_cli.files import remove_leftovers, write_atomically
 from sqdp_cli.runs.result import Record, Result
-from sqdp_cli.versions import code_hash
 
 _RUN_FILE = re.compile(r"([a-z0-9-]+-[0-9a-f]{10})\.(csv|partial\.csv|json|policy\.json|lp)")
 

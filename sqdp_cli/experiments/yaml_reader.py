@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 import yaml
 
-from sqdp_cli import limits
-from sqdp_cli.errors import InputError
+from sqdp_cli.core import limits
+from sqdp_cli.core.errors import InputError
 
 _COMMA = "write numbers with a decimal point, and put a space after each comma that separates values"
 _PLAIN_VALUES = {

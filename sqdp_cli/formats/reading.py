@@ -4,15 +4,15 @@ from pathlib import Path
 
 from pydantic import Field
 
-from sqdp_cli import limits
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import limits
+from sqdp_cli.core.errors import InputError, located
+from sqdp_cli.core.parameters import Count, Parameters, validate
 from sqdp_cli.formats.smps.files import smps_files
 from sqdp_cli.formats.smps.model import read_smps
 from sqdp_cli.formats.sof.model import read_sof
 from sqdp_cli.models.graphs.multistage import MultistageModel
-from sqdp_cli.models.graphs.risk import Risk
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.models.two_stage import TwoStageModel
-from sqdp_cli.parameters import Count, Parameters, validate
 
 
 class _Sample(Parameters):

@@ -1,23 +1,24 @@
 """The contract between a method and the driver."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.parameters import Parameters
 from sqdp_cli.models.convex import ConvexProblem, Oracle
 from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.layers import NodeStates
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import KindName, Problem, kind_of
-from sqdp_cli.parameters import Parameters
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.progress import Progress
-from sqdp_cli.policies.spreading.team import Team, Workers
+from sqdp_cli.policies.effort import Effort
 from sqdp_cli.solvers.solver import Solver
+from sqdp_cli.training.spreading.coordinator import Coordinator, Workers
 
 RuleName: TypeAlias = Literal[
     "auto", "iterations", "gap", "target", "residual", "excess", "statistical", "exact", "sampled-gap", "stall"
@@ -36,7 +37,7 @@ class SampleMeter(Protocol):
     """What a method that samples can work out about its point, when a stopping rule asks."""
 
     def standard_error(self) -> float:
-        """Of the sample's mean cost."""
+        """Return the standard error of the sample's mean cost."""
 
     def excess(self, allowed: float) -> float:
         """An estimate of the point's cost less the optimum. It need only be exact enough to compare with `allowed`."""
@@ -56,6 +57,7 @@ class Step:
     note: str | None = None  # a caveat on these numbers
     box: float | None = None  # the half-width of a box that the method added, and that its lower bound assumes
     stuck: bool = False  # rounding keeps the method from getting any further
+    may_be_optimal: bool = True  # False while the method itself sees that a check cannot pass
     meter: SampleMeter | None = None
 
 
@@ -67,7 +69,8 @@ class Context:
     seed: int = 0
     tolerance: float = 1e-6  # the accuracy that the run aims at
     allowed: Callable[[float], float] = lambda value: 1e-6  # the gap that ends the run, at a value of this size
-    rule: str = "iterations"  # the name of the stopping rule
+    has_papers_rule: bool = False  # then the default of `passes` stays near the paper
+    needs_costs: bool = False  # an estimate from each iteration, for the stopping rule
     sign: float = 1.0  # -1 if the user maximises
     cost_unit: float = 1.0
     folder: Path = Path()
@@ -86,8 +89,9 @@ class Work:
     steps: Iterator[Step]
     oracle: Oracle | None = None
     policy: CostToGo | None = None
-    progress: Progress = field(default_factory=Progress)  # of the policy's training
-    team: Team | None = None
+    effort: Effort = field(default_factory=Effort)  # of the policy's training
+    propose: Callable[[Sequence[NodeStates]], None] = lambda points: None  # trial points for the next step
+    coordinator: Coordinator | None = None
 
 
 class Method(Parameters):

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict
 
-from sqdp_cli import names
-from sqdp_cli.arrays import Array, as_numbers
-from sqdp_cli.errors import InputError, RunError
+from sqdp_cli.core import names
+from sqdp_cli.core.arrays import Array, as_numbers
+from sqdp_cli.core.errors import InputError, RunError
 from sqdp_cli.formats.python.user_code import Factory
 from sqdp_cli.methods.base import Context, Method, RuleName, Rules, Step, Work
 from sqdp_cli.models.convex import ConvexProblem, Oracle

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sqdp_cli.arrays import Array, as_bounds, as_matrix, as_numbers, as_vector
+from sqdp_cli.core.arrays import Array, as_bounds, as_matrix, as_numbers, as_vector
+from sqdp_cli.core.errors import InputError, RunError, located
 from sqdp_cli.cuts.origin import moved_back, origin_for, seen_from
-from sqdp_cli.errors import InputError, RunError, located
 from sqdp_cli.solvers.programs.hessian import Hessian, HessianLike, as_hessian
 from sqdp_cli.solvers.programs.program import INFEASIBLE, UnsolvedError
 from sqdp_cli.solvers.programs.sets import Ball, FeasibleSet, Projector

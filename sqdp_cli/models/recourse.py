@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, compact, dense, rescaled
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array, Matrix, compact, dense, rescaled
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage_data import Outcome, StageData

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sqdp_cli.arrays import Array, MatrixLike, as_bounds, as_matrix, as_numbers, as_vector, dense
-from sqdp_cli.errors import InputError, RunError, located
+from sqdp_cli.core.arrays import Array, MatrixLike, as_bounds, as_matrix, as_numbers, as_vector, dense
+from sqdp_cli.core.errors import InputError, RunError, located
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.recourse import RecourseProgram, SecondStage, first_stage_of, of_graph
 from sqdp_cli.models.stages.layout import Layout

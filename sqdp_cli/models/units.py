@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg, splu
 
-from sqdp_cli import building
-from sqdp_cli.arrays import Array, Matrix, entries, rescaled
+from sqdp_cli.core import building
+from sqdp_cli.core.arrays import Array, Matrix, entries, rescaled
 from sqdp_cli.solvers.programs.parametric import Parametric
 from sqdp_cli.solvers.programs.program import Batch, Program
 
@@ -113,7 +113,7 @@ class _Equations:
         return found
 
     def _relations_squared(self) -> Matrix:
-        """It weighs on each change of the unknowns, which start from zero, so the relations keep holding."""
+        """Return a penalty on each change of the unknowns. They start from zero, so the relations keep holding."""
         if not self._relations:
             return sparse.csr_array((self.unknowns, self.unknowns))
         unknowns, blocks = zip(*self._relations, strict=True)

@@ -1,1 +1,1 @@
-"""Policies of multistage models: their cuts, stage problems, evaluation and files."""
+"""What a policy is: its contract, its cuts, its stage problems and its file."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.graphs.graph import Graph
 
@@ -40,7 +40,9 @@ class CostToGo:
     feasibility_cuts: list[list[FeasibilityCut]]
     iterations: int = 0
     bound: float | None = None  # the user's, if the cuts rest on one; as a minimum, in the user's units
-    floors: dict[int, float] = field(default_factory=dict)  # by node, the derived bounds that they rest on, likewise
+    initial_bounds: dict[int, float] = field(
+        default_factory=dict
+    )  # by node, the derived bounds that they rest on, likewise
     fit: Fit = "known"
 
     def model(self, node: int) -> CutModel:
@@ -64,4 +66,10 @@ class CostToGo:
             units = theirs.stage.state_units / ours.stage.state_units
             models.append(None if model is None else model.rescaled(units, self.graph.cost_unit / graph.cost_unit))
             feasibility_cuts.append([cut._replace(slope=cut.slope * units) for cut in cuts])
-        return replace(self, graph=graph, models=models, feasibility_cuts=feasibility_cuts, floors=dict(self.floors))
+        return replace(
+            self,
+            graph=graph,
+            models=models,
+            feasibility_cuts=feasibility_cuts,
+            initial_bounds=dict(self.initial_bounds),
+        )

@@ -1,35 +1,25 @@
-"""The policy's decisions in outcomes that the stages do not list, in batches. All is in scaled units."""
-
-from typing import Any, NamedTuple
+"""Outcomes that a stage does not list, mapped straight into a warm solver. All is in scaled units."""
 
 import numpy as np
 
-from sqdp_cli.arrays import NO_BOUND, Array
-from sqdp_cli.errors import located
-from sqdp_cli.models.graphs.scenarios import Given
+from sqdp_cli.core.arrays import NO_BOUND, Array
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.models.stages.stage_data import Outcome
-from sqdp_cli.models.stages.vector_map import VectorMap, signature
-from sqdp_cli.policies.node_problem import NodeProblem, NodeProblems
+from sqdp_cli.models.stages.vector_map import VectorMap
+from sqdp_cli.policies.node_problem import NodeProblem
 from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.programs.program import Batch
 
-_LARGEST = NO_BOUND / 1000  # of a value; a larger one may stand for no limit, which the checks of an outcome know
+LARGEST = NO_BOUND / 1000  # of a value; a larger one may stand for no limit, which the checks of an outcome know
 
 
-class Decided(NamedTuple):
-    problem: NodeProblem
-    outcomes: Array  # for each instance, one of the problem's with the same matrices
-    decisions: Decisions
-
-
-class _Pattern:
+class Pattern:
     """Outcomes of one stage whose vectors are affine in their values. The first of them lends its matrices."""
 
     def __init__(self, stage: ScaledStage, outcome: Outcome, vectors: VectorMap, values: Array) -> None:
         self.stage = stage.with_only([outcome])
-        self._least = np.maximum(vectors.least, -_LARGEST)
-        self._most = np.minimum(vectors.most, _LARGEST)
+        self._least = np.maximum(vectors.least, -LARGEST)
+        self._most = np.minimum(vectors.most, LARGEST)
         self._table = self.stage.program.tables[0]
         self._constant = vectors.constant * (stage.data.sign / stage.cost_unit)
         self._linear = self._constant[-1, :-1] + self._constant[:-1, -1]
@@ -91,60 +81,3 @@ class _Pattern:
             return None
         form = self._constant
         return table, np.vecdot(values.dot(form[:-1, :-1]) + self._linear, values) + form[-1, -1]
-
-
-class GivenOutcomes:
-    """It keeps what it has set up, so that later outcomes of the same form cost little more than their solve."""
-
-    def __init__(self, problems: NodeProblems) -> None:
-        self.problems = problems
-        self._nodes = problems.graph.nodes
-        self._patterns: dict[tuple[Any, ...], _Pattern | None] = {}  # by stage and form
-        self._live: dict[tuple[int, _Pattern], NodeProblem] = {}
-
-    def decide(self, given: Given, states: Array) -> Decided:
-        """Each of the given paths has a row of the states."""
-        if given.columns is not None and (pattern := self._pattern(given, given.columns)) is not None:
-            if (problem := self._live.get((given.node, pattern))) is None:
-                problem = self._live[given.node, pattern] = self._problem(given.node, pattern.stage)
-            if (decisions := pattern.decide(problem, states, _side_by_side(given.columns, len(states)))) is not None:
-                return Decided(problem, np.zeros(len(states), dtype=int), decisions)
-        shared: dict[Any, Any] = {}
-        checked = [self._checked(given, path, shared) for path in given.paths.tolist()]
-        problem = self._problem(given.node, self._nodes[given.node].stage.with_only(checked))
-        each = np.arange(len(states))
-        return Decided(problem, each, problem.decide(states, each))
-
-    def decide_listed(self, node: int, outcome: int, state: Array) -> Decided:
-        """One that cannot happen is in no node's problem, and is solved as if it were given."""
-        stage = self._nodes[node].stage
-        if stage.data.probabilities[outcome] > 0:
-            problem = self.problems[node]
-        else:
-            problem = self._problem(node, stage.with_only([stage.data.listed[outcome]]))
-            outcome = 0
-        return Decided(problem, np.array([outcome]), problem.decide(state[None], outcome))
-
-    def _pattern(self, given: Given, columns: list[Array]) -> _Pattern | None:
-        stage = self._nodes[given.node].stage
-        first = given.outcome(given.paths[0])
-        key = (stage, signature(first), *(column.shape[1:] for column in columns))
-        if key not in self._patterns:
-            if not all((np.abs(column[0]) <= _LARGEST).all() for column in columns):
-                return None
-            outcome = self._checked(given, given.paths[0], {})
-            vectors = stage.data.vector_map(first, outcome)
-            values = _side_by_side(columns, len(given.paths))[0]
-            self._patterns[key] = None if vectors is None else _Pattern(stage, outcome, vectors, values)
-        return self._patterns[key]
-
-    def _checked(self, given: Given, path: int, shared: dict[Any, Any]) -> Outcome:
-        with located(given.place(path)):
-            return self._nodes[given.node].data.outcome(given.outcome(path), shared)
-
-    def _problem(self, node: int, stage: ScaledStage) -> NodeProblem:
-        return NodeProblem(self.problems.cost_to_go, node, self.problems.solver, stage)
-
-
-def _side_by_side(columns: list[Array], count: int) -> Array:
-    return np.concatenate([np.zeros((count, 0)), *(column.reshape(count, -1) for column in columns)], axis=1)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import RunError
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.errors import RunError
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.progress import CALL_EFFORT, Progress, solve_effort
+from sqdp_cli.policies.effort import CALL_EFFORT, Effort, solve_effort
 from sqdp_cli.policies.ties import Ties, anchor_of
 from sqdp_cli.solvers.programs.parametric import Decisions, Parametric, Restart
 from sqdp_cli.solvers.programs.program import UNBOUNDED, UNSOLVED, Batch, UnsolvedError
@@ -20,6 +20,15 @@ _ADVICE = {
 }
 
 
+def in_words(label: str, stage: ScaledStage, outcome: int, state: Array, verdict: str) -> str:
+    """Say which instance of a stage has this verdict."""
+    named = zip(stage.data.incoming.labels()[:12], state * stage.incoming_units, strict=False)
+    shown = ", ".join(f"{name} = {value:.10g}" for name, value in named) + (", ..." if len(state) > 12 else "")
+    which = f"outcome {outcome + 1}" if stage.outcomes is stage.data.outcomes else "the given outcome"
+    where = f" for the incoming state ({shown})" if len(state) else ""
+    return f"{label}, {which} is {verdict}{where}."
+
+
 class StageError(RunError):
     def __init__(
         self, problem: "NodeProblem", outcome: int, state: Array, verdict: str, advice: str | None = None
@@ -29,15 +38,8 @@ class StageError(RunError):
         self.verdict = verdict
         self._problem = problem
         self._given_state = state * problem.stage.incoming_units
-        labels = problem.stage.data.incoming.labels()[:12]
-        entries = [f"{name} = {value:.10g}" for name, value in zip(labels, self._given_state, strict=False)]
-        shown = ", ".join(entries) + (", ..." if len(state) > 12 else "")
-        which = (
-            f"outcome {outcome + 1}" if problem.stage.outcomes is problem.stage.data.outcomes else "the given outcome"
-        )
         advice = _ADVICE.get(verdict, "") if advice is None else advice
-        where = f" for the incoming state ({shown})" if len(state) else ""
-        super().__init__(f"{problem.label}, {which} is {verdict}{where}. {advice}".strip())
+        super().__init__(f"{in_words(problem.label, problem.stage, outcome, state, verdict)} {advice}".strip())
 
     @property
     def description(self) -> str:
@@ -56,10 +58,10 @@ class NodeProblem:
         node: int,
         solver: Solver,
         stage: ScaledStage | None = None,
-        progress: Progress | None = None,
+        effort: Effort | None = None,
         is_training: bool = False,
     ) -> None:
-        self._progress = progress or Progress()
+        self._spent = effort or Effort()
         # Training's own choice among near ties matters to nobody, and its cuts change too often for a fixed basis.
         self._restart = None if is_training else Restart(None if stage else anchor_of(cost_to_go.graph, node))
         self.label = cost_to_go.graph.nodes[node].label
@@ -91,7 +93,7 @@ class NodeProblem:
         return self._solve(states, outcomes, self.ties.tilts(), None)
 
     def decide_with(self, states: Array, table: Batch, constants: Array) -> Decisions:
-        """The same for a problem with one outcome, whose vectors each state replaces by its row of the table."""
+        """Decide in a problem with one outcome, whose vectors each state replaces by its row of the table."""
         if self.feasibility_cuts:
             table = table.after_rows(np.array([cut.limit for cut in self.feasibility_cuts]))
         try:
@@ -100,7 +102,7 @@ class NodeProblem:
             raise StageError(self, 0, states[error.instance], error.verdict) from None
 
     def _solve(self, states: Array, outcomes: Array | int | None, tilts: Array | None, box: float | None) -> Decisions:
-        self._progress.effort += CALL_EFFORT + self._effort * len(states) * (self.outcomes if outcomes is None else 1)
+        self._spent.seconds += CALL_EFFORT + self._effort * len(states) * (self.outcomes if outcomes is None else 1)
         try:
             return self.repeated.solve(states, outcomes, tilts, box)
         except UnsolvedError as error:
@@ -124,10 +126,10 @@ class NodeProblems:
     """Each node's problem is set up when it is first needed, and again when its rows or its curvature change."""
 
     def __init__(
-        self, cost_to_go: CostToGo, solver: Solver, progress: Progress | None = None, is_training: bool = False
+        self, cost_to_go: CostToGo, solver: Solver, effort: Effort | None = None, is_training: bool = False
     ) -> None:
         self._is_training = is_training
-        self.progress = progress or Progress()
+        self.effort = effort or Effort()
         self.cost_to_go = cost_to_go
         self.graph = cost_to_go.graph
         self.solver = solver
@@ -141,7 +143,7 @@ class NodeProblems:
             or len(problem.feasibility_cuts) != len(self.cost_to_go.feasibility_cuts[node])
         ):
             problem = self._live[node] = NodeProblem(
-                self.cost_to_go, node, self.solver, None, self.progress, self._is_training
+                self.cost_to_go, node, self.solver, None, self.effort, self._is_training
             )
         return problem
 

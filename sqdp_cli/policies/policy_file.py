@@ -9,20 +9,20 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from sqdp_cli.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, dense
+from sqdp_cli.core.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, dense
+from sqdp_cli.core.errors import InputError, located, warn
+from sqdp_cli.core.files import read_json
+from sqdp_cli.core.parameters import Positive, validate
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.errors import InputError, located, warn
-from sqdp_cli.files import read_json
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.graphs.graph import ROOT, Graph
-from sqdp_cli.models.graphs.risk import Risk
-from sqdp_cli.parameters import Positive, validate
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut, Fit
 from sqdp_cli.policies.reusing import (
     check_bound,
-    check_floors,
+    check_initial_bounds,
     check_same_risk,
-    derived_floors,
+    derived_initial_bounds,
     first_difference,
     first_unlike,
     risk_in_effect,
@@ -51,7 +51,7 @@ class _Stage(_Entry):
     intercepts: list[float]
     feasibility_slopes: list[list[float]] = Field(default_factory=list)
     feasibility_limits: list[float] = Field(default_factory=list)
-    floor: float | None = None  # new in version 4
+    initial_bound: float | None = None  # new in version 4
 
 
 class _Risk(_Entry):
@@ -100,7 +100,7 @@ def dumps(cost_to_go: CostToGo) -> str:
                 intercepts=model.affine_cuts.intercepts.tolist(),
                 feasibility_slopes=[(cut.slope / node.stage.state_units).tolist() for cut in cuts],
                 feasibility_limits=[cut.limit for cut in cuts],
-                floor=cost_to_go.floors.get(n),
+                initial_bound=cost_to_go.initial_bounds.get(n),
             )
         )
     bound = None if cost_to_go.bound is None else graph.sign * cost_to_go.bound
@@ -150,7 +150,7 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = Fal
             trained if adopts_risk else graph, [None] * len(graph.nodes), [[] for _ in graph.nodes], file.iterations
         )
         cost_to_go.bound = None if file.bound is None else graph.sign * file.bound
-        cost_to_go.floors = _floors(file, graph, nodes)
+        cost_to_go.initial_bounds = _initial_bounds(file, graph, nodes)
         cost_to_go.fit = fit
         if graph.bound is not None:
             check_bound(cost_to_go, graph)
@@ -160,7 +160,7 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = Fal
             rows = zip(saved.feasibility_slopes, saved.feasibility_limits, strict=True)
             cost_to_go.feasibility_cuts[n] = [FeasibilityCut(np.array(slope) * units, limit) for slope, limit in rows]
         if file.model != graph.fingerprint and fit != "foreign":
-            check_floors(cost_to_go)
+            check_initial_bounds(cost_to_go)
         return cost_to_go
 
 
@@ -206,17 +206,21 @@ def _risk_as_released(file: _File, graph: Graph) -> Graph:
     return graph.with_risk(replace(graph.risk, nodes=names))
 
 
-def _floors(file: _File, graph: Graph, nodes: list[int]) -> dict[int, float]:
+def _initial_bounds(file: _File, graph: Graph, nodes: list[int]) -> dict[int, float]:
     """Older files do not hold the starting bounds of a cycle, so those are derived again."""
     if file.version > 3:
-        return {n: saved.floor for n, saved in zip(nodes, file.stages, strict=True) if saved.floor is not None}
+        return {
+            n: saved.initial_bound
+            for n, saved in zip(nodes, file.stages, strict=True)
+            if saved.initial_bound is not None
+        }
     if not graph.is_cyclic or file.bound is not None or (file.version < 3 and graph.bound is not None):
         return {}
     start = graph.given_state
     if file.initial_state is not None:
         start = as_vector("initial_state", file.initial_state, len(start))
     with suppress(InputError):  # a file before version 3 does not say that it had a `bound`
-        return derived_floors(graph.restarted(start, graph.arcs[ROOT]))
+        return derived_initial_bounds(graph.restarted(start, graph.arcs[ROOT]))
     return {}
 
 
@@ -246,5 +250,5 @@ def _checksum(file: _File, models: list[CutModel]) -> str:
         return digest((cuts, rows, risk)).hex() if start == (None,) * 3 else ""
     if file.version == 3:
         return digest((cuts, rows, risk, *start)).hex()
-    others = repr((start, file.units, file.cost_unit, file.fit, [stage.floor for stage in file.stages]))
+    others = repr((start, file.units, file.cost_unit, file.fit, [stage.initial_bound for stage in file.stages]))
     return digest((cuts, rows, risk, others)).hex()

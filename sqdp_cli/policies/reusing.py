@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.models.graphs.graph import Graph
-from sqdp_cli.models.graphs.risk import Risk
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.policies.cost_to_go import CostToGo, Fit
+from sqdp_cli.policies.initial_bounds import initial_bounds
 from sqdp_cli.policies.sketches import are_alike, sketches_of
-from sqdp_cli.policies.training.floors import floors
 from sqdp_cli.solvers.checking.tolerances import USABLE
 from sqdp_cli.solvers.solver import Solver
 
@@ -35,7 +35,7 @@ def copy_for(cost_to_go: CostToGo, graph: Graph) -> CostToGo:
     check_bound(cost_to_go, graph)
     copied = cost_to_go.copy(graph)
     if not is_same:
-        check_floors(copied)
+        check_initial_bounds(copied)
     return copied
 
 
@@ -53,21 +53,21 @@ def first_unlike(theirs: Array, ours: Array, graph: Graph) -> str | None:
     return next((node.label for node, *sketches in pairs if not are_alike(*sketches)), None)
 
 
-def derived_floors(graph: Graph) -> dict[int, float]:
+def derived_initial_bounds(graph: Graph) -> dict[int, float]:
     """Return what a cycle's training would start from with no `bound`, by node and in the user's units."""
     unbounded = graph.with_risk(None)
     unbounded.bound = None
-    found = floors(unbounded, Solver()) * graph.cost_unit
+    found = initial_bounds(unbounded, Solver()) * graph.cost_unit
     return {n: float(found[n]) for n in graph.order if graph.arcs[n]}
 
 
-def check_floors(cost_to_go: CostToGo) -> None:
+def check_initial_bounds(cost_to_go: CostToGo) -> None:
     """The first cuts on a cycle may hold only at the states that can be reached from where training started."""
-    if not cost_to_go.floors:
+    if not cost_to_go.initial_bounds:
         return
     graph = cost_to_go.graph
-    for n, needed in derived_floors(graph).items():
-        assumed = cost_to_go.floors.get(n, -np.inf)
+    for n, needed in derived_initial_bounds(graph).items():
+        assumed = cost_to_go.initial_bounds.get(n, -np.inf)
         if needed < assumed - USABLE * (graph.cost_unit + abs(assumed)):
             raise InputError(
                 "the policy's cuts hold only at the states that can be reached from the initial state of its training, "
@@ -94,11 +94,15 @@ def check_bound(cost_to_go: CostToGo, model: Graph) -> None:
 
 def risk_in_effect(graph: Graph) -> Risk | None:
     """Return the measure with the names of the nodes at which it applies, or with none if it applies at all."""
-    forks = [(node.name, fork) for node, fork in zip(graph.nodes, graph.forks, strict=False) if fork is not None]
-    nodes = [name for name, fork in forks if fork.risk is not None]
+    transitions = [
+        (node.name, transition)
+        for node, transition in zip(graph.nodes, graph.transitions, strict=False)
+        if transition is not None
+    ]
+    nodes = [name for name, transition in transitions if transition.measure is not None]
     if graph.risk is None or not nodes:
         return None
-    return replace(graph.risk, nodes=None if len(nodes) == len(forks) else nodes)
+    return replace(graph.risk, nodes=None if len(nodes) == len(transitions) else nodes)
 
 
 def _in_words(graph: Graph) -> str:
@@ -114,7 +118,7 @@ def with_borrowed_cuts(cost_to_go: CostToGo) -> CostToGo:
     They bound nothing there, so training never sees this.
     """
     timeline = cost_to_go.graph.timeline
-    if timeline is None or timeline.law is None:
+    if timeline is None or timeline.process is None:
         return cost_to_go
     models = list(cost_to_go.models)
     feasibility_cuts = list(cost_to_go.feasibility_cuts)
@@ -122,7 +126,7 @@ def with_borrowed_cuts(cost_to_go: CostToGo) -> CostToGo:
     for place in timeline.places:
         for level, node in enumerate(place.nodes):
             if cost_to_go.is_bare(node):
-                others = (place.nodes[other] for other in timeline.law.nearness(timeline.season_seen(place), level))
+                others = (place.nodes[other] for other in timeline.process.nearness(timeline.season_seen(place), level))
                 lender = next((other for other in others if not cost_to_go.is_bare(other)), node)
                 units = nodes[node].stage.state_units / nodes[lender].stage.state_units
                 models[node] = cost_to_go.model(lender).rescaled(units, 1.0)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, Matrix, entries, rescaled
+from sqdp_cli.core.arrays import Array, Matrix, entries, rescaled
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.stages.stage_data import Outcome, Quadratic, StageData
@@ -36,7 +36,7 @@ def sketches_of(graph: Graph, units: list[Array], cost_unit: float) -> Array:
 
 
 def sketches_of_version_3(graph: Graph) -> Array:
-    """Their unit is the largest number of each kind, so one huge number hides changes of the others."""
+    """Sketch in units of the largest number of each kind, so that one huge number hides changes of the others."""
     of_stage = cache(lambda data: _of_stage(data, data.outcomes, _beside_the_largest))
     return _with_arcs(graph, [of_stage(node.data) for node in graph.nodes], _beside_the_largest)
 

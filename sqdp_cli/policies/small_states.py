@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, dense
+from sqdp_cli.core.arrays import Array, dense
 from sqdp_cli.cuts.corners import Corners, Region, corners
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.policies.cost_to_go import CostToGo

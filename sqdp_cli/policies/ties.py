@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.solvers.checking.tolerances import FAR

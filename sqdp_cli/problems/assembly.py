@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, as_bounds, as_numbers, as_vector
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array, as_bounds, as_numbers, as_vector
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.parameters import NonNegative, Number
 from sqdp_cli.models.stages.stage import Stage
 from sqdp_cli.models.two_stage import TwoStageModel
-from sqdp_cli.parameters import NonNegative, Number
 from sqdp_cli.problems.base import Recipe
 
 _MOST_PRODUCTS = 8  # for the exact cost: its alternating sum has 2^products terms, and loses digits

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import ClassVar
 
-from sqdp_cli import limits
-from sqdp_cli.errors import InputError
+from sqdp_cli.core import limits
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.parameters import Parameters
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.parameters import Parameters
 
 
 class Recipe(Parameters):

@@ -4,13 +4,13 @@ from pathlib import Path
 
 from pydantic import ConfigDict, Field
 
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.parameters import Count, NonNegative, Number, Parameters
 from sqdp_cli.formats.python.user_code import Factory, explain
 from sqdp_cli.formats.reading import read_model
 from sqdp_cli.formats.smps.files import smps_files
-from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.parameters import Count, NonNegative, Number, Parameters
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.problems.base import Recipe
 
 

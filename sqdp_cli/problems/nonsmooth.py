@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import Field
 from scipy.special import digamma
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.parameters import Count, NonNegative, Number, Positive, Seed
 from sqdp_cli.models.convex import ConvexProblem, RowFunction, VectorisedProblem
-from sqdp_cli.parameters import Count, NonNegative, Number, Positive, Seed
 from sqdp_cli.problems.base import Recipe, check_size
 from sqdp_cli.solvers.programs.sets import Ball
 

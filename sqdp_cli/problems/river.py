@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from sqdp_cli.core.parameters import Count, Seed
 from sqdp_cli.models.graphs.multistage import MultistageModel
 from sqdp_cli.models.stages.stage import Stage
-from sqdp_cli.parameters import Count, Seed
 from sqdp_cli.problems.base import Recipe, check_size
 
 _VARIABLES = ("storage", "turbined", "spill", "coal", "gas", "oil", "shortage", "sent", "received")

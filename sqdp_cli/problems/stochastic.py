@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import Field
 from scipy.linalg import block_diag
 
-from sqdp_cli import limits
-from sqdp_cli.arrays import Array
+from sqdp_cli.core import limits
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.parameters import Count, NonNegative, Positive, Seed
 from sqdp_cli.models.graphs.multistage import MultistageModel
 from sqdp_cli.models.stages.stage import Stage
-from sqdp_cli.parameters import Count, NonNegative, Positive, Seed
 from sqdp_cli.problems.base import Recipe, check_size
 from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank
 

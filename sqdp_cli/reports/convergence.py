@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.experiments.plan import Run
 from sqdp_cli.reports.style import Styles, spaced_markers
 from sqdp_cli.reports.tables import Case

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import RunError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import RunError
 from sqdp_cli.experiments.plan import Experiment, Run, shown
 from sqdp_cli.methods.base import Context
 from sqdp_cli.methods.bundle.cutting_plane import QCSC

@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
+from sqdp_cli.core.files import write_atomically
 from sqdp_cli.experiments.plan import Experiment
 from sqdp_cli.experiments.provenance import environment
-from sqdp_cli.files import write_atomically
 from sqdp_cli.reports.tables import build_table, runs_csv
 from sqdp_cli.reports.text import Table
 from sqdp_cli.runs.result import Result

@@ -15,8 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.files import write_atomically
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.files import write_atomically
 
 # Mostly Okabe and Ito's palette, which people with colour blindness can tell apart.
 _COLOURS = {

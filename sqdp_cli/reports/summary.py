@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sqdp_cli.names import counted
+from sqdp_cli.core.names import counted
 from sqdp_cli.reports.terminal import wrapped
 from sqdp_cli.runs.noise import cost_scale, denoised, largest, shown_gap
 from sqdp_cli.runs.result import Result

@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.policies.evaluation.simulation import Simulation
-from sqdp_cli.policies.evaluation.trajectories import columns_of
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.evaluation.simulation import Simulation, columns_of
 from sqdp_cli.reports.style import literal, panels
 from sqdp_cli.reports.text import csv_text
 

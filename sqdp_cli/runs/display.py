@@ -8,7 +8,7 @@ from contextlib import contextmanager, nullcontext
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from sqdp_cli.names import counted
+from sqdp_cli.core.names import counted
 from sqdp_cli.runs.noise import denoised, largest, shown_gap
 from sqdp_cli.runs.result import Record, Result
 
@@ -53,7 +53,7 @@ class Display:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """So that a table can be printed."""
+        """Take the bar away, so that a table can be printed."""
         if not self._bar.disable:
             self._bar.stop()
         yield

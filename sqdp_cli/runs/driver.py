@@ -10,16 +10,18 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from sqdp_cli import machine
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import RunError, StoppedError, TimeLimitError
+from sqdp_cli.core import machine
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import RunError, StoppedError, TimeLimitError
+from sqdp_cli.evaluation.gap_meter import GapMeter
 from sqdp_cli.methods.base import Context, Method, Step, Work
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.runs.judging.fresh_scenarios import judge_sample
-from sqdp_cli.runs.judging.gap_meter import GapMeter
-from sqdp_cli.runs.judging.kinds import Kind, kind_for
-from sqdp_cli.runs.judging.policies import final_effort
+from sqdp_cli.runs.final_evaluation.decision import evaluate_decision
+from sqdp_cli.runs.final_evaluation.finished_run import FinishedRun
+from sqdp_cli.runs.final_evaluation.fresh_scenarios import evaluate_on_fresh_scenarios
+from sqdp_cli.runs.final_evaluation.policy import evaluate_multistage, final_effort
+from sqdp_cli.runs.kinds import Kind, Multistage, TwoStage, kind_for
 from sqdp_cli.runs.result import Record, Result, Status
 from sqdp_cli.runs.rules.base import Rule
 from sqdp_cli.runs.rules.registry import RULES
@@ -31,8 +33,6 @@ Observer = Callable[[Record, Step], None]
 Answer = TypeVar("Answer")
 _HISTORY_GROWTH = 1.03
 _MOST_KEPT_BACK = 0.2  # of a time limit
-_GRACE = 0.1  # of a time limit, for judging after it
-_LEAST_GRACE = 0.5  # seconds
 _FEWEST_TO_NOTE = 20  # solves, for a note that most of them fell back
 
 
@@ -99,29 +99,40 @@ class Driver:
             result.add_note(f"most answers of {chosen} failed the check, and other solvers took over, which costs time")
         return result
 
-    def judge(self) -> None:
+    def evaluate(self) -> None:
         """Work out the named solution and its quality, off the run's clock."""
         result = self.result
         if result.status == "failed" or not result.iterations or self.rule is None:
             return
         try:
             with blas().limit(limits=1), np.errstate(all="ignore"):
-                self.kind.judge(self)
+                run = FinishedRun(
+                    result,
+                    self.stop,
+                    self.context,
+                    self.last,
+                    self.points,
+                    self.meter,
+                    self.rule.allowed,
+                    self.measures_gap,
+                    self.reports_tail,
+                )
+                if isinstance(self.kind, Multistage):
+                    evaluate_multistage(run, self.kind.graph)
+                elif isinstance(self.kind, TwoStage):
+                    evaluate_decision(run, self.kind.program)
+                elif self.last.point is not None:
+                    result.solution = {"x": self.last.point.tolist(), "value": result.upper_bound}
                 self.rule.review(result, self.last)
                 if isinstance(self.problem, MultistageModel) and graph_of(self.problem).samplers:
-                    judge_sample(self, graph_of(self.problem))
+                    evaluate_on_fresh_scenarios(run, graph_of(self.problem))
         except KeyboardInterrupt:
-            result.end("interrupted", "interrupted while the answer was being judged")
+            result.end("interrupted", "interrupted while the answer was being evaluated")
         except StoppedError as error:
             result.end("interrupted", str(error))
         except RunError as error:
             self.error = error
-            result.end("failed", f"in judging the answer: {error}")
-
-    @property
-    def grace(self) -> float:
-        """The seconds that judging may take past the time limit."""
-        return max(_GRACE * (self.stop.time_limit or 0.0), _LEAST_GRACE)
+            result.end("failed", f"in evaluating the answer: {error}")
 
     def _choose_rule(self) -> Rule:
         stop = self.stop
@@ -140,13 +151,20 @@ class Driver:
         unit = self.kind.cost_unit
         tolerance = max(rule.allowed(unit if rule.optimum is None else rule.optimum), 1e-12 * unit)
         context = replace(
-            self.context, tolerance=tolerance, allowed=rule.allowed, rule=rule.name, sign=self.kind.sign, cost_unit=unit
+            self.context,
+            tolerance=tolerance,
+            allowed=rule.allowed,
+            has_papers_rule=rule.is_from_paper,
+            needs_costs=rule.needs_costs,
+            sign=self.kind.sign,
+            cost_unit=unit,
         )
         self.work = self._timed(lambda: self.method.start(self.problem, context))
         if (policy := self.work.policy) is not None:
             checker = Solver(deadline=solver.deadline, threads=solver.threads)
             rng = context.rng("checking", policy.iterations)
-            self.meter = GapMeter(policy, self.work.progress, self.stop.confidence, rng, checker, self.work.team)
+            spread = None if self.work.coordinator is None else self.work.coordinator.sample_cost
+            self.meter = GapMeter(policy, self.work.effort, self.stop.confidence, rng, checker, spread)
         rule.start(self.meter)
 
     def _loop(self) -> tuple[Status, str]:
@@ -162,6 +180,9 @@ class Driver:
             step: Step | None = self._timed(next_step)
             if step is None:
                 return "iteration_limit", "the method ended before the stopping rule was met"
+            if (found := rule.measure(result.iterations + 1, step)) is not None:
+                step.measured = found.cost, found.limit
+                self.work.propose(found.worst_points)
             grounds = rule.verdict(result.iterations + 1, step)
             result.iterations += 1
             self.last = step

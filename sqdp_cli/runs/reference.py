@@ -5,7 +5,7 @@ import time
 from itertools import islice
 from weakref import WeakKeyDictionary
 
-from sqdp_cli.errors import RunError, TimeLimitError
+from sqdp_cli.core.errors import RunError, TimeLimitError
 from sqdp_cli.methods.base import Context, Method
 from sqdp_cli.methods.bundle.cutting_plane import QCSC
 from sqdp_cli.methods.multistage.extensive_form import ExtensiveForm

@@ -2,10 +2,10 @@
 
 from contextlib import AbstractContextManager, nullcontext
 
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.methods.base import Method
-from sqdp_cli.policies.spreading.on_dask import dask_workers
-from sqdp_cli.policies.spreading.team import Workers
+from sqdp_cli.training.spreading.coordinator import Workers
+from sqdp_cli.training.spreading.on_dask import dask_workers
 
 
 def spread(

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.backends.base import Backend, Instances
 from sqdp_cli.solvers.backends.faces import Faces
 from sqdp_cli.solvers.backends.kernel import WarmKernel, suits_kernel as suits_kernel
@@ -21,7 +21,7 @@ _BATCH_NUMBERS = 1_000_000  # the clock and Ctrl-C are looked at between batches
 
 
 class RepeatedProblem:
-    """Its objective includes the cut model x'(curvature)x/2 + max of the affine cuts, in the cuts' variables x."""
+    """The objective includes the cut model x'(curvature)x/2 + max of the affine cuts, in the cuts' variables x."""
 
     def __init__(
         self,

@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 
-from sqdp_cli.errors import TimeLimitError
+from sqdp_cli.core.errors import TimeLimitError
 from sqdp_cli.solvers.libraries.adapters import ADAPTERS
 from sqdp_cli.solvers.programs.program import Program
 

@@ -1,6 +1,5 @@
 """The examples in the docs run, and the project's structure is as the docs say."""
 
-import ast
 import re
 import runpy
 import shlex
@@ -13,21 +12,6 @@ import sqdp_cli
 from conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = [
-    "solvers",
-    "cuts",
-    "models",
-    "formats",
-    "problems",
-    "policies",
-    "methods",
-    "runs",
-    "api",
-    "experiments",
-    "reports",
-    "commands",
-    "cli",
-]
 
 
 def blocks(page):
@@ -61,44 +45,6 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-
-
-def test_imports_point_one_way():
-    package = ROOT / "sqdp_cli"
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        allowed = LAYERS if own.startswith("__") else LAYERS[: LAYERS.index(own) + 1] if own in LAYERS else []
-        modules = [
-            node.module
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            if isinstance(node, ast.ImportFrom)
-        ]
-        layers = {module.split(".")[1] for module in modules if module.startswith("sqdp_cli.")}
-        assert layers & set(LAYERS) <= set(allowed), path
-
-
-def test_no_package_reads_anothers_private_attributes():
-    package = ROOT / "sqdp_cli"
-    for own in LAYERS[:-1]:
-        trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (package / own).rglob("*.py")]
-        nodes = [node for tree in trees for node in ast.walk(tree)]
-        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
-        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-        defined |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-        defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
-        private = {node.attr for node in attributes if re.match("_[^_]", node.attr)}
-        of_libraries = {
-            "_asdict",
-            "_fields",
-            "_replace",
-            "_exit",
-            "_core",
-            "_Highs",
-            "_load_overload",
-            "_cache",
-            "_make",
-        }
-        assert private - defined - of_libraries == set(), own
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from conftest import ROOT, SQDP
-from sqdp_cli import interrupts
+from sqdp_cli.core import interrupts
 from sqdp_cli.policies import policy_file
 from waiting import wait_for
 

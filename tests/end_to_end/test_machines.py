@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from sqdp_cli import interrupts, machine
+from sqdp_cli.core import interrupts, machine
 
 V1 = "4:memory:/other\n3:cpu,cpuacct:/pod/job\n2:cpuset:/\n0::/\n"
 

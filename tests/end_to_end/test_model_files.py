@@ -114,7 +114,7 @@ def test_wrong_policies_are_refused(model_file, tmp_path):
     text = path.read_text()
     for content, message in (
         (text[: len(text) // 2], "cut short"),
-        (text.replace('"version": 3', '"version": 9'), "version 9"),
+        (text.replace('"version": 4', '"version": 9'), "version 9"),
         (text.replace('"intercepts": [-', '"intercepts": [-1'), "damaged"),
         (model_file.read_text(), "not a policy"),
     ):

@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks import planning_models as models
 from sqdp_cli import Risk, train
+from sqdp_cli.core.heuristics import Heuristic, switched_off
 from sqdp_cli.runs.rules import policy_gap
 
 SMALL = {
@@ -31,5 +32,5 @@ def test_checks_are_rare_while_the_gap_is_far_over_the_tolerance(monkeypatch):
         return sum(each["policy_cost"] is not None for each in history)
 
     rare = checks()
-    monkeypatch.setattr(policy_gap, "_FAR", float("inf"))
-    assert 0 < 2 * rare < checks()
+    with switched_off(Heuristic.RARE_CHECKS):
+        assert 0 < 2 * rare < checks()

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from conftest import ROOT, SQDP, read_runs
-from sqdp_cli import files
+from sqdp_cli.core import files
 from sqdp_cli.experiments import store
 from sqdp_cli.reports.text import Table
 from waiting import wait_for

@@ -13,9 +13,10 @@ from hypothesis import given, settings, strategies as st
 
 from conftest import ROOT
 from sof_files import market
-from sqdp_cli import InputError, limits, read_model
+from sqdp_cli import InputError, read_model
 from sqdp_cli.commands.catalogue import schema_text
 from sqdp_cli.commands.run import load_experiments
+from sqdp_cli.core import limits
 from sqdp_cli.experiments.yaml_reader import parse_yaml
 
 CLEAN = """\

@@ -10,7 +10,8 @@ from scipy import stats
 
 from conftest import ROOT
 from smps_files import CORE, INDEP, NEWS_CORE, NEWS_STOCH, NEWS_TIME, SCENARIOS, TIME, WITH_BLOCKS, whole_tree, write
-from sqdp_cli import InputError, Risk, TwoStageModel, limits, read_model, train
+from sqdp_cli import InputError, Risk, TwoStageModel, read_model, train
+from sqdp_cli.core import limits
 
 
 def independent(**entries):

@@ -13,8 +13,9 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from smps_files import CORE, INDEP, NEWS_CORE, NEWS_STOCH, NEWS_TIME, SCENARIOS, TIME, WITH_BLOCKS, write
-from sqdp_cli import InputError, Risk, TwoStageModel, limits, read_model, train
+from sqdp_cli import InputError, Risk, TwoStageModel, read_model, train
 from sqdp_cli.commands import build_progress
+from sqdp_cli.core import limits
 
 NEWS = {"cor": NEWS_CORE, "tim": NEWS_TIME, "sto": NEWS_STOCH}
 UNIFORM = "STOCH\nINDEP UNIFORM\n RHS DEMAND 0 12\nENDATA\n"

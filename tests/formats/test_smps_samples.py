@@ -9,8 +9,8 @@ from scipy import stats
 
 from smps_files import CORE, INDEP, NEWS_CORE, NEWS_STOCH, NEWS_TIME, SCENARIOS, TIME, write
 from sqdp_cli import InputError, Risk, read_model, train
-from sqdp_cli.policies.evaluation.walk import Walk
-from sqdp_cli.policies.node_problem import NodeProblems
+from sqdp_cli.evaluation.tree_paths import TreePaths
+from sqdp_cli.policies.cut_policy import CutPolicy
 from sqdp_cli.solvers.solver import Solver
 
 # The mean price is 3, so an order x up to 12 costs x - 3 (x - x^2 / 24), which is least at 8.
@@ -50,7 +50,7 @@ def test_three_periods_against_the_policy_on_all_outcomes(tmp_path, stoch):
     whole = read_model(path, outcomes=8)
     assert not whole._graph.samplers and whole._graph.fingerprint == read_model(path)._graph.fingerprint
     cost_to_go = result.policy._cost_to_go.copy(whole._graph)
-    exact = Walk(NodeProblems(cost_to_go, Solver())).plain_costs[0] * whole._graph.cost_unit
+    exact = TreePaths(whole._graph).followed_by(CutPolicy(cost_to_go, Solver())).plain_costs[0] * whole._graph.cost_unit
     assert abs(result.estimated_cost - exact) < 2 * result.estimated_cost_half_width < 0.1 * exact
 
 

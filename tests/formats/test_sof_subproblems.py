@@ -7,7 +7,7 @@ import pytest
 
 from sof_files import affine, market, quadratic, subproblem
 from sqdp_cli import InputError, read_model, train
-from sqdp_cli.arrays import dense
+from sqdp_cli.core.arrays import dense
 from sqdp_cli.formats.sof import schema as sof_schema
 from sqdp_cli.formats.sof.subproblem import Template
 

@@ -8,7 +8,7 @@ import pytest
 from distributed import LocalCluster
 
 from conftest import read_runs
-from sqdp_cli import clusters
+from sqdp_cli.core import clusters
 
 # The least value is helper.LEAST + late.LEAST.
 MODEL = """\

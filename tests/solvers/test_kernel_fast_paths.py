@@ -147,7 +147,7 @@ def test_answers_are_exact_for_all_cuts_while_most_are_set_aside(kind):
             answers, misses = kernel.solve(NO_STATE, None, None)
             heights = affine_cuts.at(answers[:, SLOPE + program.cut_columns])
             assert not misses and answers[:, FUTURE] == pytest.approx(heights.max(axis=1), abs=1e-14)
-        assert kernel._pool.bounded_blocks * 16 > 0.95 * len(affine_cuts)
+        assert kernel._cuts.bounded_blocks * 16 > 0.95 * len(affine_cuts)
         afresh = kernel_of(program, affine_cuts, batch).solve(NO_STATE, None, None)[0]
         assert answers[:, BOUND] == pytest.approx(afresh[:, BOUND], abs=1e-10)
         affine_cuts.replace(affine_cuts.slopes[::2], affine_cuts.intercepts[::2] + 1 + epoch)

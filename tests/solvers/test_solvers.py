@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from random_subproblems import optimum, random_subproblem
-from sqdp_cli.errors import InputError, TimeLimitError
+from sqdp_cli.core.errors import InputError, TimeLimitError
 from sqdp_cli.solvers.checking.check import certify
 from sqdp_cli.solvers.checking.tolerances import ACCURATE, USABLE
 from sqdp_cli.solvers.libraries.adapters import ADAPTERS

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sqdp_cli.solvers.checking import check, tolerances
-from sqdp_cli.solvers.kernel import algebra, batch, blocks, data, host, layout, pivoting, pool, slots
+from sqdp_cli.solvers.kernel import algebra, batch, blocks, cut_blocks, data, host, layout, pivoting, slots
 from sqdp_cli.solvers.kernel.check import certify
 from sqdp_cli.solvers.kernel.vectors import row_of
 from sqdp_cli.solvers.programs.hessian import Hessian
@@ -35,7 +35,7 @@ class Solved:
         self.matrix = row_of(kernel._matrices, 0)
         padded = row_of(kernel._workspaces, 0)
         self.work = data.Workspace(*(part[: -layout.PADDING] for part in padded[:-2]), *padded[-2:])
-        self.pool = kernel._pool
+        self.cuts = kernel._cuts
         self.count = self.matrix.indices
         self.slot_rows = self.work.slot_rows.reshape(-1, 3)
 
@@ -107,7 +107,7 @@ def test_the_two_forms_of_the_check_agree(noise, is_curved):
         first_slot = solved.count + solved.matrix.first_slot
         answer = solved.answer
         work.values[:] += noise * np.random.default_rng(seed).normal(size=len(work.values))
-        certify(solved.matrix, work, solved.pool, solved.table.cost[0], answer)
+        certify(solved.matrix, work, solved.cuts, solved.table.cost[0], answer)
 
         weights = np.zeros((1, len(solved.affine_cuts)))
         loaded = work.slots >= 0
@@ -126,9 +126,9 @@ def test_the_search_finds_the_newest_of_the_highest_cuts_and_passes_over_most(si
     rng = np.random.default_rng(size)
     slopes = np.tile(rng.normal(size=(1010, size)), (2, 1))  # tangents of a parabola, each twice
     intercepts = -0.5 * (slopes**2).sum(axis=1)
-    cuts = pool.with_cuts(pool.empty_pool(size), slopes[:1990], intercepts[:1990])
+    cuts = cut_blocks.with_cuts(cut_blocks.no_cuts(size), slopes[:1990], intercepts[:1990])
     batch.fill_blocks(cuts, 0)
-    cuts = pool.with_cuts(pool.regrouped(cuts, np.full(size, 0.1), np.ones(size)), slopes, intercepts)
+    cuts = cut_blocks.with_cuts(cut_blocks.regrouped(cuts, np.full(size, 0.1), np.ones(size)), slopes, intercepts)
     batch.fill_blocks(cuts, 1990)
 
     searched, search = [], slots._search_block

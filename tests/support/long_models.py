@@ -141,7 +141,7 @@ def policy_value(policy, most_states=300_000):
     problems = NodeProblems(policy._cost_to_go, Solver())
     numbers = {}
     waiting = {-1: [(1, graph.initial_state)]}  # 0 stands for the end
-    forks = defaultdict(list)
+    transitions = defaultdict(list)
     while waiting:
         node = next(iter(waiting)) if graph.is_cyclic else min(waiting, key=lambda n: graph.depths.get(n, 0))
         sources, states = map(np.array, zip(*waiting.pop(node), strict=True))
@@ -159,22 +159,24 @@ def policy_value(policy, most_states=300_000):
                 reached[row] = numbers[key]
             costs.append(decisions.cost.reshape(len(states), -1))
             targets.append(reached.reshape(len(states), -1))
-        forks[node].append((sources, np.hstack(costs), np.hstack(targets)))
+        transitions[node].append((sources, np.hstack(costs), np.hstack(targets)))
         if len(numbers) > most_states:
             raise OverflowError("the policy meets too many states")
-    forks = {node: list(map(np.concatenate, zip(*parts, strict=True))) for node, parts in forks.items()}
-    return graph.cost_unit * _nested_values(graph, forks, len(numbers) + 2)[1]
+    transitions = {node: list(map(np.concatenate, zip(*parts, strict=True))) for node, parts in transitions.items()}
+    return graph.cost_unit * _nested_values(graph, transitions, len(numbers) + 2)[1]
 
 
-def _nested_values(graph, forks, count):
+def _nested_values(graph, transitions, count):
     """By policy iteration on the measure's weights."""
     values = np.zeros(count)
     while True:
         now, parts = np.zeros(count), []
-        for node, (sources, costs, targets) in forks.items():
-            fork = graph.forks[node]
-            totals = fork.discounts * (costs + values[targets])
-            weights = fork.discounts * adjusted(fork.risk, fork.probabilities, totals)
+        for node, (sources, costs, targets) in transitions.items():
+            transition = graph.transitions[node]
+            totals = transition.discounts * (costs + values[targets])
+            weights = transition.discounts * adjusted(
+                transition.measure and graph.risk, transition.probabilities, totals
+            )
             now[sources] = np.vecdot(weights, costs)
             parts.append((weights.ravel(), sources.repeat(costs.shape[1]), targets.ravel()))
         weights, rows, columns = map(np.concatenate, zip(*parts, strict=True))

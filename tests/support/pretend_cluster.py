@@ -4,7 +4,7 @@ from contextlib import nullcontext
 from unittest import mock
 
 from sqdp_cli import train
-from sqdp_cli.policies.spreading.replica import Replica
+from sqdp_cli.training.spreading.replica import Replica
 
 
 class PretendWorkers:

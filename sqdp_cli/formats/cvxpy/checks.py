@@ -8,7 +8,7 @@ import cvxpy as cp
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.formats.cvxpy.tree import copied, nodes, outside_args, quoted
 
 SEMIDEFINITE = "semidefinite (PSD) cone"

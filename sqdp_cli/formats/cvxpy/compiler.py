@@ -17,7 +17,7 @@ from cvxpy.atoms.affine import wraps
 from cvxpy.expressions.constants.parameter import is_param_affine
 from scipy import sparse
 
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.formats.cvxpy.checks import POWER_ND, SEMIDEFINITE, unsupported_cone
 from sqdp_cli.formats.cvxpy.problem import StageSource
 from sqdp_cli.formats.cvxpy.roles import Program, Roles, outline

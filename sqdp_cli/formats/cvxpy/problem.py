@@ -14,9 +14,9 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Inequality, NonNeg
 from scipy import sparse
 
-from sqdp_cli import names
-from sqdp_cli.arrays import as_numbers
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import names
+from sqdp_cli.core.arrays import as_numbers
+from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.formats.cvxpy.checks import (
     SEMIDEFINITE,
     check_atoms,

@@ -6,44 +6,46 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.formats.cvxpy.problem import StageSource, leaves_of
-from sqdp_cli.models.processes.base import Law
+from sqdp_cli.models.processes.base import StochasticProcess
 from sqdp_cli.models.processes.history import fits
 from sqdp_cli.models.processes.lags import present
 
 
-def source_under(law: Law, problem: Any, state: Mapping[str, Any] | None) -> tuple[StageSource, Array]:
+def source_under(
+    process: StochasticProcess, problem: Any, state: Mapping[str, Any] | None
+) -> tuple[StageSource, Array]:
     """With lags, the process's Parameters come in as states, which holds the problem to be convex in them too.
 
     Also returns whether each series is thereby held at or above zero.
     """
     source = StageSource(problem, state)
-    for name, shape in law.series.shapes.items():
+    for name, shape in process.series.shapes.items():
         if name not in source.parameters:
             raise InputError(f"the process has the series '{name}': {source.unknown(name)}")
         wanted = source.parameters[name].shape
         if not fits(wanted, shape):
             raise InputError(f"the Parameter '{name}' has shape {wanted}, but a row of its history has shape {shape}")
-    if not law.lags:
-        return source, np.zeros(law.series.size, dtype=bool)
+    if not process.lags:
+        return source, np.zeros(process.series.size, dtype=bool)
     is_nonnegative = np.repeat(
-        [source.parameters[name].is_nonneg() for name in law.series.sizes], [*law.series.sizes.values()]
+        [source.parameters[name].is_nonneg() for name in process.series.sizes], [*process.series.sizes.values()]
     )
-    for i in law.negative_series:
+    for i in process.negative_series:
         if is_nonnegative[i]:
             raise InputError(
-                f"the process can make '{law.series.labels()[i]}' negative; drop `nonneg` from its Parameter"
+                f"the process can make '{process.series.labels()[i]}' negative; drop `nonneg` from its Parameter"
             )
     sides = [side for pair in (state or {}).values() for side in pair if hasattr(side, "parameters")]
     leaves = leaves_of([problem.objective, *problem.constraints, *sides])
     originals = {leaf.name(): leaf for leaf in leaves if isinstance(leaf, cp.Parameter)}
-    as_states = {present(name): (originals[name], None) for name in law.series.sizes}
+    as_states = {present(name): (originals[name], None) for name in process.series.sizes}
     try:
         return StageSource(problem, {**(state or {}), **as_states}), is_nonnegative
     except InputError:
-        listed = ", ".join(map(repr, law.series.sizes))
+        listed = ", ".join(map(repr, process.series.sizes))
         raise InputError(
             f"an Autoregression makes {listed} a state, and the problem is not convex in that and the decisions "
             "together, as when a Parameter multiplies a decision. Fit a MarkovChain to the same history instead"

@@ -9,7 +9,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import NonNeg, Zero
 from scipy import sparse
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.formats.cvxpy.problem import Source, StageSource
 from sqdp_cli.formats.cvxpy.vectors import Vectors
 from sqdp_cli.solvers.programs.cones import Cone, RotatedCone, SecondOrderCone

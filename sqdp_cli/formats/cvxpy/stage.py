@@ -3,67 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli import building
-from sqdp_cli.arrays import Array, Matrix, compact, dense
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import building
+from sqdp_cli.core.arrays import Array, Matrix, compact, dense
+from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.formats.cvxpy.compiler import Compiler
 from sqdp_cli.formats.cvxpy.problem import StageSource, layout_of, new_name
-from sqdp_cli.formats.cvxpy.processes import source_under
 from sqdp_cli.formats.cvxpy.roles import Program, Roles
 from sqdp_cli.formats.cvxpy.tree import using_cvxpy
-from sqdp_cli.models.processes.base import Process, ProcessStage, law_of
 from sqdp_cli.models.stages.layout import Layout
-from sqdp_cli.models.stages.stage import LinkedStage
 from sqdp_cli.models.stages.vector_map import VectorMap
 
 _REMEMBERED = 64  # sets of matrices, so that a policy that decides on new ones for ever does not grow
 
 
-def stage_from(problem: Any, state: Any, outcomes: Any, probabilities: Any, discount: float) -> LinkedStage:
-    if isinstance(outcomes, Process):
-        if probabilities is not None:
-            raise InputError("a fitted process has its own probabilities; leave `probabilities` out")
-        law = law_of(outcomes)
-        with using_cvxpy():
-            source, is_nonnegative = source_under(law, problem, state)
-        template = _template(source, [{}] if law.lags else law.outcomes(), [*(state or {}), *source.incoming], False)
-        state_variables = list(source.outgoing.values())
-        return ProcessStage(
-            template.variables.sizes,
-            state=state_variables,
-            discount=discount,
-            template=template,
-            law=law,
-            is_nonnegative=is_nonnegative,
-        )
-    if outcomes is not None:
-        if hasattr(outcomes, "columns"):
-            raise InputError("outcomes must be a list of mappings; for a DataFrame, give its to_dict('records')")
-        if isinstance(outcomes, Mapping | str) or not isinstance(outcomes, Iterable):
-            raise InputError("outcomes must be a list of mappings, as in [{'demand': 1}, {'demand': 4}]")
-        if not (outcomes := list(outcomes)):
-            raise InputError("outcomes is empty; leave it out for a stage with no randomness")
-    with using_cvxpy():
-        source = StageSource(problem, state)
-    template = _template(source, outcomes or [{}], list(state or {}), outcomes is not None)
-    return LinkedStage(
-        template.variables.sizes,
-        state=list(source.outgoing.values()),
-        outcomes=outcomes,
-        probabilities=probabilities,
-        discount=discount,
-        template=template,
-    )
-
-
-def _template(source: StageSource, listed: list[Any], states: list[str], numbers_outcomes: bool) -> CvxpyTemplate:
+def template_of(source: StageSource, listed: list[Any], states: list[str], numbers_outcomes: bool) -> CvxpyTemplate:
     with using_cvxpy():
         compiler = Compiler(source, listed[0])
     roles = []
@@ -231,7 +191,7 @@ class CvxpyTemplate:
         return lower, upper
 
     def _unused_bounds(self, roles: Roles) -> tuple[Array, Array]:
-        """They fix the auxiliary variables that this outcome has no use for, and leave all others free."""
+        """Return bounds that fix the auxiliary variables that this outcome does not use, and leave all others free."""
         upper = np.full(self.variables.size, np.inf)
         upper[len(upper) - self._auxiliaries + len(roles.auxiliary) :] = 0.0
         return -upper, upper

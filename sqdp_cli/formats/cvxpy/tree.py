@@ -18,7 +18,7 @@ from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.utilities.canonical import Canonical
 
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.errors import InputError
 
 _LONGEST_QUOTE = 120  # characters of an expression in a message
 _CONTAINERS = (dict, list, tuple)

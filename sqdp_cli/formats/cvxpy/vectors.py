@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, entries
+from sqdp_cli.core.arrays import Array, entries
 from sqdp_cli.models.stages.vector_map import MOST_ENTRIES
 
 _SIGNS = {"nonneg": (0.0, np.inf), "nonpos": (-np.inf, 0.0), "pos": (5e-324, np.inf), "neg": (-np.inf, -5e-324)}

@@ -9,10 +9,10 @@ from typing import Any
 
 from pydantic import ConfigDict
 
-from sqdp_cli import names
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import names
+from sqdp_cli.core.errors import InputError, located
+from sqdp_cli.core.parameters import Parameters
 from sqdp_cli.formats.python import user_modules
-from sqdp_cli.parameters import Parameters
 
 
 def explain(error: BaseException) -> str | None:

@@ -34,7 +34,7 @@ def load(path: Path) -> ModuleType:
 
 
 def source_files(path: Path) -> list[Path]:
-    """Of a loaded file: itself, the modules that its folder has imported, and those that any of them may import."""
+    """List a loaded file, the modules that its folder has imported, and those that any of them may import."""
     folder = _folders[path.parent]
     found = {path, *folder.imported_files()}
     unread = list(found)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, Matrix, from_entries
-from sqdp_cli.errors import warn
+from sqdp_cli.core.arrays import Array, Matrix, from_entries
+from sqdp_cli.core.errors import warn
 from sqdp_cli.formats.smps.lines import Line
 from sqdp_cli.formats.smps.mps import Mps, read_mps
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.formats.smps.stoch import Source, Stoch
 
 _SEED = 0  # a policy file fits one sample only, so the sample does not follow a run's seed

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from sqdp_cli import limits
-from sqdp_cli.errors import InputError, located
-from sqdp_cli.files import read_text
+from sqdp_cli.core import limits
+from sqdp_cli.core.errors import InputError, located
+from sqdp_cli.core.files import read_text
 
 _SUFFIXES = {
     "core": (".cor", ".core", ".mps"),

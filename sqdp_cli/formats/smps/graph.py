@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from sqdp_cli import limits
+from sqdp_cli.core import limits
 from sqdp_cli.formats.smps.draws import Draws
 from sqdp_cli.formats.smps.stage import PeriodTemplate
 from sqdp_cli.formats.smps.stoch import Scenario, Stoch, Values
 from sqdp_cli.models.graphs.graph import Sampler
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
-from sqdp_cli.models.graphs.risk import Risk
+from sqdp_cli.models.risk.mean_and_tail import Risk
 
 _CORE = "in core"  # no scenario has a space in its name
 
@@ -61,7 +61,7 @@ def listed_model(
 def _fresh_outcomes(
     listed: dict[str, float], draws: Draws, rng: np.random.Generator, count: int
 ) -> list[dict[str, float]]:
-    """They keep what the node remembers, which any of its listed outcomes has."""
+    """Draw outcomes that keep what the node remembers, which any of its listed outcomes has."""
     labels = [entry.label for entry in draws.entries]
     return [listed | dict(zip(labels, row, strict=True)) for row in draws(rng, count).tolist()]
 

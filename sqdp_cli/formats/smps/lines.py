@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from sqdp_cli import building, limits, names
-from sqdp_cli.arrays import NO_BOUND
-from sqdp_cli.errors import InputError, located, warn
-from sqdp_cli.files import read_text
+from sqdp_cli.core import building, limits, names
+from sqdp_cli.core.arrays import NO_BOUND
+from sqdp_cli.core.errors import InputError, located, warn
+from sqdp_cli.core.files import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})")

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from sqdp_cli import limits
-from sqdp_cli.errors import InputError, located, warn
+from sqdp_cli.core import limits
+from sqdp_cli.core.errors import InputError, located, warn
 from sqdp_cli.formats.smps.core import read_core
 from sqdp_cli.formats.smps.draws import with_samples
 from sqdp_cli.formats.smps.files import SmpsFiles
@@ -16,7 +16,7 @@ from sqdp_cli.formats.smps.stage import states_of, templates_of
 from sqdp_cli.formats.smps.stoch import Stoch, read_stoch
 from sqdp_cli.formats.smps.time import read_time
 from sqdp_cli.models.graphs.multistage import MultistageModel
-from sqdp_cli.models.graphs.risk import Risk
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.models.two_stage import TwoStageModel
 
 # The size of a period's sample, unless the user gives one.

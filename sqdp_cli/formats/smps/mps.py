@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from sqdp_cli import limits, names
-from sqdp_cli.errors import warn
+from sqdp_cli.core import limits, names
+from sqdp_cli.core.errors import warn
 from sqdp_cli.formats.smps.lines import Line, LineError, is_number, pairs, read_lines
 
 Key = TypeVar("Key")

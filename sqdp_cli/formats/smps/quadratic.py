@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.linalg import pinvh
 from scipy.sparse.csgraph import connected_components
 
-from sqdp_cli.arrays import Array, Matrix, entries
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array, Matrix, entries
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.formats.smps.core import Core
 from sqdp_cli.formats.smps.time import Periods
 from sqdp_cli.solvers.programs.hessian import as_hessian

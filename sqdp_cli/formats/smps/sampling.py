@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli import limits
-from sqdp_cli.arrays import Array, dense
+from sqdp_cli.core import limits
+from sqdp_cli.core.arrays import Array, dense
 from sqdp_cli.formats.smps.draws import Draws
 from sqdp_cli.formats.smps.stage import PeriodTemplate, right_sides
 from sqdp_cli.formats.smps.stoch import Source, Stoch
-from sqdp_cli.models.graphs.risk import Risk
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.models.stages.stage import Stage
 from sqdp_cli.models.two_stage import TwoStageModel, recourse_program
 

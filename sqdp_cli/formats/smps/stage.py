@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli import limits, names
-from sqdp_cli.arrays import Array, Matrix, as_vector, compact, entries, rescaled
-from sqdp_cli.errors import InputError
+from sqdp_cli.core import limits, names
+from sqdp_cli.core.arrays import Array, Matrix, as_vector, compact, entries, rescaled
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.formats.smps.core import Core
 from sqdp_cli.formats.smps.entries import Entry
 from sqdp_cli.formats.smps.time import Periods
@@ -63,7 +63,7 @@ def _limited(core: Core, rows: Array, sign: float, random: list[Entry]) -> Array
     return rows[np.isfinite(sides)]
 
 
-class Places(NamedTuple):
+class _Entries(NamedTuple):
     """Where the random entries of one kind go. `sources` are their numbers among all the period's random entries."""
 
     targets: Array  # in a vector, or the rows in the matrix
@@ -71,7 +71,7 @@ class Places(NamedTuple):
 
 
 class PeriodTemplate:
-    """Its columns are the incoming state, the period's columns, and copies of the states that it only hands on.
+    """A period's columns are the incoming state, its own, and copies of the states that it only hands on.
 
     Its rows are the equalities, those that make the copies, and the inequalities. A row with a range gives two.
     """
@@ -145,7 +145,7 @@ class PeriodTemplate:
         self._fixed = compact(fixed - fixed * self._in_matrix(np.ones(len(in_matrix.targets)), fixed.shape))
         self._matrices: dict[bytes, tuple[Matrix, Matrix]] = {}
 
-    def _places(self, kind: str) -> Places:
+    def _places(self, kind: str) -> _Entries:
         found = []
         for source, entry in enumerate(self.random.values()):
             if entry.kind != kind:
@@ -156,7 +156,7 @@ class PeriodTemplate:
                 found.append((self.column_position[entry.column] - (kind != "cost") * self.incoming_size, source))
             else:
                 found.append((0, source))
-        return Places(*np.array(found, dtype=int).reshape(-1, 2).T)
+        return _Entries(*np.array(found, dtype=int).reshape(-1, 2).T)
 
     def _in_matrix(self, values: Array, shape: tuple[int, int]) -> Matrix:
         return sparse.csr_array((values, (self._random_rows, self.random_columns)), shape=shape)

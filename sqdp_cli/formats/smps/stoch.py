@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sqdp_cli.errors import warn
+from sqdp_cli.core.errors import warn
 from sqdp_cli.formats.smps.core import Core
 from sqdp_cli.formats.smps.entries import Entry, EntryFinder
 from sqdp_cli.formats.smps.lines import Line, pairs, read_lines
@@ -54,7 +54,7 @@ class Source:
 
 @dataclass
 class Scenario:
-    """The same as its parent before `period`, and later too but for `changes`. With no parent, that is the core."""
+    """A scenario equals its parent, or else the core, but for its `changes` from `period` on."""
 
     line: Line
     parent: str | None

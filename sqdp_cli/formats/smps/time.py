@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqdp_cli import limits
-from sqdp_cli.arrays import Array, entries
+from sqdp_cli.core import limits
+from sqdp_cli.core.arrays import Array, entries
 from sqdp_cli.formats.smps.core import Core
 from sqdp_cli.formats.smps.lines import Line, read_lines
 

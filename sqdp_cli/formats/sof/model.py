@@ -3,13 +3,13 @@
 import re
 from pathlib import Path
 
-from sqdp_cli import names
-from sqdp_cli.errors import InputError, located, warn
-from sqdp_cli.files import read_json
+from sqdp_cli.core import names
+from sqdp_cli.core.errors import InputError, located, warn
+from sqdp_cli.core.files import read_json
 from sqdp_cli.formats.sof import schema
 from sqdp_cli.formats.sof.subproblem import Template
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
-from sqdp_cli.models.graphs.risk import Risk
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.models.stages.stage import TemplateStage
 
 _OTHER_FORMAT = (

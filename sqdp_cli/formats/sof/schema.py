@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from sqdp_cli import names
-from sqdp_cli.errors import InputError, warn
-from sqdp_cli.parameters import validate
+from sqdp_cli.core import names
+from sqdp_cli.core.errors import InputError, warn
+from sqdp_cli.core.parameters import validate
 
 Finite = Annotated[float, Field(allow_inf_nan=False, gt=-1e100, lt=1e100)]
 Probability = Annotated[float, Field(ge=0, le=1)]

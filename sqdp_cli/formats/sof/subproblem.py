@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli import names
-from sqdp_cli.arrays import Array, Matrix, as_vector, compact, from_entries
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import names
+from sqdp_cli.core.arrays import Array, Matrix, as_vector, compact, from_entries
+from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.formats.sof import schema
 from sqdp_cli.solvers.programs.hessian import as_hessian
 
@@ -141,7 +141,7 @@ class Template:
         return equal, capped, curved
 
     def _decision(self, variable: str) -> int | None:
-        """Its place among the decisions, unless it is an incoming state or random."""
+        """Return a variable's place among the decisions, unless it is an incoming state or random."""
         column = self._index[variable] - len(self.state_names)
         return column if 0 <= column < len(self.decisions) else None
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import RunError
 from sqdp_cli.cuts.origin import origin_for
-from sqdp_cli.errors import RunError
 from sqdp_cli.methods.base import Context, Step
 from sqdp_cli.methods.bundle.enclosure import Enclosure, usual_half_width
 from sqdp_cli.methods.bundle.guarded_model import NEGLIGIBLE, ORACLE_ULPS, GuardedModel

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.minimiser import Minimiser, project_on_level_set
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.cuts.origin import moved_back, seen_from

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, GrowingArray
+from sqdp_cli.core.arrays import Array, GrowingArray
+from sqdp_cli.core.errors import RunError
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.errors import RunError
 from sqdp_cli.methods.bundle.trials import Trial
 from sqdp_cli.models.convex import DOUBLE, SINGLE, Oracle
 from sqdp_cli.solvers.checking.tolerances import TERM_ROUNDING

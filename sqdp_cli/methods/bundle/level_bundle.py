@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from sqdp_cli.core.parameters import Fraction, Positive
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.bundle.certificates import Certificate
 from sqdp_cli.models.convex import Oracle
-from sqdp_cli.parameters import Fraction, Positive
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import UnsolvedError
 

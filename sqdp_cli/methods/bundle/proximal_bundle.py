@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field
 
+from sqdp_cli.core.parameters import Count, Fraction, Positive
 from sqdp_cli.cuts.bundle_dual import Minimum
 from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
@@ -13,7 +14,6 @@ from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.bundle.certificates import error_after_prox_step
 from sqdp_cli.methods.bundle.trials import Trial, try_point
 from sqdp_cli.models.convex import Oracle
-from sqdp_cli.parameters import Count, Fraction, Positive
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import AffineCuts
 

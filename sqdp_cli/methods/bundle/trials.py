@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.models.convex import OutOfRangeError
 
 _WILD_RISE = 1e8  # times the expected change: a cut from so high up would drown the others in rounding

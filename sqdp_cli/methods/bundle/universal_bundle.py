@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
+from sqdp_cli.core.errors import RunError
+from sqdp_cli.core.parameters import Count, NonNegative, Positive
 from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.cuts.origin import moved_back, origin_for, seen_from
-from sqdp_cli.errors import RunError
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.bundle.certificates import error_after_prox_step
 from sqdp_cli.methods.bundle.trials import Trial, try_point
 from sqdp_cli.models.convex import Oracle
-from sqdp_cli.parameters import Count, NonNegative, Positive
 from sqdp_cli.solvers.programs.hessian import Hessian
 
 

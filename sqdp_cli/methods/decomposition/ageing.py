@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, GrowingArray
+from sqdp_cli.core.arrays import Array, GrowingArray
+from sqdp_cli.core.errors import RunError
 from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
-from sqdp_cli.errors import RunError
 from sqdp_cli.methods.decomposition.bundle import light_weight, size_of
 from sqdp_cli.models.recourse import RecourseProgram
 from sqdp_cli.solvers.programs.hessian import Hessian
@@ -16,9 +16,10 @@ from sqdp_cli.solvers.solver import Solver
 class AgeingModel:
     """The first stage's cost plus cuts on the sample mean of the recourse cost.
 
-    A cut made from j samples counts after k as j/k of itself, plus each later sample's floor over k. The curvature
-    that it loses is put back around the incumbent, as a proximal term, so that all cuts share one curvature and the
-    master problem is a QP. Left around the cut's own point, that term would in time exceed the recourse cost.
+    A cut made from j samples counts after k as j/k of itself, plus each later sample's lower limit over k. The
+    curvature that it loses is put back around the incumbent, as a proximal term, so that all cuts share one
+    curvature and the master problem is a QP. Left around the cut's own point, that term would in time exceed
+    the recourse cost.
     """
 
     def __init__(self, program: RecourseProgram, kappa: float, proximal: float, solver: Solver) -> None:
@@ -26,10 +27,11 @@ class AgeingModel:
         bends = program.units**2 / program.cost_unit  # of the identity in the user's units
         self._proximal = proximal * bends
         size, states = program.first.feasible.size, len(program.first.state)
-        # A row a cut: j, and j times its affine part's slope and intercept, less the floors. Row 0 is the floor alone.
+        # A cut's row has j, and j times its affine part's slope and intercept, less the samples' lower limits.
+        # Row 0 stands for those limits alone.
         self._sums = GrowingArray(states + 2)
         self._sums.replace(np.zeros((2, states + 2)))
-        self._samples, self._floor_sum, self._incumbent_cut = 0, 0.0, 1
+        self._samples, self._limit_sum, self._incumbent_cut = 0, 0.0, 1
         self._model = CutModel(Hessian(kappa * bends[program.first.state]))
         self._master_cuts = AffineCuts(size)
         self._minimise = Minimiser(self._master_cuts, self._metric(self._proximal), program.first.feasible, solver)
@@ -39,14 +41,14 @@ class AgeingModel:
             self._program.first.constant + self._program.first.cost @ x + self._model(x[self._program.first.state])
         )
 
-    def add(self, points: Array, values: Array, slopes: Array, floor: float) -> None:
+    def add(self, points: Array, values: Array, slopes: Array, lower_limit: float) -> None:
         """After a new sample: a cut at the candidate, which is the first point, and the incumbent's cut made afresh."""
-        self._samples, self._floor_sum = self._samples + 1, self._floor_sum + floor
+        self._samples, self._limit_sum = self._samples + 1, self._limit_sum + lower_limit
         self._sums.append(0.0)
         for row, point, value, slope in zip((-1, self._incumbent_cut), points, values, slopes, strict=True):
             affine_slope, intercept = self._model.affine_part(point, value, slope)
             self._sums.rows[row] = self._samples * np.array([1, *affine_slope, intercept])
-            self._sums.rows[row, -1] -= self._floor_sum
+            self._sums.rows[row, -1] -= self._limit_sum
         self._age(points[1])
 
     def promote_candidate(self, candidate: Array) -> None:
@@ -57,7 +59,7 @@ class AgeingModel:
     def _age(self, incumbent: Array) -> None:
         means = self._sums.rows / self._samples
         lost, (slope, intercept) = 1 - means[:, 0], self._model.affine_part(incumbent, 0.0, 0 * incumbent)
-        intercepts = means[:, -1] + lost * intercept + self._floor_sum / self._samples
+        intercepts = means[:, -1] + lost * intercept + self._limit_sum / self._samples
         self._model.affine_cuts.replace(means[:, 1:-1] + lost[:, None] * slope, intercepts)
 
     def minimiser(self, incumbent: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.methods.decomposition.samples import Samples
 from sqdp_cli.solvers.programs.hessian import Hessian

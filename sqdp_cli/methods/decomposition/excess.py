@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import RunError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import RunError
+from sqdp_cli.evaluation.recourse import Recourse
 from sqdp_cli.methods.decomposition.ageing import AgeingModel
 from sqdp_cli.methods.decomposition.bundle import Bundle, size_of
 from sqdp_cli.methods.decomposition.samples import Samples
-from sqdp_cli.policies.evaluation.recourse import Recourse
 
 _SHORTFALL_SHARE = 0.1  # what the vertices miss is much the same at nearby decisions, so most of it does no harm
 _SHRINKINGS = np.array([2, 4, 8])  # of the sample
@@ -36,7 +36,7 @@ class ExcessMeter:
         self.incumbents: list[Array] = []  # one for each iteration
 
     def standard_error(self) -> float:
-        """Of the sample's mean cost, in the user's units."""
+        """Return the standard error of the sample's mean cost, in the user's units."""
         return (
             self._unit * float(self._samples.costs_at(self.incumbents[-1][None]).std()) / math.sqrt(self._samples.count)
         )

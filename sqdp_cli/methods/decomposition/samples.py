@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, GrowingArray
+from sqdp_cli.core.arrays import Array, GrowingArray
+from sqdp_cli.evaluation.recourse import Recourse
 from sqdp_cli.models.recourse import Draw, RecourseProgram
-from sqdp_cli.policies.evaluation.recourse import Recourse
 from sqdp_cli.solvers.programs.program import AffineCuts
 
 _HEIGHTS_AT_ONCE = 400_000  # they stay in the processor's cache
@@ -63,7 +63,7 @@ class Samples:
         return values, slopes
 
     def total_sums(self, points: Array, start: int = 0) -> tuple[Array, Array]:
-        """The same for whole first-stage decisions, with their own cost."""
+        """Return the sums of the costs and of the slopes at whole first-stage decisions, with their own cost."""
         first, count = self._program.first, self.count - start
         values, state_slopes = self.recourse_sums(points[:, first.state], start)
         slopes = np.tile(count * first.cost, (len(points), 1))

@@ -7,8 +7,10 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import RunError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import RunError
+from sqdp_cli.core.parameters import Fraction, NonNegative, Positive
+from sqdp_cli.evaluation.recourse import Recourse
 from sqdp_cli.methods.base import Context, Method, Rules, Step, Work
 from sqdp_cli.methods.decomposition.ageing import AgeingModel
 from sqdp_cli.methods.decomposition.bundle import Bundle
@@ -18,8 +20,6 @@ from sqdp_cli.models.convex import ConvexProblem
 from sqdp_cli.models.problem import KindName, Problem
 from sqdp_cli.models.recourse import RecourseProgram
 from sqdp_cli.models.two_stage import recourse_program
-from sqdp_cli.parameters import Fraction, NonNegative, Positive
-from sqdp_cli.policies.evaluation.recourse import Recourse
 from sqdp_cli.solvers.checking.tolerances import FAR
 from sqdp_cli.solvers.programs.program import UnsolvedError
 from sqdp_cli.solvers.programs.sets import Projector
@@ -88,7 +88,7 @@ class StochasticDecomposition(Method):
             right_side, technology = samples.draw(candidate, incumbent)
             points = np.array([candidate, incumbent])[:, recourse.program.first.state]
             values, slopes = (total / samples.count for total in samples.recourse_sums(points))
-            model.add(points, values, slopes, recourse.floor(right_side[0], technology[0]))
+            model.add(points, values, slopes, recourse.lower_limit(right_side[0], technology[0]))
 
             at_candidate, estimate = model(candidate), model(incumbent)
             if estimate - at_candidate > self.descent * predicted:

@@ -4,72 +4,59 @@ import math
 from collections.abc import Iterator
 from typing import Literal
 
-from sqdp_cli import limits
-from sqdp_cli.errors import located
+from sqdp_cli.core import limits
+from sqdp_cli.core.errors import located
+from sqdp_cli.core.parameters import NonNegative
 from sqdp_cli.methods.base import Context, MultistageMethod, Rules, Step, Work
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.graphs.horizon import Horizon
+from sqdp_cli.models.graphs.layers import NodeStates
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.parameters import NonNegative
+from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.curvature import check_justified
+from sqdp_cli.policies.initial_bounds import initial_bounds
 from sqdp_cli.policies.reusing import CAVEATS
-from sqdp_cli.policies.spreading.team import Team
-from sqdp_cli.policies.training.curvature import check_justified
-from sqdp_cli.policies.training.floors import floors
-from sqdp_cli.policies.training.level_steps import LevelSteps, suits_level_steps
-from sqdp_cli.policies.training.schedule import rounds_of_paths, single_paths
-from sqdp_cli.policies.training.starting import first_policy, give_floors
-from sqdp_cli.policies.training.trainer import Trainer
 from sqdp_cli.solvers.solver import Solver
+from sqdp_cli.training.passes.choosing import Choice, Needs, PassesName, choose_passes
+from sqdp_cli.training.passes.contract import Passes
+from sqdp_cli.training.passes.level_steps import LevelSteps
+from sqdp_cli.training.passes.paper import SinglePaths
+from sqdp_cli.training.spreading.coordinator import Coordinator
+from sqdp_cli.training.starting import first_policy, give_initial_bounds
+from sqdp_cli.training.trainer import Trainer
 
-_RULES_OF_THE_PAPER = ("iterations", "target", "stall", "statistical")  # on a plain chain, they keep its algorithm
-_NOT_SPREAD = "a two-stage model has one trial point at a time, so the cluster could only share its sampled checks"
+_NOT_SPREAD = "these passes have one trial point at a time, so the cluster could only share the sampled checks"
 
 
 class SDDP(MultistageMethod):
-    """Stochastic dual dynamic programming, with affine cuts."""
+    """Stochastic dual dynamic programming, with affine cuts. `passes` says how an iteration goes."""
 
     name = "sddp"
     label = "SDDP"
     trains_policy = True
     uses_kernel = True
 
-    def iterate(self, trainer: Trainer, context: Context, team: Team | None) -> Iterator[Step]:
-        policy = trainer.cost_to_go
-        graph = trainer.graph
-        unit = graph.cost_unit
-        rng = context.rng("training", policy.iterations)
-        notes = [] if context.policy is None or context.policy.fit == "known" else [CAVEATS[context.policy.fit]]
-        if team is None and graph.is_chain and not graph.is_risk_averse and context.rule in _RULES_OF_THE_PAPER:
-            iterations = single_paths(trainer, rng)
-        elif suits_level_steps(policy) and context.rule != "statistical":
-            iterations = iter(LevelSteps(trainer, lambda cost: context.allowed(unit * cost) / unit))
-            notes += [] if team is None else [_NOT_SPREAD]
-        else:
-            iterations = rounds_of_paths(
-                trainer,
-                rng,
-                is_wide=context.rule not in _RULES_OF_THE_PAPER,
-                needs_costs=context.rule == "statistical",
-                team=team,
-            )
-        lower = -math.inf
-        note = "; ".join(notes) or None
-        for bound, cost, rise in iterations:
-            lower = max(lower, bound)
-            policy.iterations += 1
-            yield Step(unit * lower, residual=_in_unit(rise, unit), estimate=_in_unit(cost, unit), note=note)
+    passes: PassesName | None = None
 
     def start(self, problem: MultistageModel, context: Context) -> Work:
         graph = graph_of(problem)
         policy = context.policy
+        notes = [] if policy is None or policy.fit == "known" else [CAVEATS[policy.fit]]
         if policy is None or policy.fit == "foreign":
             policy = first_policy(graph, self.curvature_kind(), context.solver)
         if graph.is_cyclic:
-            give_floors(policy, context.solver)
+            give_initial_bounds(policy, context.solver)
         trainer = Trainer(policy, context.solver)
-        team = None if context.workers is None else Team(context.workers, trainer)
-        return Work(self.iterate(trainer, context, team), policy=policy, progress=trainer.problems.progress, team=team)
+        coordinator = None if context.workers is None else Coordinator(context.workers, trainer)
+        needs = Needs(lambda cost: context.allowed(graph.cost_unit * cost) / graph.cost_unit, context.needs_costs)
+        choice: Choice = self.passes or ("near-paper" if context.has_papers_rule else "auto")
+        passes = choose_passes(choice, trainer, context.rng("training", policy.iterations), needs, coordinator)
+        if coordinator is not None and isinstance(passes, SinglePaths | LevelSteps):
+            notes.append(_NOT_SPREAD)
+        proposed: list[NodeStates] = []
+        steps = _steps(passes, policy, proposed, "; ".join(notes) or None)
+        return Work(steps, None, policy, trainer.problems.effort, proposed.extend, coordinator)
 
     def curvature_kind(self) -> str | float:
         return 0.0
@@ -88,7 +75,7 @@ class SDDP(MultistageMethod):
                 check_justified(graph, kind)
         if graph.is_cyclic:
             Horizon(graph)
-            floors(graph, Solver())
+            initial_bounds(graph, Solver())
 
 
 class SQDP(SDDP):
@@ -100,6 +87,18 @@ class SQDP(SDDP):
 
     def curvature_kind(self) -> str | float:
         return self.curvature
+
+
+def _steps(passes: Passes, policy: CostToGo, proposed: list[NodeStates], note: str | None) -> Iterator[Step]:
+    unit = policy.graph.cost_unit
+    lower = -math.inf
+    while True:
+        bound, cost, rise, may_be_optimal = passes.iterate(proposed)
+        proposed.clear()
+        policy.iterations += 1
+        lower = max(lower, bound)
+        residual, estimate = _in_unit(rise, unit), _in_unit(cost, unit)
+        yield Step(unit * lower, residual=residual, estimate=estimate, note=note, may_be_optimal=may_be_optimal)
 
 
 def _in_unit(value: float | None, unit: float) -> float | None:

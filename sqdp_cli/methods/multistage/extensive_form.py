@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sqdp_cli.errors import RunError
+from sqdp_cli.core.errors import RunError
 from sqdp_cli.methods.base import Context, MultistageMethod, RuleName, Rules, Step, Work
 from sqdp_cli.methods.multistage import tree
 from sqdp_cli.models.graphs.graph import Graph
@@ -25,7 +25,7 @@ class ExtensiveForm(MultistageMethod):
         return ("exact", "sampled-gap", "target", "stall", "statistical")
 
     def rule(self, problem: Problem, asked: RuleName, knows_optimum: bool) -> str:
-        """Its one step has both bounds, so the rule of the methods beside it in a config does not matter."""
+        """The one step has both bounds, so the rule of the other methods in a config does not matter."""
         return "gap"
 
     def check_graph(self, graph: Graph) -> None:
@@ -35,7 +35,7 @@ class ExtensiveForm(MultistageMethod):
         return Work(self.iterate(graph_of(problem), context))
 
     def iterate(self, graph: Graph, context: Context) -> Iterator[Step]:
-        form = tree.ExtensiveForm(graph)
+        form = tree.TreeProgram(graph)
         try:
             solution = Subproblem(form.program, context.solver).solve(form.batch)
         except UnsolvedError as error:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqdp_cli import limits, names
-from sqdp_cli.arrays import Array, as_numbers
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import limits, names
+from sqdp_cli.core.arrays import Array, as_numbers
+from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.processes.base import ProcessStage
 from sqdp_cli.models.processes.timeline import Timeline, markov_name
@@ -75,7 +75,7 @@ def assemble(outline: Outline, sign: float, timeline: Timeline | None) -> Graph:
 
 
 def stated_sense(nodes: Any) -> str:
-    """That of the first stage that has a sense of its own. Models minimise if none has."""
+    """Return the sense of the first stage that has one. Models minimise if none has."""
     linked = [stage for stage in _stages(nodes).values() if isinstance(stage, LinkedStage)]
     return linked[0].template.sense if linked else "min"
 

@@ -15,13 +15,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sqdp_cli import names
-from sqdp_cli.arrays import Array, Matrix
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import names
+from sqdp_cli.core.arrays import Array, Matrix
+from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.digest import digest
-from sqdp_cli.models.graphs.layers import Fork, Layers, linked
-from sqdp_cli.models.graphs.risk import Risk, is_neutral
+from sqdp_cli.models.graphs.layers import Layers, NodeStates, Transition, linked
 from sqdp_cli.models.processes.timeline import Timeline, markov_name
+from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.measure import measure_of
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.models.stages.stage_data import StageData
 from sqdp_cli.models.units import fit_units
@@ -68,7 +69,7 @@ class Graph:
 
     def _connect(self) -> None:
         self.initial_state = self.given_state / self.first_node.stage.incoming_units
-        self.forks = self._forks()
+        self.transitions = self._transitions()
         self.depths = self._depths()
         self.order, self.is_cyclic = self._in_order()
         self.is_chain = not self.is_cyclic and len(self.order) == len(self.nodes) and max(map(len, self.arcs)) == 1
@@ -80,8 +81,14 @@ class Graph:
         """One of those that can come first. They all take in the same state."""
         return self.nodes[next(iter(self.arcs[ROOT]))]
 
+    def at_root(self, count: int) -> NodeStates:
+        """Return the start of so many paths."""
+        states = np.zeros((count, self.widest_state))
+        states[:, : len(self.initial_state)] = self.initial_state
+        return NodeStates(np.full(count, ROOT), states)
+
     def restarted(self, initial_state: Array, start: dict[int, float]) -> Graph:
-        """The same nodes in the same units, from another initial state in the user's units, and other first nodes."""
+        """Return the graph from other first nodes and another initial state, which is in the user's units."""
         graph = copy.copy(self)
         for name, member in vars(Graph).items():
             if isinstance(member, cached_property):
@@ -107,12 +114,12 @@ class Graph:
             for data, i in distinct.items()
         }
 
-    def _forks(self) -> list[Fork | None]:
+    def _transitions(self) -> list[Transition | None]:
         branches: dict[tuple[int, ...], tuple[Array, Array, Array, Array, Array]] = {}
-        forks: list[Fork | None] = []
+        transitions: list[Transition | None] = []
         for arcs in self.arcs:
             if not arcs:
-                forks.append(None)
+                transitions.append(None)
                 continue
             successors = tuple(arcs)
             if successors not in branches:
@@ -128,8 +135,10 @@ class Graph:
             counts, nodes, outcomes, probabilities, discounts = branches[successors]
             going_on = math.fsum(arcs.values())
             shares = np.repeat(np.array(list(arcs.values())) / going_on, counts)
-            forks.append(Fork(successors, nodes, outcomes, shares * probabilities, going_on * discounts, None))
-        return forks
+            transitions.append(
+                Transition(successors, nodes, outcomes, shares * probabilities, going_on * discounts, None)
+            )
+        return transitions
 
     def _depths(self) -> dict[int, int]:
         """The first stage at which each node can be reached, counted from 1. Other nodes are left out."""
@@ -177,14 +186,15 @@ class Graph:
         for name in ("layers", "siblings", "is_risk_averse"):
             vars(graph).pop(name, None)
         graph.risk = risk
-        graph.forks = self._forks()
+        graph.transitions = self._transitions()
         if risk is None:
             return graph
         with located("risk: nodes"):
             named = [n for key in risk.nodes or () for n in self._in_all_turns(key)]
+        measure = measure_of(risk, self.cost_unit)
         for n in range(len(self.nodes)) if risk.nodes is None else named:
-            if (fork := graph.forks[n]) is not None and not is_neutral(risk):
-                graph.forks[n] = replace(fork, risk=risk)
+            if (transition := graph.transitions[n]) is not None:
+                graph.transitions[n] = replace(transition, measure=measure)
         return graph
 
     def _in_all_turns(self, key: Any) -> list[int]:
@@ -197,19 +207,19 @@ class Graph:
         """The nodes of a chain in turn, each with the probability of the arc that leads to it."""
         return [(self.nodes[n], self.arcs[before][n]) for before, n in pairwise([ROOT, *self.order])]
 
-    def fork(self, node: int) -> Fork:
-        """The fork of a node that something follows."""
-        fork = self.forks[node]
-        assert fork is not None
-        return fork
+    def transition(self, node: int) -> Transition:
+        """The transition of a node that something follows."""
+        transition = self.transitions[node]
+        assert transition is not None
+        return transition
 
     @cached_property
-    def siblings(self) -> dict[int, list[tuple[int, Fork]]]:
-        """For each node that has a fork, the nodes with the same successors and their forks."""
-        groups: dict[tuple[int, ...], list[tuple[int, Fork]]] = {}
+    def siblings(self) -> dict[int, list[tuple[int, Transition]]]:
+        """For each node that has a transition, the nodes with the same successors and their transitions."""
+        groups: dict[tuple[int, ...], list[tuple[int, Transition]]] = {}
         for n in self.order:
-            if (fork := self.forks[n]) is not None:
-                groups.setdefault(fork.successors, []).append((n, fork))
+            if (transition := self.transitions[n]) is not None:
+                groups.setdefault(transition.successors, []).append((n, transition))
         return {n: group for group in groups.values() for n, _ in group}
 
     @cached_property
@@ -224,11 +234,11 @@ class Graph:
             for n in self.siblings:
                 alike.setdefault(self._heights[n], []).append(n)
             groups = [group for height in sorted(alike, reverse=True) for group in linked(alike[height], self.arcs)]
-        return Layers([[ROOT], *groups], self.forks)
+        return Layers([[ROOT], *groups], self.transitions)
 
     @cached_property
     def is_risk_averse(self) -> bool:
-        return any(fork is not None and fork.risk is not None for fork in self.forks)
+        return any(transition is not None and transition.measure is not None for transition in self.transitions)
 
     @cached_property
     def predecessors(self) -> list[list[int]]:
@@ -278,9 +288,9 @@ class Graph:
     @cached_property
     def survival(self) -> list[float]:
         """For each node, the probability that a forward pass goes on. Only on a cycle does it end at random."""
-        chances = [1.0] * len(self.forks)
+        chances = [1.0] * len(self.transitions)
         for n in self.siblings if self.is_cyclic else ():
-            chances[n] = min(float(self.fork(n).expectation.sum()), 1.0)
+            chances[n] = min(float(self.transition(n).expectation.sum()), 1.0)
         return chances
 
     def all_of(self, key: Any) -> list[int]:

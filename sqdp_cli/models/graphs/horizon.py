@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sqdp_cli.arrays import Array, Matrix
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array, Matrix
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.models.graphs.graph import LONGEST_HORIZON, ROOT, Graph
 from sqdp_cli.models.graphs.layers import Layer
 
@@ -26,7 +26,7 @@ def nested_sums(graph: Graph, values_of: Callable[[Layer], Array]) -> Sums:
 
     The sums are infinite if the measure never leaves some cycle.
     """
-    sums = np.zeros(len(graph.forks))
+    sums = np.zeros(len(graph.transitions))
     weights, brought = _weights_at(graph, values_of, sums)
     while True:
         system = sparse.csc_array(sparse.eye_array(len(sums)) - weights)
@@ -51,7 +51,7 @@ def _weights_at(graph: Graph, values_of: Callable[[Layer], Array], sums: Array) 
     for layer in graph.layers:
         nodes = np.array(layer.nodes) % len(sums)
         values = values_of(layer)
-        weights = layer.weights(np.arange(len(nodes)), values + sums[layer.branch_nodes])
+        weights = layer.weigh(np.arange(len(nodes)), values + sums[layer.branch_nodes], by_envelope=True).weights
         brought[nodes] = weights @ values
         rows, branches = weights.nonzero()
         parts.append((weights[rows, branches], nodes[rows], layer.branch_nodes[branches]))

@@ -1,28 +1,29 @@
-"""Forks, which say what may follow a node, and layers, which hold the forks of nodes that share successors."""
+"""A transition says what may follow a node, and a layer holds the transitions of nodes that share successors."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.models.graphs.risk import Risk, worst_probabilities
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.models.risk.measure import Measure, Weighing, weigh
 
 _MOST_LINKED = 32  # successors of a layer,
 _LINKED_RATIO = 4  # or so many times those of one of its nodes
 
 
 @dataclass(frozen=True, eq=False)
-class Fork:
-    """What may follow a node. A branch is a successor with one of its outcomes."""
+class Transition:
+    """A transition lists what may follow a node. A branch is a successor with one of its outcomes."""
 
     successors: tuple[int, ...]
     nodes: Array  # of each branch
     outcomes: Array
     probabilities: Array  # given that anything follows
     discounts: Array  # the probability that anything follows, times the successor's own discount
-    risk: Risk | None
+    measure: Measure | None
 
     @cached_property
     def expectation(self) -> Array:
@@ -32,21 +33,25 @@ class Fork:
     def thresholds(self) -> Array:
         return np.cumsum(self.probabilities)[:-1]
 
-    def weights(self, values: Array) -> Array:
-        """The value of all that follows is the sum of the branches' values times these. `values` may have rows."""
-        if self.risk is None:
-            return self.expectation
-        return np.asarray(self.discounts * worst_probabilities(self.risk, self.probabilities, self.discounts * values))
+    @cached_property
+    def _mean(self) -> Weighing:
+        return Weighing(self.probabilities, self.expectation, 0.0)
+
+    def weigh(self, values: Array) -> Weighing:
+        """Weigh the branches' values, which may have several rows."""
+        return self._mean if self.measure is None else weigh(self.measure, self.probabilities, self.discounts, values)
 
 
 class Layer:
-    """Tables with a row for each of its nodes, and a column for each branch that any of them has."""
+    """A layer's tables have a row for each of its nodes, and a column for each branch that any of them has."""
 
-    def __init__(self, nodes: Sequence[int], forks: Sequence[Fork]) -> None:
+    def __init__(self, nodes: Sequence[int], transitions: Sequence[Transition]) -> None:
         self.nodes = list(nodes)
         counts: dict[int, int] = {}
-        for fork in {fork.successors: fork for fork in forks}.values():
-            counts |= zip(fork.successors, np.unique(fork.nodes, return_counts=True)[1].tolist(), strict=True)
+        for transition in {transition.successors: transition for transition in transitions}.values():
+            counts |= zip(
+                transition.successors, np.unique(transition.nodes, return_counts=True)[1].tolist(), strict=True
+            )
         self.successors = sorted(counts)
         sizes = [counts[successor] for successor in self.successors]
         ends = np.cumsum(sizes).tolist()
@@ -54,44 +59,43 @@ class Layer:
         self.branch_nodes = np.repeat(self.successors, sizes)
         self.branch_outcomes = np.concatenate([np.arange(size) for size in sizes])
 
-        self.probabilities = np.zeros((len(forks), ends[-1]))
-        self.discounts = np.zeros((len(forks), ends[-1]))
-        for row, fork in enumerate(forks):
-            columns = self.branch_nodes.searchsorted(fork.nodes) + fork.outcomes
-            self.probabilities[row, columns] = fork.probabilities
-            self.discounts[row, columns] = fork.discounts
+        self.probabilities = np.zeros((len(transitions), ends[-1]))
+        self.discounts = np.zeros((len(transitions), ends[-1]))
+        for row, transition in enumerate(transitions):
+            columns = self.branch_nodes.searchsorted(transition.nodes) + transition.outcomes
+            self.probabilities[row, columns] = transition.probabilities
+            self.discounts[row, columns] = transition.discounts
         self.leads_to = self.discounts[:, [columns.start for columns in self.columns]] > 0  # a column a successor
-        self.is_averse = np.array([fork.risk is not None for fork in forks])
-        self.risk = next((fork.risk for fork in forks if fork.risk is not None), None)
-
-    @cached_property
-    def tail_limits(self) -> Array:
-        """The largest share of the risk measure's tail that each branch can fill."""
-        assert self.risk is not None
-        if self.risk.tail == 0:
-            return (self.probabilities > 0).astype(float)
-        return np.minimum(self.probabilities / self.risk.tail, 1.0)
+        self.is_averse = np.array([transition.measure is not None for transition in transitions])
+        self.measure = next((each.measure for each in transitions if each.measure is not None), None)
 
     @cached_property
     def exposures(self) -> Array:
-        """Probabilities in proportion to the most that the measure can give each branch."""
-        if self.risk is None:
+        """Return probabilities in proportion to the most that the measure can give each branch."""
+        if self.measure is None:
             return self.probabilities
-        weight = self.risk.weight * self.is_averse[:, None]
-        most = (1 - weight) * self.probabilities + weight * self.tail_limits
+        most = self.measure.largest_probabilities(self.probabilities)
+        most = np.where(self.is_averse[:, None], most, self.probabilities)
         return np.asarray(most / most.sum(axis=1, keepdims=True))
 
-    def adjusted(self, rows: Array, values: Array) -> Array:
-        """The risk-adjusted probabilities of the nodes in these rows, each for its own row of the branches' values."""
-        probabilities = self.probabilities[rows]
-        if self.risk is None:
-            return probabilities
-        worst = worst_probabilities(self.risk, probabilities, self.discounts[rows] * values)
-        return np.where(self.is_averse[rows, None], worst, probabilities)
+    def weigh(self, rows: Array, values: Array, by_envelope: bool = False) -> Weighing:
+        """Weigh each row of the branches' values for the node in that row of the layer."""
+        probabilities, discounts = self.probabilities[rows], self.discounts[rows]
+        if self.measure is None:
+            return Weighing(probabilities, discounts * probabilities, 0.0)
+        averse = weigh(self.measure.envelope if by_envelope else self.measure, probabilities, discounts, values)
+        probabilities = np.where(self.is_averse[rows, None], averse.probabilities, probabilities)
+        return Weighing(probabilities, discounts * probabilities, self.is_averse[rows] * averse.offset)
 
-    def weights(self, rows: Array, values: Array) -> Array:
-        """The value of all that follows is the sum of the branches' values times these."""
-        return np.asarray(self.discounts[rows] * self.adjusted(rows, values))
+    def largest_rises(self, rows: Array, values: Array, changes: Array) -> Array:
+        """Return each branch's part in the most that these changes of the values can add to the weighed total."""
+        probabilities, discounts = self.probabilities[rows], self.discounts[rows]
+        linear = np.asarray(discounts * probabilities * changes)
+        if self.measure is None:
+            return linear
+        shared = discounts.max(axis=1, keepdims=True)
+        rises = self.measure.largest_rises(probabilities, discounts / shared * values, discounts / shared * changes)
+        return np.where(self.is_averse[rows, None], shared * rises, linear)
 
     def draw(self, rows: Array, uniforms: Array) -> Array:
         """A branch for each row, by the probabilities of the model."""
@@ -99,7 +103,7 @@ class Layer:
 
     @cached_property
     def _thresholds(self) -> Array:
-        """Those of all rows are in one rising list, in which row i starts at 2i."""
+        """Return the cumulative probabilities of all rows in one rising list, in which row i starts at 2i."""
         sums = np.cumsum(self.probabilities, axis=1)
         sums[sums == sums[:, -1:]] = 1.5  # so that rounding leads to no branch after the last possible one
         return np.ravel(sums + 2 * np.arange(len(sums))[:, None])
@@ -142,13 +146,13 @@ def _by_successors(nodes: Sequence[int], successors: Sequence[Collection[int]]) 
 class Layers(list[Layer]):
     """A graph's layers, the root's first, with each node's layer and row. A node with no successor has the layer -1."""
 
-    def __init__(self, groups: Sequence[Sequence[int]], forks: Sequence[Fork | None]) -> None:
-        self.layer_of = np.full(len(forks), -1)
-        self.row_of = np.zeros(len(forks), dtype=int)
+    def __init__(self, groups: Sequence[Sequence[int]], transitions: Sequence[Transition | None]) -> None:
+        self.layer_of = np.full(len(transitions), -1)
+        self.row_of = np.zeros(len(transitions), dtype=int)
         for nodes in groups:
             self.layer_of[list(nodes)] = len(self)
             self.row_of[list(nodes)] = np.arange(len(nodes))
-            self.append(Layer(nodes, [fork for n in nodes if (fork := forks[n]) is not None]))
+            self.append(Layer(nodes, [transition for n in nodes if (transition := transitions[n]) is not None]))
 
     def split(self, nodes: Array) -> list[tuple[Layer, Array]]:
         """Each layer that some of these nodes are in, with their places in the list."""
@@ -156,3 +160,17 @@ class Layers(list[Layer]):
         if len(numbers) and numbers[0] >= 0 and (numbers == numbers[0]).all():
             return [(self[numbers[0]], np.arange(len(nodes)))]
         return [(self[i], np.flatnonzero(numbers == i)) for i in np.unique(numbers).tolist() if i >= 0]
+
+
+class NodeStates(NamedTuple):
+    """Some nodes, each with an outgoing state that is filled with zeros to the width of the graph's largest."""
+
+    nodes: Array
+    states: Array
+
+    @staticmethod
+    def joined(parts: "Iterable[NodeStates]") -> "NodeStates":
+        return NodeStates(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, chosen: Array) -> "NodeStates":
+        return NodeStates(self.nodes[chosen], self.states[chosen])

@@ -9,15 +9,15 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from sqdp_cli import names
-from sqdp_cli.arrays import Array, MatrixLike, VectorLike, as_matrix, as_vector, dense
-from sqdp_cli.errors import InputError, warn
+from sqdp_cli.core import names
+from sqdp_cli.core.arrays import Array, MatrixLike, VectorLike, as_matrix, as_vector, dense
+from sqdp_cli.core.errors import InputError, warn
 from sqdp_cli.models.graphs.assembling import PROBABILITY_ROUNDING, Outline, assemble, stated_sense
 from sqdp_cli.models.graphs.graph import ROOT, Graph
-from sqdp_cli.models.graphs.risk import Risk
 from sqdp_cli.models.graphs.scenarios import from_scenarios
 from sqdp_cli.models.processes.history import HistoryLike
 from sqdp_cli.models.processes.timeline import Timeline, markov_name, unroll
+from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.models.stages.stage import Stage
 
 Name = TypeVar("Name")  # of a node

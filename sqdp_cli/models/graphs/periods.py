@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 
-from sqdp_cli.errors import warn
+from sqdp_cli.core.errors import warn
 
 _CALENDAR = {4, 7, 12, 24, 48, 52, 96, 168, 365}  # quarters, weekdays, months, hours and their parts, weeks, days
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.processes.lags import observed
 from sqdp_cli.models.stages.layout import Layout
@@ -28,14 +28,14 @@ class Given(NamedTuple):
         return self._replace(paths=self.paths[chosen], columns=columns)
 
 
-class GivenPaths(NamedTuple):
+class Scenarios(NamedTuple):
     states: Array  # a row for each path, in the user's units
     stages: list[list[Given]]
     is_discounted_by_arcs: bool  # or else a path that ends stands for the chance that nothing follows
     overlap: int | None = None  # for the windows of a history: so many in a row share a row of it
 
 
-def from_scenarios(graph: Graph, scenarios: Sequence[Any], word: str = "scenario") -> GivenPaths:
+def from_scenarios(graph: Graph, scenarios: Sequence[Any], word: str = "scenario") -> Scenarios:
     """An entry needs no node where only one can follow, or where a fitted chain tells it from the values."""
     paths = []
     for number, scenario in enumerate(scenarios, 1):
@@ -65,7 +65,7 @@ def from_scenarios(graph: Graph, scenarios: Sequence[Any], word: str = "scenario
         for given in stage:
             nodes[given.paths] = given.node
         stages.append(stage)
-    return GivenPaths(np.tile(graph.given_state, (len(paths), 1)), stages, False)
+    return Scenarios(np.tile(graph.given_state, (len(paths), 1)), stages, False)
 
 
 def _place(word: str, label: str, path: int) -> str:
@@ -92,11 +92,11 @@ def _visit(graph: Graph, before: int, entries: list[Any], t: int) -> tuple[int |
 def _by_level(graph: Graph, t: int, given: Given, before: Array) -> Iterator[Given]:
     """Each path goes to the level nearest to its values, or where the process stands still, to the likeliest."""
     timeline = graph.timeline
-    assert timeline is not None and timeline.law is not None
+    assert timeline is not None and timeline.process is not None
     place = timeline.place(t + 1)
     if not place.moves:
         return by_node(given, np.array([max(graph.arcs[n], key=graph.arcs[n].__getitem__) for n in before.tolist()]))
-    levels = timeline.law.level_of(place.season, _values_of(timeline.law.series, given))
+    levels = timeline.process.level_of(place.season, _values_of(timeline.process.series, given))
     return by_node(given, place.nodes.start + levels)
 
 

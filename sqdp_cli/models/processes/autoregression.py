@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import warn
-from sqdp_cli.models.processes.base import MOST_OUTCOMES, Law, Process, ProcessStage
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import warn
+from sqdp_cli.core.names import counted
+from sqdp_cli.core.parameters import Count, Parameters, Seed, validate
+from sqdp_cli.models.processes.base import MOST_OUTCOMES, FittedProcess, ProcessStage, StochasticProcess
 from sqdp_cli.models.processes.history import History, HistoryLike, read_history
 from sqdp_cli.models.processes.lags import PAST, SHOCK, Forecast, with_lags
 from sqdp_cli.models.processes.regression import Regression
 from sqdp_cli.models.stages.stage import Stage
-from sqdp_cli.names import counted
-from sqdp_cli.parameters import Count, Parameters, Seed, validate
 
 _RESTARTS = 20  # of the pairing of the shocks
 _PAIRING_STEPS = 5
@@ -30,14 +30,14 @@ class _Settings(Parameters):
     seed: Seed
 
 
-class Autoregression(Process):
+class Autoregression(FittedProcess):
     """Noise whose forecast is linear in its last values. `Autoregression.fit` makes one.
 
     Give it to `Stage.from_cvxpy` as `outcomes`. Its last values become states, so the stage must be convex in its
     Parameters and its decisions together. A Parameter that multiplies a decision needs a `MarkovChain`.
 
     Args:
-        law: What `fit` has found.
+        process: What `fit` has found.
 
     Example:
         >>> import numpy as np
@@ -79,10 +79,10 @@ class Autoregression(Process):
             >>> monthly = Autoregression.fit({"inflow": inflow}, period=12, order=2, outcomes=10)
         """
         given = validate(_Settings, {"period": period, "order": order, "outcomes": outcomes, "seed": seed})
-        return cls(_Autoregression(read_history(history), given))
+        return cls(_AutoregressiveProcess(read_history(history), given))
 
 
-class _Autoregression(Law):
+class _AutoregressiveProcess(StochasticProcess):
     def __init__(self, history: History, settings: _Settings) -> None:
         super().__init__(history, settings.period)
         self.lags = settings.order

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import Field
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError, located
+from sqdp_cli.core.parameters import Count, Parameters, Seed, validate
 from sqdp_cli.models.processes.history import History, table_of
-from sqdp_cli.models.stages.stage import LinkedStage, Stage
-from sqdp_cli.parameters import Count, Parameters, Seed, validate
+from sqdp_cli.models.stages.stage import LinkedStage, Noise, Stage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,16 +30,16 @@ class _Sampling(Parameters):
     seed: Seed
 
 
-class Process:
-    """A fitted process as users see it. All else is in its `Law`."""
+class FittedProcess(Noise):
+    """A fitted process as users see it. All else is in its `StochasticProcess`."""
 
-    def __init__(self, law: Law) -> None:
-        if not isinstance(law, Law):
+    def __init__(self, process: StochasticProcess) -> None:
+        if not isinstance(process, StochasticProcess):
             raise InputError(f"make it with {type(self).__name__}.fit(history)")
-        self._law = law
+        self._process = process
 
     def __repr__(self) -> str:
-        return self._law.summary()
+        return self._process.summary()
 
     def sample(self, length: int | None = None, *, seed: int = 0) -> dict[str, Array]:
         """Draw a fresh history, for tests out of sample. Like any history, it starts in the first season.
@@ -58,9 +58,9 @@ class Process:
             >>> process.sample(240, seed=1)["inflow"].shape
             (240,)
         """
-        law = self._law
-        given = validate(_Sampling, {"length": len(law.history) if length is None else length, "seed": seed})
-        return law.series.split(law.draw(given.length, np.random.default_rng(given.seed)))
+        process = self._process
+        given = validate(_Sampling, {"length": len(process.history) if length is None else length, "seed": seed})
+        return process.series.split(process.draw(given.length, np.random.default_rng(given.seed)))
 
     def plot(self, path: str | Path | None = None) -> Figure:
         """Draw each series' seasonal mean, spread and autocorrelation, of the history and of the process.
@@ -80,9 +80,9 @@ class Process:
         """
         from sqdp_cli.models.processes.plotting import against_history
 
-        law = self._law
-        fresh = law.draw(max(5 * len(law.history), _PLOTTED_TURNS * law.period), np.random.default_rng(0))
-        figure = against_history(law.series.labels(), law.period, law.history, fresh)
+        process = self._process
+        fresh = process.draw(max(5 * len(process.history), _PLOTTED_TURNS * process.period), np.random.default_rng(0))
+        figure = against_history(process.series.labels(), process.period, process.history, fresh)
         if path is not None:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             try:
@@ -92,15 +92,15 @@ class Process:
         return figure
 
 
-def law_of(process: Process) -> Law:
-    return process._law
+def stochastic_process_of(fitted: FittedProcess) -> StochasticProcess:
+    return fitted._process
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProcessStage(LinkedStage):
     """A stage that gets its outcomes from its season, once it has a place in a model."""
 
-    law: Law
+    process: StochasticProcess
     is_nonnegative: Array  # for each series, whether its Parameter says so
 
     def with_outcomes(self, outcomes: list[dict[str, Any]], probabilities: Array | None = None) -> LinkedStage:
@@ -114,7 +114,7 @@ class ProcessStage(LinkedStage):
         )
 
 
-class Law(ABC):
+class StochasticProcess(ABC):
     """A process remembers its past by lags, which become states, or by a level, which becomes a node."""
 
     lags = 0
@@ -188,7 +188,7 @@ class Law(ABC):
 
     @abstractmethod
     def outcomes(self) -> list[dict[str, Any]]:
-        """Those of all nodes, if there are no lags."""
+        """List the outcomes of all nodes, if there are no lags."""
 
     @abstractmethod
     def draw(self, length: int, rng: np.random.Generator) -> Array:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError, warn
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError, warn
 from sqdp_cli.models.stages.layout import Layout
 
 HistoryLike: TypeAlias = Mapping[str, ArrayLike]

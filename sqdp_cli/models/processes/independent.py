@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from sqdp_cli.arrays import Array, as_numbers
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core.arrays import Array, as_numbers
+from sqdp_cli.core.errors import InputError, located
+from sqdp_cli.core.parameters import Count, Parameters, Seed, validate
 from sqdp_cli.models.processes.base import MOST_OUTCOMES
-from sqdp_cli.parameters import Count, Parameters, Seed, validate
 
 _USUAL_COUNT = 50
 

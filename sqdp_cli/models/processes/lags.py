@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, as_numbers, compact, stack
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array, Matrix, as_numbers, compact, stack
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.models.processes.base import ProcessStage
 from sqdp_cli.models.processes.history import fits
 from sqdp_cli.models.stages.layout import Layout
@@ -31,7 +31,7 @@ def present(name: str) -> str:
 
 
 class Forecast(NamedTuple):
-    """That of one season, with a column for each series."""
+    """A forecast is for one season, and has a column for each series."""
 
     intercepts: Array
     coefficients: Array  # a row for each lag

@@ -9,13 +9,13 @@ import numpy as np
 from pydantic import Field
 from scipy.cluster.vq import kmeans2, vq
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError
-from sqdp_cli.models.processes.base import MOST_OUTCOMES, Law, Process, ProcessStage
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.names import counted
+from sqdp_cli.core.parameters import Count, Parameters, Seed, validate
+from sqdp_cli.models.processes.base import MOST_OUTCOMES, FittedProcess, ProcessStage, StochasticProcess
 from sqdp_cli.models.processes.history import History, HistoryLike, read_history
 from sqdp_cli.models.stages.stage import Stage
-from sqdp_cli.names import counted
-from sqdp_cli.parameters import Count, Parameters, Seed, validate
 
 _ROWS_A_LEVEL = 2  # the fewest, on average
 _RESTARTS = 4  # of the clustering
@@ -29,13 +29,13 @@ class _Settings(Parameters):
     seed: Seed
 
 
-class MarkovChain(Process):
+class MarkovChain(FittedProcess):
     """Noise that moves between a few levels in each season. `MarkovChain.fit` makes one.
 
     Give it to `Stage.from_cvxpy` as `outcomes`. Its Parameters may stand anywhere, as a price does beside a decision.
 
     Args:
-        law: What `fit` has found.
+        process: What `fit` has found.
 
     Example:
         >>> import numpy as np
@@ -75,18 +75,18 @@ class MarkovChain(Process):
         return cls(_Chain(read_history(history), given))
 
 
-class _Level(NamedTuple):
+class _LevelOutcomes(NamedTuple):
     values: Array  # a row for each outcome
     probabilities: Array
 
 
-class _Chain(Law):
+class _Chain(StochasticProcess):
     def __init__(self, history: History, settings: _Settings) -> None:
         super().__init__(history, settings.period)
         rng = np.random.default_rng(settings.seed)
         self._scales: list[Array] = []  # by season, as are the next two
         self._centres: list[Array] = []
-        self._levels: list[list[_Level]] = []
+        self._levels: list[list[_LevelOutcomes]] = []
         visited = np.full(len(self.history), -1)  # the level at each time
         for season in range(self.period):
             times = np.arange(season, len(self.history), self.period)
@@ -110,7 +110,7 @@ class _Chain(Law):
         for level in range(clusters.max() + 1):
             members = rows[clusters == level]
             parts = _clusters(members / scale, settings.outcomes, rng)
-            levels.append(_Level(_means(members, parts), np.bincount(parts) / len(parts)))
+            levels.append(_LevelOutcomes(_means(members, parts), np.bincount(parts) / len(parts)))
         self._scales.append(scale)
         self._centres.append(_means(rows, clusters))
         self._levels.append(levels)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 
 _MOST_SERIES = 8
 _LAGS = 12

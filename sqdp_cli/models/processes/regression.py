@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, nnls
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import InputError
 
 _SPARE_ROWS = 3  # of a season, beyond one for each lag
 _STABLE = 1 - 1e-6  # the most that a turn may leave of a deviation
@@ -75,7 +75,7 @@ class Regression:
         return self._with_shocks(positive, is_multiplicative=True)._replace(stays_positive=True)
 
     def _deviations(self, season: int) -> tuple[Array, Array]:
-        """Of the lags and of the values, from their seasonal means. What is only rounding counts as none."""
+        """Return the lags and the values less their seasonal means. What is only rounding counts as zero."""
         times = self._times[season]
         table = np.column_stack([self._lags[times], self._values[times]])
         deviations = table - np.append(self._lag_means[season], self.means[season])
@@ -108,7 +108,7 @@ class Regression:
             )
 
     def _intercepts(self, coefficients: Array) -> Array:
-        """They keep the seasonal means."""
+        """Return the intercepts that keep the seasonal means."""
         return np.asarray(self.means - np.vecdot(coefficients, self._lag_means))
 
     def _forecasts(self, coefficients: Array) -> Array:
@@ -192,7 +192,7 @@ class Regression:
 
 
 def _companion(coefficients: Array) -> Array:
-    """It takes the lags one step on."""
+    """Return the matrix that takes the lags one step on."""
     matrix = np.eye(len(coefficients), k=-1)
     matrix[:1] = coefficients
     return matrix
@@ -211,7 +211,7 @@ def _as_differences(shocks: Array, variance: float) -> Array:
 
 
 def _as_ratios(shocks: Array, variance: float) -> Array:
-    """The same for 1 + shock, by a factor and a power, which keep it from going negative."""
+    """Give 1 + shock this variance by a factor and a power, which keep it from going negative."""
     ratios = np.maximum(1 + shocks, 0.0)
     ratios[ratios < 1e-12] = 0.0  # a power would magnify the rounding of a zero
     if not ratios.any():

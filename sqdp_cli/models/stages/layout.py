@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli import limits, names
-from sqdp_cli.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, compact, identity, side_by_side
-from sqdp_cli.errors import InputError
+from sqdp_cli.core import limits, names
+from sqdp_cli.core.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, compact, identity, side_by_side
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.solvers.programs.hessian import Hessian, as_hessian
 
 
@@ -83,7 +83,7 @@ class Layout:
         return blocks
 
     def select(self, chosen: Sequence[str]) -> tuple[Layout, Array]:
-        """These blocks on their own, and where their entries are here."""
+        """Return the layout of the chosen blocks alone, and where their entries are in this one."""
         if len(set(chosen)) < len(chosen):
             raise InputError("state names a variable twice")
         entries = [i for name in chosen for i in range(self.size)[self._block("state", name)]]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.models.stages.stage_data import Outcome, StageData
 from sqdp_cli.models.units import in_units
 from sqdp_cli.solvers.programs.parametric import Parametric

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank
 
 _LARGE = 1000  # entries

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from sqdp_cli import building
-from sqdp_cli.arrays import MatrixLike, VectorLike
-from sqdp_cli.errors import InputError
+from sqdp_cli.core import building
+from sqdp_cli.core.arrays import MatrixLike, VectorLike
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.snapshot import snapshot
 from sqdp_cli.models.stages.vector_map import VectorMap
@@ -21,10 +21,12 @@ from sqdp_cli.solvers.programs.hessian import HessianLike
 if TYPE_CHECKING:
     import cvxpy
 
-    from sqdp_cli.models.processes.base import Process
-
 RowsLike: TypeAlias = MatrixLike | Mapping[str, MatrixLike] | Sequence[Mapping[str, ArrayLike]]
 QuadraticLike: TypeAlias = HessianLike | Mapping[str, HessianLike]
+
+
+class Noise:
+    """A fitted process can stand for the outcomes of a stage."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,7 @@ class Stage:
     def from_cvxpy(
         problem: cvxpy.Problem,
         state: Mapping[str, tuple[cvxpy.Variable | cvxpy.Parameter | None, cvxpy.Expression | None]] | None = None,
-        outcomes: Sequence[Mapping[str, MatrixLike]] | Process | None = None,
+        outcomes: Sequence[Mapping[str, MatrixLike]] | Noise | None = None,
         probabilities: ArrayLike | None = None,
         discount: float = 1.0,
     ) -> Stage:
@@ -138,7 +140,7 @@ class Stage:
         """
         try:
             # The one call against the order of the layers. It also keeps CVXPY unloaded until it is needed.
-            reader = import_module("sqdp_cli.formats.cvxpy.stage")
+            reader = import_module("sqdp_cli.formats.cvxpy.reading")
         except ModuleNotFoundError as error:
             if error.name != "cvxpy":
                 raise
@@ -171,10 +173,10 @@ class LinkedTemplate(Template, Protocol):
     incoming: Layout  # the state that it takes in, in the order of its columns
 
     def following(self, incoming: Layout) -> LinkedTemplate:
-        """The same template with its first columns laid out like this state."""
+        """Return the template with its first columns laid out like this state."""
 
     def takes(self, names: Collection[str]) -> list[str]:
-        """Those of the names that an outcome may set."""
+        """List the names, among these, that an outcome may set."""
 
     def vector_map(self, values: Mapping[str, Any], /) -> VectorMap | None:
         """For outcomes that set the same names as this one, if they all have its matrices."""
@@ -185,7 +187,7 @@ class LinkedStage(TemplateStage):
     template: LinkedTemplate
 
     def handing_on(self, order: Sequence[str]) -> LinkedStage:
-        """The same stage with its outgoing states in this order."""
+        """Return the stage with its outgoing states in this order."""
         variables = dict(zip(self.template.state_names, self.state, strict=True))
         template = copy.copy(self.template)
         template.state_names = list(order)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqdp_cli import building, names
-from sqdp_cli.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, rescaled, stack
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core import building, names
+from sqdp_cli.core.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, rescaled, stack
+from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import (
@@ -122,7 +122,7 @@ class StageData:
         return found
 
     def takes(self, keys: Collection[str]) -> list[str]:
-        """Those of the keys that an outcome of this stage may have."""
+        """List the keys, among these, that an outcome of this stage may have."""
         if isinstance(self._stage, LinkedStage):
             return self._stage.template.takes(keys)
         return [key for key in keys if key in self.random_values]
@@ -179,7 +179,7 @@ class StageData:
         return listed, np.ones(len(listed))
 
     def spelled_out(self, reached_with: float = 1.0) -> Stage:
-        """The same stage in the user's sense, with every outcome's data whole and as dense arrays."""
+        """Return the stage in the user's sense, with every outcome's data whole and as dense arrays."""
         if self.listed[0].cones:
             raise InputError("only sddp, sqdp and extensive-form take a stage with cones")
 

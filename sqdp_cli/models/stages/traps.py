@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sqdp_cli.errors import InputError, warn
+from sqdp_cli.core.errors import InputError, warn
 from sqdp_cli.models.stages.stage import Stage, TemplateStage
 from sqdp_cli.models.stages.stage_data import StageData
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.models.stages.layout import Layout
 
 MOST_ENTRIES = 5_000_000  # of a map; beyond that, each outcome is made on its own
@@ -30,7 +30,7 @@ class VectorMap(NamedTuple):
     on_state: Array | None = None  # by value, row and entry of the incoming state: the change of that coefficient
 
     def among(self, places: Array, count: int) -> VectorMap:
-        """The same map from `count` values, of which its own are at these places."""
+        """Return the map as one from `count` values, of which its own are at these places."""
 
         def spread(table: Array, rows: Array, size: int, missing: float = 0.0) -> Array:
             longer = np.full((size, *table.shape[1:]), missing)

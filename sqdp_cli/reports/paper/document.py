@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sqdp_cli.errors import InputError
-from sqdp_cli.files import write_atomically
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.files import write_atomically
 from sqdp_cli.reports.paper import deterministic, stochastic
 from sqdp_cli.reports.paper.discrepancies import discrepancies
 from sqdp_cli.reports.paper.results import MissingResultsError, Results, Section, Verdict, table

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import pandas as pd
 
 from sqdp_cli.api.options import prepare
-from sqdp_cli.errors import InputError, RunError
+from sqdp_cli.core.errors import InputError, RunError
 from sqdp_cli.experiments.plan import in_words
 from sqdp_cli.experiments.provenance import FORMAT_VERSION
 from sqdp_cli.problems.registry import PROBLEMS

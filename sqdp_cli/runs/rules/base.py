@@ -1,18 +1,14 @@
 """What a stopping rule is: it reads each step, and ends the run by saying on what grounds."""
 
-from __future__ import annotations
+from typing import ClassVar, Literal
 
-from typing import TYPE_CHECKING, ClassVar, Literal
-
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.evaluation.gap_meter import GapMeter, Measurement
 from sqdp_cli.methods.base import Step
 from sqdp_cli.models.problem import KindName
+from sqdp_cli.runs.kinds import Kind
 from sqdp_cli.runs.result import Result
 from sqdp_cli.runs.rules.stop import Stop
-
-if TYPE_CHECKING:
-    from sqdp_cli.runs.judging.gap_meter import GapMeter
-    from sqdp_cli.runs.judging.kinds import Kind
 
 
 class Rule:
@@ -23,6 +19,8 @@ class Rule:
         "two-stage": (1e-9, 5e-3),
     }
     measures_gap: ClassVar[bool] = False  # then a policy's gap is measured at the end, if the rule has not just done so
+    is_from_paper: ClassVar[bool] = False  # or serves its experiments
+    needs_costs: ClassVar[bool] = False  # an estimate from each iteration
     policy_bound: ClassVar[Literal["exact", "statistical"] | None] = None  # the kind of upper bound that it adds
 
     def __init__(self, stop: Stop, kind: Kind, optimum: float | None) -> None:
@@ -45,6 +43,10 @@ class Rule:
     def start(self, meter: GapMeter | None) -> None:
         """Set up what the rule remembers."""
 
+    def measure(self, iteration: int, step: Step) -> Measurement | None:
+        """Check the policy's gap if that is due, and return what was found."""
+        return None
+
     def verdict(self, iteration: int, step: Step) -> str | None:
         """The grounds for stopping, if there are any."""
         return None
@@ -60,6 +62,7 @@ class Iterations(Rule):
     """Only a limit ends the run."""
 
     name = "iterations"
+    is_from_paper = True
 
     @classmethod
     def check(cls, stop: Stop, kind: Kind) -> None:

@@ -2,13 +2,14 @@
 
 import math
 
-from sqdp_cli import limits
-from sqdp_cli.errors import InputError
+from sqdp_cli.core import limits
+from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.heuristics import Heuristic
+from sqdp_cli.evaluation.gap_meter import GapMeter, Measurement
 from sqdp_cli.methods.base import Step
 from sqdp_cli.models.graphs.graph import count_in_words
 from sqdp_cli.models.graphs.multistage import graph_of
-from sqdp_cli.runs.judging.gap_meter import GapMeter, Measurement
-from sqdp_cli.runs.judging.kinds import Kind
+from sqdp_cli.runs.kinds import Kind
 from sqdp_cli.runs.result import Result
 from sqdp_cli.runs.rules.base import Rule
 from sqdp_cli.runs.rules.stop import Stop
@@ -42,7 +43,7 @@ class _Measuring(Rule):
         return max(self.allowed(found.cost), 0.0 if self.stop.has_tolerance else found.rounding)
 
     def grounds(self, found: Measurement, lower: float) -> str | None:
-        """Those for stopping, if the measurement meets the tolerance."""
+        """Return the grounds for stopping, if the measurement meets the tolerance."""
         if found.limit is None or found.limit - lower > self._allowed_at(found):
             return None
         if found.kind == "exact":
@@ -83,28 +84,24 @@ class Exact(_Measuring):
         if self.stop.samples is None:
             result.estimated_cost = result.estimated_cost_half_width = None
 
-    def verdict(self, iteration: int, step: Step) -> str | None:
-        meter = self.meter
+    def measure(self, iteration: int, step: Step) -> Measurement | None:
         assert step.lower is not None
-        grounds = None
-        is_due = meter.training.effort >= self.due and meter.training.expects_to_pass
-        if (
-            is_due
-            or meter.training.effort >= _IDLE_GROWTH * self.due
-            or iteration in (self.stop.max_iterations, self.min_iterations)
-        ):
-            effort = meter.sizing.tree_effort()
-            wait = min(effort, _EXACT_GROWTH * meter.training.effort)
-            self.due = meter.training.effort + wait
-            found = meter.exact(step.lower, most_wanted=1 + int(wait * meter.training.paths / meter.training.effort))
-            step.measured = found.cost, found.limit
-            grounds = self.grounds(found, step.lower)
-        assert meter.last is not None
-        if meter.last.cost < math.inf:
-            step.upper = max(meter.last.cost, step.lower)  # an earlier policy's cost still bounds the optimum
+        trained = self.meter.training
+        is_due = trained.seconds >= (self.due if step.may_be_optimal else _IDLE_GROWTH * self.due)
+        if not is_due and iteration not in (self.stop.max_iterations, self.min_iterations):
+            return None
+        wait = min(self.meter.sizing.tree_effort(), _EXACT_GROWTH * trained.seconds)
+        self.due = trained.seconds + wait
+        return self.meter.exact(step.lower, most_wanted=1 + int(wait * trained.paths / trained.seconds))
+
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        last = self.meter.last
+        assert step.lower is not None and last is not None
+        if last.cost < math.inf:
+            step.upper = max(last.cost, step.lower)  # an earlier policy's cost still bounds the optimum
             if step.upper - step.lower <= self.allowed(step.upper):
                 self.due = 0.0
-        return grounds
+        return None if step.measured is None else self.grounds(last, step.lower)
 
 
 class SampledGap(_Measuring):
@@ -120,44 +117,47 @@ class SampledGap(_Measuring):
         self.margin = _USUAL_MARGIN
         self.feasibility_cuts = 0  # when a limit was last tried
 
-    def verdict(self, iteration: int, step: Step) -> str | None:
+    def measure(self, iteration: int, step: Step) -> Measurement | None:
         meter = self.meter
         assert step.lower is not None
         if meter.training.paths >= _SETTLES_AFTER and not self.stop.has_tolerance:
             self.relative = _SETTLES_FOR
-        trained = meter.training.effort
-        grounds = None
+        trained = meter.training.seconds
         is_due = trained >= self.due and meter.effort <= _FREE_EFFORT + self._share_of_checks(step) * trained
-        if is_due and iteration >= self.min_iterations and iteration != self.stop.max_iterations:
-            self.due = (1 + _GROWTH) * trained
-            found = meter.estimate(step.lower, max(_ESTIMATE_SHARE * trained, _LEAST_FOR_ESTIMATE))
-            if (
-                found.kind == "sampled"
-                and self.margin * (found.cost - step.lower) <= self._allowed_at(found) < math.inf
-            ):
-                found = self._try_limit(step.lower, self._allowed_at(found))
+        if not is_due or iteration < self.min_iterations or iteration == self.stop.max_iterations:
+            return None
+        self.due = (1 + _GROWTH) * trained
+        found = meter.estimate(step.lower, max(_ESTIMATE_SHARE * trained, _LEAST_FOR_ESTIMATE))
+        if found.kind == "sampled" and self.margin * (found.cost - step.lower) <= self._allowed_at(found) < math.inf:
+            found = self._try_limit(step.lower, self._allowed_at(found))
+        return found
+
+    def verdict(self, iteration: int, step: Step) -> str | None:
+        assert step.lower is not None
+        grounds = None
+        if step.measured is not None and (found := self.meter.last) is not None:
             grounds = self.grounds(found, step.lower)
             self.feasibility_cuts = self._count_feasibility_cuts() if found.limit is not None else self.feasibility_cuts
             self.gap = None if found.cost == math.inf else found.cost - step.lower
             self.gap_a_residual = self.gap / step.residual if self.gap and step.residual else 1.0
-            step.measured = found.cost, found.limit
         step.gap = self.gap
         return grounds
 
     def _share_of_checks(self, step: Step) -> float:
-        """Of the effort of training. Once only a ceiling is missing, which is sure to close, more is worth spending."""
+        """Return the checks' share of the effort. It is largest once only the deterministic upper bound is missing."""
         assert step.lower is not None
         allowed = self.allowed(step.lower)
-        if self.meter.boxes is not None and self.gap is not None and self.margin * self.gap <= allowed:
+        is_near = self.gap is not None and self.margin * self.gap <= allowed
+        if is_near and self.meter.boxes is not None and Heuristic.EAGER_CHECKS.is_on:
             return _NEAR_SHARE
         is_far = self.gap_a_residual * (step.residual or 0.0) > _FAR * allowed
-        return _FAR_SHARE if is_far else _CHECKS_SHARE
+        return _FAR_SHARE if is_far and Heuristic.RARE_CHECKS.is_on else _CHECKS_SHARE
 
     def _try_limit(self, lower: float, allowed: float) -> Measurement:
-        trained = self.meter.training.effort
+        trained = self.meter.training.seconds
         effort = max(_LIMIT_SHARE * trained, _LEAST_FOR_LIMIT)
         found = self.meter.with_limit(lower, allowed, effort, max(trained, _MOST_FOR_LIMIT), self.stop.samples)
-        if found.limit is not None and found.cost > lower:
+        if found.limit is not None and found.cost > lower and Heuristic.LEARNT_MARGIN.is_on:
             self.margin = min(max((found.limit - lower) / (found.cost - lower), _USUAL_MARGIN), _LARGEST_MARGIN)
         return found
 

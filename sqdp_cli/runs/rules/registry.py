@@ -1,13 +1,13 @@
 """The stopping rules by name, and what a config may ask of them."""
 
-from sqdp_cli.errors import InputError, located
+from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.methods.base import Method
 from sqdp_cli.methods.multistage.tree import check_tree_size
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.runs.judging.kinds import Multistage, kind_for
+from sqdp_cli.runs.kinds import Multistage, kind_for
 from sqdp_cli.runs.rules.base import Iterations, Rule
+from sqdp_cli.runs.rules.own_figures import Excess, Gap, GapOrStall, Residual, Stall, Statistical, Target
 from sqdp_cli.runs.rules.policy_gap import Exact, SampledGap
-from sqdp_cli.runs.rules.progress import Excess, Gap, GapOrStall, Residual, Stall, Statistical, Target
 from sqdp_cli.runs.rules.stop import Stop
 
 _RULES: list[type[Rule]] = [

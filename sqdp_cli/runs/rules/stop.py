@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
+from sqdp_cli.core.parameters import Count, Fraction, NonNegative, Parameters, Positive, Seed
 from sqdp_cli.methods.base import RuleName
-from sqdp_cli.parameters import Count, Fraction, NonNegative, Parameters, Positive, Seed
 
 
 class Stop(Parameters):

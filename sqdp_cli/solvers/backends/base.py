@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.checking.tolerances import ACCURATE_IN_CONES, USABLE
 from sqdp_cli.solvers.programs.parametric import Decisions
 

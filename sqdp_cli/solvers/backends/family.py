@@ -9,7 +9,7 @@ from itertools import chain
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.backends.base import Instances
 from sqdp_cli.solvers.libraries.subproblem import Subproblem
 from sqdp_cli.solvers.programs.hessian import Hessian

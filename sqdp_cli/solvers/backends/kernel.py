@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, entries
+from sqdp_cli.core.arrays import Array, entries
 from sqdp_cli.solvers.backends.base import Instances
 from sqdp_cli.solvers.checking.rays import proves_infeasible
 from sqdp_cli.solvers.checking.tolerances import ACCURATE

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, product
+from sqdp_cli.core.arrays import Array, product
 from sqdp_cli.solvers.checking import tolerances
 from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Claim, Program

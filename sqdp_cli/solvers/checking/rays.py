@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, compact
+from sqdp_cli.core.arrays import Array, compact
 from sqdp_cli.solvers.checking.tolerances import CLEAR_VIOLATION, RAY_VIOLATION, RAY_ZERO
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program

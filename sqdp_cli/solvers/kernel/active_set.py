@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel import data
 from sqdp_cli.solvers.kernel.algebra import clear_outputs, correct, invert, is_active, multiply, output_of
 from sqdp_cli.solvers.kernel.blocks import first_at_least, list_nonzeros
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import BETWEEN, LOWER, PIVOTS, SIZE, UPPER, ZERO, Matrix, Pool, Workspace
+from sqdp_cli.solvers.kernel.data import BETWEEN, LOWER, PIVOTS, SIZE, UPPER, ZERO, CutBlocks, Matrix, Workspace
 from sqdp_cli.solvers.kernel.pivoting import DONE, UNBLOCKED, limit_dual, noise_level, remove_violation, set_side
 from sqdp_cli.solvers.kernel.slots import load_highest, unload_inactive
 from sqdp_cli.solvers.kernel.vectors import add_multiple, after, larger, norm_1, norm_inf
@@ -19,19 +19,19 @@ _MOST_ROUNDS = 12
 
 
 @inlined
-def set_limits(matrix: Matrix, work: Workspace, pool: Pool, outcome: data.Outcomes, state: Array) -> None:
+def set_limits(matrix: Matrix, work: Workspace, cuts: CutBlocks, outcome: data.Outcomes, state: Array) -> None:
     for i in range(matrix.first_slot):
         work.lower[i] = outcome.lower[i]
     for i in range(matrix.first_slot):
         work.upper[i] = outcome.upper[i]
     for j in range(matrix.given):
         work.lower[j] = work.upper[j] = state[j]
-    if pool.cuts == 0:
+    if cuts.used == 0:
         work.lower[matrix.height] = work.upper[matrix.height] = 0.0
 
 
 @compiled
-def start_cold(matrix: Matrix, work: Workspace, pool: Pool) -> bool:
+def start_cold(matrix: Matrix, work: Workspace, cuts: CutBlocks) -> bool:
     """Fix each variable at its value nearest to 0, and the height on the highest cut there. It needs inverting."""
     for i in range(matrix.indices):
         work.places[i] = -1
@@ -39,10 +39,10 @@ def start_cold(matrix: Matrix, work: Workspace, pool: Pool) -> bool:
         work.values[i] = min(max(0.0, work.lower[i]), work.upper[i])
     unload_inactive(matrix, work)
     work.counters[SIZE] = 0
-    if pool.cuts == 0:
+    if cuts.used == 0:
         return True
     work.values[matrix.height] = -np.inf
-    is_loaded = load_highest(matrix, work, pool, work.values, 1.0, 0.0)
+    is_loaded = load_highest(matrix, work, cuts, work.values, 1.0, 0.0)
     work.values[matrix.height] = 0.0
     work.members[0], work.members[1] = matrix.height, matrix.first_slot
     work.places[matrix.height], work.places[matrix.first_slot] = 0, 1
@@ -149,12 +149,12 @@ def _most_violated(work: Workspace, kind: int, count: int, scale: float, toleran
 
 
 @compiled
-def solve(matrix: Matrix, work: Workspace, pool: Pool, cost: Array, tolerance: float) -> int:
+def solve(matrix: Matrix, work: Workspace, cuts: CutBlocks, cost: Array, tolerance: float) -> int:
     """The dual phase comes first whenever there is work for it. The result is confirmed on recomputed values."""
     count = matrix.indices
     _find_sides(matrix, work)
     steps_left = 200 + 20 * count
-    scanned_at = np.inf  # the scale at which the pool last had no violated cut
+    scanned_at = np.inf  # the scale at which no cut was last violated
     for _ in range(_MOST_ROUNDS):
         primal_scale, dual_scale = _recompute(matrix, work, cost, tolerance)
         if not primal_scale + dual_scale + norm_1(work.values, matrix.first_row) < np.inf:
@@ -164,7 +164,7 @@ def solve(matrix: Matrix, work: Workspace, pool: Pool, cost: Array, tolerance: f
             steps_left -= 1
             kind, i = ZERO, _most_violated(work, ZERO, count, primal_scale, tolerance)
             if i < 0 and scanned_at > 2 * primal_scale:
-                if load_highest(matrix, work, pool, work.values, 1.0, tolerance * primal_scale):
+                if load_highest(matrix, work, cuts, work.values, 1.0, tolerance * primal_scale):
                     continue
                 scanned_at = primal_scale
             if i < 0:
@@ -180,10 +180,10 @@ def solve(matrix: Matrix, work: Workspace, pool: Pool, cost: Array, tolerance: f
                     return data.INFEASIBLE
                 set_side(matrix, work, i, BETWEEN)
                 break  # the violation may be rounding
-            if ending == UNBLOCKED:  # a ray that no row blocks may still meet a cut in the pool
+            if ending == UNBLOCKED:  # a ray that no row blocks may still meet a cut that is not loaded
                 for j in range(matrix.first_row):
                     work.step[j] *= sign
-                if not load_highest(matrix, work, pool, work.step, 0.0, noise_level(matrix, work.step, ZERO)):
+                if not load_highest(matrix, work, cuts, work.step, 0.0, noise_level(matrix, work.step, ZERO)):
                     return data.STALLED
             elif ending != DONE:
                 return data.STALLED

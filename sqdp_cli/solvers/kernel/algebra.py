@@ -6,7 +6,7 @@ and the dual if it is not.
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel import inverse
 from sqdp_cli.solvers.kernel.blocks import list_nonzeros
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined

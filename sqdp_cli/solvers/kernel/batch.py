@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.checking.tolerances import ACCURATE
 from sqdp_cli.solvers.kernel import data
 from sqdp_cli.solvers.kernel.active_set import set_limits, solve, start_cold
@@ -16,10 +16,10 @@ from sqdp_cli.solvers.kernel.data import (
     IS_NEARLY_TIED,
     SOLVED,
     ZERO,
+    CutBlocks,
     Matrix,
     Outcomes,
     Plan,
-    Pool,
     Workspace,
 )
 from sqdp_cli.solvers.kernel.slots import unload_inactive
@@ -66,27 +66,34 @@ def _note_visit(matrix: Matrix, work: Workspace) -> None:
 
 @compiled
 def _settle(
-    matrix: Matrix, work: Workspace, pool: Pool, outcome: Outcomes, state: Array, tilt: Array, tilts: int, answer: Array
+    matrix: Matrix,
+    work: Workspace,
+    cuts: CutBlocks,
+    outcome: Outcomes,
+    state: Array,
+    tilt: Array,
+    tilts: int,
+    answer: Array,
 ) -> None:
     """Make the attempts at one instance until its answer is accurate. The tilt is used if there are `tilts`."""
     group = outcome.group[0]
-    set_limits(matrix, work, pool, outcome, state)
+    set_limits(matrix, work, cuts, outcome, state)
     unload_inactive(matrix, work)
     work.counters[IS_NEARLY_TIED] = 0
     status = SOLVED
     for attempt in range(0 if work.counters[GROUP] >= 0 else _FIRST_COLD_ATTEMPT, len(_TOLERANCES)):
-        if attempt >= _FIRST_COLD_ATTEMPT and not start_cold(matrix, work, pool):
+        if attempt >= _FIRST_COLD_ATTEMPT and not start_cold(matrix, work, cuts):
             continue
         if (attempt > 0 or work.counters[GROUP] != group or _is_stale(matrix, work)) and not invert(matrix, work):
             continue
         tolerance = _TOLERANCES[attempt]
-        status = solve(matrix, work, pool, outcome.cost, tolerance)
+        status = solve(matrix, work, cuts, outcome.cost, tolerance)
         if status == SOLVED and tilts:
-            status = break_ties(matrix, work, pool, outcome, state, tilt, tolerance)
-        certify(matrix, work, pool, outcome.cost, answer)
+            status = break_ties(matrix, work, cuts, outcome, state, tilt, tolerance)
+        certify(matrix, work, cuts, outcome.cost, answer)
         if tilts and not answer[ERROR] <= ACCURATE and status == SOLVED:  # what looked like a tie was none
-            status = solve(matrix, work, pool, outcome.cost, tolerance)
-            certify(matrix, work, pool, outcome.cost, answer)
+            status = solve(matrix, work, cuts, outcome.cost, tolerance)
+            certify(matrix, work, cuts, outcome.cost, answer)
         if answer[ERROR] <= ACCURATE and (status == SOLVED or attempt > 0):
             work.counters[GROUP] = group
             _note_visit(matrix, work)
@@ -103,7 +110,7 @@ def solve_all(
     workspaces: Workspace,
     homes: Workspace,
     anchor: Array,
-    cuts: Pool,
+    all_cuts: CutBlocks,
     states: Array,
     answers: Array,
     plan: Plan,
@@ -115,7 +122,7 @@ def solve_all(
     first outcome at the anchor.
     """
     signal[0] += 1  # for the threads that share the batch
-    pool = row_of(cuts, 0)
+    cuts = row_of(all_cuts, 0)
     misses = 0
     for number in range(len(answers)):
         s, o, row = _instance(row_of(plan, 0), len(plan.states), len(plan.outcomes), number)
@@ -125,17 +132,18 @@ def solve_all(
             continue
         matrix = row_of(matrices, outcome.family[0])
         work = row_of(workspaces, lane)
-        state, tilt, answer = row_of(states, s), row_of(tilts, o), row_of(answers, row)
+        state, answer = row_of(states, s), row_of(answers, row)
+        tilt = row_of(tilts, o) if len(tilts) else outcome.cost  # the latter is never read
         may_restart = plan.restarts and len(tilts) > 0
         if not (may_restart and work.counters[IS_NEARLY_TIED] > 0):  # one near tie makes the next likely
-            _settle(matrix, work, pool, outcome, state, tilt, len(tilts), answer)
+            _settle(matrix, work, cuts, outcome, state, tilt, len(tilts), answer)
         if may_restart and work.counters[IS_NEARLY_TIED] > 0:
             home = row_of(homes, lane)
             if home.counters[GROUP] == data.UNSOLVED:
                 first = row_of(outcomes, 0)
-                _settle(row_of(matrices, first.family[0]), home, pool, first, row_of(anchor, 0), tilt, ZERO, answer)
+                _settle(row_of(matrices, first.family[0]), home, cuts, first, row_of(anchor, 0), tilt, ZERO, answer)
             copy_basis(matrix, work, home)
-            _settle(matrix, work, pool, outcome, state, tilt, len(tilts), answer)
+            _settle(matrix, work, cuts, outcome, state, tilt, len(tilts), answer)
         misses += not answer[ERROR] <= ACCURATE
         answer[data.COST] += outcome.constant[0]
         answer[data.BOUND] += outcome.constant[0]
@@ -143,16 +151,16 @@ def solve_all(
 
 
 @entry_point
-def fill_blocks(cuts: Pool, known: int) -> None:
+def fill_blocks(all_cuts: CutBlocks, known: int) -> None:
     """Copy the cuts after the known ones into their blocks. The last cut also fills the rest of its block."""
-    pool = row_of(cuts, 0)
-    size = len(cuts.anchor)
-    for position in range(known, (pool.cuts + BLOCK - 1) // BLOCK * BLOCK):
-        cut = pool.numbers[position] = min(position, pool.cuts - 1)
-        column = after(pool.blocks, position // BLOCK * (size + 1) * BLOCK + position % BLOCK)
+    cuts = row_of(all_cuts, 0)
+    size = len(all_cuts.anchor)
+    for position in range(known, (cuts.used + BLOCK - 1) // BLOCK * BLOCK):
+        cut = cuts.numbers[position] = min(position, cuts.used - 1)
+        column = after(cuts.blocks, position // BLOCK * (size + 1) * BLOCK + position % BLOCK)
         for j in range(size):
-            column[j * BLOCK] = pool.slopes[cut * size + j]
-        column[size * BLOCK] = pool.intercepts[cut]
+            column[j * BLOCK] = cuts.slopes[cut * size + j]
+        column[size * BLOCK] = cuts.intercepts[cut]
 
 
 @entry_point

@@ -14,7 +14,7 @@ from numba.core.cgutils import get_or_insert_function
 from numba.core.datamodel.models import PrimitiveModel
 from numba.extending import intrinsic, register_model
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import BLOCK
 from sqdp_cli.solvers.kernel.vectors import after

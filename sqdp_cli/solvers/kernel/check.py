@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.checking import tolerances
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE, USED_SLOTS, Matrix, Pool, Workspace
+from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE, USED_SLOTS, CutBlocks, Matrix, Workspace
 from sqdp_cli.solvers.kernel.slots import gather, highest_cut
 from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, fill, larger, norm_inf
 
@@ -80,9 +80,9 @@ def _add_rows(matrix: Matrix, work: Workspace, at: _Lagrangian, spill: float, du
 
 
 @inlined
-def _add_cuts(matrix: Matrix, work: Workspace, pool: Pool, at: _Lagrangian) -> tuple[float, float]:
+def _add_cuts(matrix: Matrix, work: Workspace, cuts: CutBlocks, at: _Lagrangian) -> tuple[float, float]:
     """Return the cuts' part of the gap, and the height of the max term."""
-    if pool.cuts == 0:
+    if cuts.used == 0:
         return 0.0, 0.0
     k = matrix.cut_size
     state = work.by_cut_column
@@ -95,16 +95,16 @@ def _add_cuts(matrix: Matrix, work: Workspace, pool: Pool, at: _Lagrangian) -> t
         weights[slot] = weight if weight > 0 and cut >= 0 else 0.0
         if weights[slot] > 0:
             total += weight
-            heights[slot] = pool.intercepts[cut] + dot(state, k, after(pool.slopes, cut * k))
+            heights[slot] = cuts.intercepts[cut] + dot(state, k, after(cuts.slopes, cut * k))
             top = max(top, heights[slot])
     state[k] = 1.0
-    top = highest_cut(pool, state, k, top)[1]
+    top = highest_cut(cuts, state, k, top)[1]
     for slot in range(work.counters[USED_SLOTS]):
         if weights[slot] > 0:
             weight = weights[slot] / total
             gap += weight * (top - heights[slot])
             for j in range(k):
-                gradient = weight * pool.slopes[work.slots[slot] * k + j]
+                gradient = weight * cuts.slopes[work.slots[slot] * k + j]
                 at.gradient[matrix.cut_columns[j]] += gradient
                 at.gradient_size[matrix.cut_columns[j]] += abs(gradient)
     return gap if total > 0 else np.nan, top
@@ -136,7 +136,7 @@ def _add_residual(matrix: Matrix, work: Workspace, cost: Array, at: _Lagrangian,
 
 
 @compiled
-def certify(matrix: Matrix, work: Workspace, pool: Pool, cost: Array, answer: Array) -> None:
+def certify(matrix: Matrix, work: Workspace, cuts: CutBlocks, cost: Array, answer: Array) -> None:
     """Fill in the answer, but for the stage's constant."""
     n = matrix.height
     at = _Lagrangian(after(answer, SLOPE), work.step, work.other_step, after(work.other_step, n))
@@ -158,7 +158,7 @@ def certify(matrix: Matrix, work: Workspace, pool: Pool, cost: Array, answer: Ar
         value_size += at.gradient_size[j] * abs(at.point[j])
 
     row_gap, violation = _add_rows(matrix, work, at, tolerances.SPILL * largest, after(answer, SLOPE + n))
-    cut_gap, height = _add_cuts(matrix, work, pool, at)
+    cut_gap, height = _add_cuts(matrix, work, cuts, at)
     gain, terms = _add_residual(matrix, work, cost, at, largest)
     gap = row_gap + cut_gap + gain
     scale = terms + tolerances.LEAST_SCALE + tolerances.HEIGHT_SHARE * abs(height)

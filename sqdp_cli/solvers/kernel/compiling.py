@@ -52,7 +52,7 @@ def for_known_types(function: Function) -> Function:
 
 
 class _GuardedCache:
-    """It takes over the reading and saving of one function's code, so that no state of the cache can fail a run.
+    """A guard takes over the reading and saving of one function's code, so that no cache can fail a run.
 
     Damaged machine code would crash the process. So each file ends in its checksum, which unpickling ignores.
     """
@@ -105,7 +105,7 @@ def _jit(function: Function, **options: Any) -> Function:
 
 @cache
 def _cache_folder() -> Path | None:
-    """It is never in the package, which may be read-only. Numba watches one file, so its name covers all the source."""
+    """Choose a folder outside the package. Numba watches only one file, so the name covers all the source."""
     here = Path(__file__).parent
     files = sorted([*here.glob("*.py"), *here.with_name("checking").glob("*.py")])
     source = b"".join(file.read_bytes() for file in files)

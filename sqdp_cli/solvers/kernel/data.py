@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 
 # Numba would compile a function once more for each plain number that is passed to it.
 ZERO, ONE = cast(list[int], list(np.arange(2)))
@@ -62,8 +62,8 @@ class Outcomes(NamedTuple):
     upper: Array
 
 
-class Pool(NamedTuple):
-    """The pool holds all cuts, of which only a few are rows. `pool.py` explains the blocks and their bounds."""
+class CutBlocks(NamedTuple):
+    """All cuts are kept here, and only a few of them are rows. `cut_blocks.py` explains the blocks and their bounds."""
 
     slopes: Array  # a row a cut
     intercepts: Array
@@ -71,7 +71,7 @@ class Pool(NamedTuple):
     bounds: Array  # on the first blocks, themselves in blocks: each variable's least and largest slope, and the top
     anchor: Array
     numbers: Array  # of the cuts in the blocks
-    cuts: int
+    used: int  # the number of cuts
     bounded_blocks: int
 
 

@@ -7,11 +7,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import warn
-from sqdp_cli.solvers.kernel import layout, pool
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import warn
+from sqdp_cli.solvers.kernel import cut_blocks, layout
 from sqdp_cli.solvers.kernel.data import BLOCK, COLD, GROUP, SLOPE, UNSOLVED, Matrix, Outcomes, Plan
-from sqdp_cli.solvers.kernel.threads import TEAM
+from sqdp_cli.solvers.kernel.threads import THREADS
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric, Restart
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
@@ -69,7 +69,7 @@ def _compile() -> _Compiled:
     compiled = _Compiled(solve_all, fill_blocks, shorten_path)
     with LOCKS:
         Kernel(data, None, AffineCuts(0), 1, compiled=compiled).solve(np.zeros((1, 0)), None, None)
-        signal_and_spin(TEAM.unheard, TEAM.unheard, 0, 0)
+        signal_and_spin(THREADS.unheard, THREADS.unheard, 0, 0)
         shorten_path(np.zeros((1, 1)), np.zeros((1, 1)), _FIRST.copy())
     return _Compiled._make(map(for_known_types, compiled))
 
@@ -124,7 +124,7 @@ class Kernel:
         self._anchor = np.zeros(0) if anchor is None else np.ascontiguousarray(anchor, dtype=float)
         self._new_home = COLD if anchor is None else UNSOLVED
         self._make_workspaces(self._lanes(len(self._order)))
-        self._pool = pool.empty_pool(self._matrices.cut_size)
+        self._cuts = cut_blocks.no_cuts(self._matrices.cut_size)
         self._epoch = -1
         self._searched = 0  # cuts outside the bounded blocks, summed over the solves since they were last regrouped
         self._all_at_one_state = self._plan(_FIRST, self._order, is_paired=False)
@@ -142,7 +142,7 @@ class Kernel:
         return self._solve(states, table, self._plan_for(states, outcomes), tilts)
 
     def solve_table(self, states: Array, table: Batch, constants: Array, tilts: Array | None) -> tuple[Array, int]:
-        """The same for a program with one outcome, whose vectors each state replaces by its row of the table."""
+        """Solve a program with one outcome, whose vectors each state replaces by its row of the table."""
         states = np.ascontiguousarray(states, dtype=float)
         outcomes = layout.outcomes_of_table(table, constants)
         if len(states) == 1:
@@ -152,10 +152,10 @@ class Kernel:
         return self._solve(states, outcomes, self._plan(order, np.arange(len(states)), is_paired=True), tilts)
 
     def _solve(self, states: Array, table: Outcomes, plan: Plan, tilts: Array | None) -> tuple[Array, int]:
-        if self._epoch != self._affine_cuts.epoch or self._pool.cuts != len(self._affine_cuts):
+        if self._epoch != self._affine_cuts.epoch or self._cuts.used != len(self._affine_cuts):
             self._read_cuts()
         answers = np.empty((len(plan.states) * (1 if plan.is_paired else len(plan.outcomes)), self._width))
-        if self._pool.cuts >= _FEWEST_REGROUPED:
+        if self._cuts.used >= _FEWEST_REGROUPED:
             self._regroup_if_due(len(answers))
         tilts = _NO_TILTS if tilts is None else np.ascontiguousarray(tilts)
         shared = (
@@ -165,14 +165,14 @@ class Kernel:
             self._workspaces,
             self._homes,
             self._anchor,
-            self._pool,
+            self._cuts,
             states,
             answers,
         )
         if plan.threads == 1:
-            return answers, self._compiled.solve_all(*shared, plan, TEAM.unheard)
+            return answers, self._compiled.solve_all(*shared, plan, THREADS.unheard)
         shares = [(*shared, plan._replace(thread=thread)) for thread in range(plan.threads)]
-        return answers, TEAM.share(self._compiled.solve_all, shares)
+        return answers, THREADS.share(self._compiled.solve_all, shares)
 
     def _plan_for(self, states: Array, outcomes: Array | int | None) -> Plan:
         """States are taken in the order of their sums, and pairs first in the order of their outcomes."""
@@ -217,24 +217,24 @@ class Kernel:
 
     def _read_cuts(self) -> None:
         """In a new epoch the slots may hold cuts that are gone, so every workspace starts cold."""
-        if self._epoch != self._affine_cuts.epoch or self._pool.cuts == 0:
+        if self._epoch != self._affine_cuts.epoch or self._cuts.used == 0:
             self._epoch = self._affine_cuts.epoch
             self._workspaces.counters[:, GROUP] = COLD
-            self._pool = self._pool._replace(cuts=0, bounded_blocks=0)
+            self._cuts = self._cuts._replace(used=0, bounded_blocks=0)
             self._searched = 0
         if self._restarts:
             self._homes.counters[:, GROUP] = self._new_home
-        known = self._pool.cuts
-        self._pool = pool.with_cuts(self._pool, self._affine_cuts.slopes, self._affine_cuts.intercepts)
-        self._compiled.fill_blocks(self._pool, known)
+        known = self._cuts.used
+        self._cuts = cut_blocks.with_cuts(self._cuts, self._affine_cuts.slopes, self._affine_cuts.intercepts)
+        self._compiled.fill_blocks(self._cuts, known)
 
     def _regroup_if_due(self, instances: int) -> None:
-        """It is due when the search through the newer cuts has cost as much as it will."""
-        self._searched += instances * (self._pool.cuts // BLOCK - self._pool.bounded_blocks) * BLOCK
+        """Regroup the cuts once the search through the newer ones has cost as much as that will."""
+        self._searched += instances * (self._cuts.used // BLOCK - self._cuts.bounded_blocks) * BLOCK
         visits = self._workspaces.visits
-        if self._searched > _REGROUPING_COST * (self._pool.cuts + _REGROUPING_OVERHEAD) and visits[:, 0].any():
+        if self._searched > _REGROUPING_COST * (self._cuts.used + _REGROUPING_OVERHEAD) and visits[:, 0].any():
             moments = visits[:, 1 : 1 + 2 * self._matrices.cut_size].sum(axis=0) / visits[:, 0].sum()
             mean, square = moments[::2].copy(), moments[1::2]
-            self._pool = pool.regrouped(self._pool, mean, np.sqrt(np.abs(square - mean**2)))
+            self._cuts = cut_blocks.regrouped(self._cuts, mean, np.sqrt(np.abs(square - mean**2)))
             self._searched = 0
             visits[:] = 0

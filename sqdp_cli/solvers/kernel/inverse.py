@@ -4,7 +4,7 @@ In an LP the block is [[0, -B'], [-B, 0]] with a square B, so a quarter of the i
 alternate between variables and rows, and the inverse has a row for each active row and a column for each variable.
 """
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel.blocks import list_nonzeros
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import LINE, ONE, SIZE, ZERO, Workspace

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, dense, entries
+from sqdp_cli.core.arrays import Array, dense, entries
 from sqdp_cli.solvers.kernel.data import COUNTERS, LINE, Matrix, Outcomes, Workspace
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Parametric

@@ -1,6 +1,6 @@
 """The order in which a stage's outcomes are solved: the shorter its path through their data, the fewer pivots."""
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel.compiling import entry_point
 from sqdp_cli.solvers.kernel.vectors import row_of
 

@@ -5,7 +5,7 @@ Removing a primal violation is the dual phase, and removing a dual one is the pr
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel.algebra import complete_step, find_direction, is_active, is_linear, pivot
 from sqdp_cli.solvers.kernel.blocks import first_at_least
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined

@@ -1,19 +1,19 @@
-"""The few cuts that are rows of the program. The others wait in the pool until one of them is violated."""
+"""The few cuts that are rows of the program. The others wait in their blocks until one of them is violated."""
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel.algebra import is_active
 from sqdp_cli.solvers.kernel.blocks import at_least, lowest_bit, maximum, plus, scaled
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import BLOCK, ONE, USED_SLOTS, Matrix, Pool, Workspace
+from sqdp_cli.solvers.kernel.data import BLOCK, ONE, USED_SLOTS, CutBlocks, Matrix, Workspace
 from sqdp_cli.solvers.kernel.vectors import after, dot, norm_inf
 
 
 @inlined
-def _search_block(pool: Pool, block: int, point: Array, size: int, best: int, top: float) -> tuple[int, float]:
+def _search_block(cuts: CutBlocks, block: int, point: Array, size: int, best: int, top: float) -> tuple[int, float]:
     """Return the better of the best cut so far and this block's. In a tie the newer cut wins."""
-    rows = after(pool.blocks, block * (size + 1) * BLOCK)
+    rows = after(cuts.blocks, block * (size + 1) * BLOCK)
     heights = scaled(point[size], after(rows, size * BLOCK))
     for j in range(size):
         heights = plus(heights, scaled(point[j], after(rows, j * BLOCK)))
@@ -21,7 +21,7 @@ def _search_block(pool: Pool, block: int, point: Array, size: int, best: int, to
         height = maximum(heights)
         bits = at_least(heights, height)
         while bits:
-            cut = pool.numbers[block * BLOCK + lowest_bit(bits)]
+            cut = cuts.numbers[block * BLOCK + lowest_bit(bits)]
             if height > top or cut > best:
                 best, top = cut, height
             bits &= bits - 1
@@ -29,23 +29,23 @@ def _search_block(pool: Pool, block: int, point: Array, size: int, best: int, to
 
 
 @compiled
-def highest_cut(pool: Pool, point: Array, size: int, floor: float) -> tuple[int, float]:
+def highest_cut(cuts: CutBlocks, point: Array, size: int, floor: float) -> tuple[int, float]:
     """Return the highest of all cuts and its height; or -1 and the floor, if all are under that.
 
     The point's entry after the cuts' variables is 1, or 0 for the rise along a direction.
     """
     best, top = -ONE, floor
-    for block in range((pool.cuts - 1) // BLOCK, pool.bounded_blocks - 1, -1):
-        best, top = _search_block(pool, block, point, size, best, top)
-    for first in range(0, pool.bounded_blocks, BLOCK):
-        rows = after(pool.bounds, first * (2 * size + 1))
+    for block in range((cuts.used - 1) // BLOCK, cuts.bounded_blocks - 1, -1):
+        best, top = _search_block(cuts, block, point, size, best, top)
+    for first in range(0, cuts.bounded_blocks, BLOCK):
+        rows = after(cuts.bounds, first * (2 * size + 1))
         bounds = scaled(point[size], after(rows, 2 * size * BLOCK))
         for j in range(size):
-            offset = point[j] - point[size] * pool.anchor[j]
+            offset = point[j] - point[size] * cuts.anchor[j]
             bounds = plus(bounds, scaled(offset, after(rows, (2 * j + (offset > 0)) * BLOCK)))
-        bits = at_least(bounds, top) & ((1 << min(pool.bounded_blocks - first, BLOCK)) - 1)
+        bits = at_least(bounds, top) & ((1 << min(cuts.bounded_blocks - first, BLOCK)) - 1)
         while bits:
-            best, top = _search_block(pool, first + lowest_bit(bits), point, size, best, top)
+            best, top = _search_block(cuts, first + lowest_bit(bits), point, size, best, top)
             bits &= bits - 1
     return best, top
 
@@ -58,16 +58,18 @@ def gather(matrix: Matrix, vector: Array, point: Array) -> None:
 
 
 @compiled
-def load_highest(matrix: Matrix, work: Workspace, pool: Pool, along: Array, is_point: float, tolerance: float) -> bool:
+def load_highest(
+    matrix: Matrix, work: Workspace, cuts: CutBlocks, along: Array, is_point: float, tolerance: float
+) -> bool:
     """Load the cut that rises most above the height variable, at a point or along a direction, if it rises enough."""
     k = matrix.cut_size
     point = work.by_cut_column
     gather(matrix, along, point)
     point[k] = is_point
-    cut, top = highest_cut(pool, point, k, along[matrix.height] + tolerance)
+    cut, top = highest_cut(cuts, point, k, along[matrix.height] + tolerance)
     if cut < 0:
         return False
-    slopes = after(pool.slopes, cut * k)
+    slopes = after(cuts.slopes, cut * k)
     steepness = max(norm_inf(slopes, k), 1.0)
     slot = _free_slot(matrix, work, cut)
     if slot < 0 or not top - along[matrix.height] > tolerance * steepness:
@@ -83,7 +85,7 @@ def load_highest(matrix: Matrix, work: Workspace, pool: Pool, along: Array, is_p
     work.counters[USED_SLOTS] = max(work.counters[USED_SLOTS], slot + 1)
     work.values[i] = dot(row, k + 1, point)
     work.values[matrix.indices + i] = 0.0
-    work.lower[i] = pool.intercepts[cut] / steepness
+    work.lower[i] = cuts.intercepts[cut] / steepness
     return True
 
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from sqdp_cli import machine
-from sqdp_cli.arrays import Array
+from sqdp_cli.core import machine
+from sqdp_cli.core.arrays import Array
 
 _SPINS = 4_000_000  # about two milliseconds
 _MOST_LOST = 0.25  # seconds. A brief stall must not count
@@ -28,7 +28,7 @@ def new_signal() -> Array:
 
 
 class _Worker:
-    """Its thread ends when it is dropped, as it is when the thread that it helps has ended."""
+    """A worker's thread ends when the worker is dropped, as it is when the thread that it helps has ended."""
 
     def __init__(self, start: Array, spin: Callable[..., None]) -> None:
         self.jobs: SimpleQueue[Any] = SimpleQueue()
@@ -51,7 +51,7 @@ def _serve(jobs: SimpleQueue[Any], start: Array, done: Array, spin: Callable[...
         spin(done, start, last_seen, _SPINS)
 
 
-class _Team(threading.local):
+class _ThreadPool(threading.local):
     """Each calling thread has its own."""
 
     def __init__(self) -> None:
@@ -92,6 +92,6 @@ class _Team(threading.local):
             self._alone_until = time.perf_counter() + _TIME_ALONE
 
 
-TEAM = _Team()
+THREADS = _ThreadPool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: TEAM.workers.clear())  # a child has the objects but not the threads
+    os.register_at_fork(after_in_child=lambda: THREADS.workers.clear())  # a child has the objects but not the threads

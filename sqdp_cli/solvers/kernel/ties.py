@@ -9,12 +9,12 @@ is solved again from a home: a basis that depends on the program alone, so that 
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel import data
 from sqdp_cli.solvers.kernel.active_set import scales, set_limits, solve
 from sqdp_cli.solvers.kernel.algebra import is_active, is_linear
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import BETWEEN, SOLVED, Matrix, Pool, Workspace
+from sqdp_cli.solvers.kernel.data import BETWEEN, SOLVED, CutBlocks, Matrix, Workspace
 from sqdp_cli.solvers.kernel.inverse import in_lines
 from sqdp_cli.solvers.kernel.vectors import after, copy, fill
 
@@ -45,7 +45,13 @@ def _hold_binding_limits(matrix: Matrix, work: Workspace, least_dual: float) -> 
 
 @compiled
 def break_ties(
-    matrix: Matrix, work: Workspace, pool: Pool, outcome: data.Outcomes, state: Array, tilt: Array, tolerance: float
+    matrix: Matrix,
+    work: Workspace,
+    cuts: CutBlocks,
+    outcome: data.Outcomes,
+    state: Array,
+    tilt: Array,
+    tolerance: float,
 ) -> int:
     """Move from an optimum to the one that the tilt prefers, and leave it with the duals of the true cost."""
     dual_scale = scales(matrix, work, outcome.cost)[1]
@@ -60,11 +66,11 @@ def break_ties(
     price = dual_scale * (_LINEAR_TILT if is_linear(matrix) else _CURVED_TILT)
     for j in range(matrix.height):
         work.tilted_cost[j] = outcome.cost[j] + price * tilt[j]
-    status = solve(matrix, work, pool, work.tilted_cost, tolerance)
-    set_limits(matrix, work, pool, outcome, state)
+    status = solve(matrix, work, cuts, work.tilted_cost, tolerance)
+    set_limits(matrix, work, cuts, outcome, state)
     fill(after(work.upper, matrix.first_slot), matrix.indices - matrix.first_slot, np.inf)
     if status == SOLVED and not is_linear(matrix):
-        return solve(matrix, work, pool, outcome.cost, _LEFT_ALONE * _TIED)
+        return solve(matrix, work, cuts, outcome.cost, _LEFT_ALONE * _TIED)
     copy(multipliers, matrix.indices - matrix.first_row, work.kept_multipliers)
     return status
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel.compiling import inlined
 
 Tables = TypeVar("Tables", bound=Any)

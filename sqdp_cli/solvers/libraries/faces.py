@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, compact, stack
+from sqdp_cli.core.arrays import Array, Matrix, compact, stack
 from sqdp_cli.solvers.checking.rays import recession
 from sqdp_cli.solvers.checking.tolerances import NEAR_FACE, USABLE
 from sqdp_cli.solvers.programs.cones import RotatedCone, SecondOrderCone
@@ -25,7 +25,7 @@ _CLEARLY_POSITIVE = 1e-3  # no side is pushed further, so that one LP makes many
 
 
 class Reduced(NamedTuple):
-    """It has the same variables. Its rows are `mixing` times those of the first program."""
+    """A reduced program has the variables of the first one, and `mixing` times its rows."""
 
     program: Program
     one: Batch

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, dense
+from sqdp_cli.core.arrays import Array, Matrix, dense
 from sqdp_cli.solvers.checking.tolerances import SUM_ROUNDING
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
 

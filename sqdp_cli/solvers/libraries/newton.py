@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, stack
+from sqdp_cli.core.arrays import Array, stack
 from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.programs.program import Batch, Claim, Program
 

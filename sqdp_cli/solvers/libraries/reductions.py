@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, dense
+from sqdp_cli.core.arrays import Array, Matrix, dense
 from sqdp_cli.solvers.libraries.form import Form, Instance
 from sqdp_cli.solvers.programs.program import Batch, Program
 
@@ -85,7 +85,7 @@ class NullSpaceForm(Form):
 
     @staticmethod
     def if_it_pays(program: Program, batch: Batch, has_cuts: bool) -> NullSpaceForm | None:
-        """It does for a dense Hessian or many equalities, if the program is strictly convex where those hold."""
+        """Reduce a program with a dense Hessian or many equalities, if it is strictly convex where those hold."""
         if program.is_linear or not program.is_polyhedral or program.size > _MOST_ELIMINATED_FROM:
             return None
         equal = (batch.row_lower == batch.row_upper).all(axis=0)
@@ -137,7 +137,7 @@ class NullSpaceForm(Form):
         return np.asarray(self._origin.dot(one.row_upper[0].take(self._equal)) + self._basis.dot(w))
 
     def row_duals(self, one: Batch, point: Array, duals: Array) -> Array:
-        """Those of the equalities are what makes the Lagrangian's gradient vanish."""
+        """Return all rows' duals, with those of the equalities chosen so that the Lagrangian's gradient vanishes."""
         on_rows = duals[len(self._bounded) : self.fixed_rows]
         gradient = self.program.hessian.times(point) + one.cost[0] + on_rows.dot(self._inequalities)
         gradient[self._bounded] += duals[: len(self._bounded)]

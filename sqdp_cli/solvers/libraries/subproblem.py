@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.checking import rays
 from sqdp_cli.solvers.checking.check import certify
 from sqdp_cli.solvers.checking.tolerances import ACCURATE, ACCURATE_IN_CONES, ON_FACE, USABLE

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.checking.tolerances import ACCURATE, SUM_ROUNDING
 from sqdp_cli.solvers.programs.program import AffineCuts
 

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import rel_entr
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ class ExponentialCone(Cone):
         return np.asarray(np.maximum(np.fmin(np.fmin(by_x, by_y), by_z), (-slack / sizes)[..., 1:].max(axis=-1)))
 
     def in_dual(self, multipliers: Array) -> Array:
-        """That is (u, v, w) with u <= 0, w >= 0 and v >= u - u log(-u / w)."""
+        """The dual cone holds (u, v, w) with u <= 0, w >= 0 and v >= u - u log(-u / w)."""
         w = np.maximum(multipliers[..., 2], 0.0)
         u = np.where(w > 0, np.minimum(multipliers[..., 0], 0.0), 0.0)
         return np.stack([u, np.maximum(multipliers[..., 1], u + rel_entr(-u, w)), w], axis=-1)

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from sqdp_cli.arrays import (
+from sqdp_cli.core.arrays import (
     Array,
     Matrix,
     MatrixLike,
@@ -24,7 +24,7 @@ from sqdp_cli.arrays import (
     product,
     rescaled,
 )
-from sqdp_cli.errors import InputError
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.solvers.checking.tolerances import ZERO_EIGENVALUE
 
 
@@ -136,7 +136,7 @@ class Hessian:
         return self.rescaled(np.ones(self.size), multiple)
 
     def rescaled(self, units: Array, multiple: float) -> Hessian:
-        """That multiple of the form, in variables that are measured in these units."""
+        """Return a multiple of the form, in variables that are measured in these units."""
         return Hessian(
             self.diagonal * (units * units * multiple),
             None if self.factor is None else rescaled(self.factor, units * np.sqrt(multiple), np.ones(1)),
@@ -150,7 +150,7 @@ class Hessian:
         return Hessian(self.diagonal[start:], _unless_zero(factor), _unless_zero(core))
 
     def placed(self, columns: Array, size: int) -> Hessian:
-        """The same quadratic form on the given columns of a longer vector."""
+        """Return the quadratic form on the given columns of a longer vector."""
         diagonal = np.zeros(size)
         diagonal[columns] = self.diagonal
         if self.is_diagonal:

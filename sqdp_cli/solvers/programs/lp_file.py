@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, Program
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, compact, entries, stack
+from sqdp_cli.core.arrays import Array, Matrix, compact, entries, stack
 from sqdp_cli.solvers.checking.rays import elastic
 from sqdp_cli.solvers.programs.program import Batch, Program
 
@@ -78,7 +78,7 @@ class Parametric:
 
     @cached_property
     def least_violation(self) -> Parametric:
-        """Its value is zero exactly where this one is feasible. Its further variables are the violations."""
+        """Return a program whose value is zero exactly where this one is feasible. Its new variables are violations."""
         programs, tables = zip(
             *map(elastic, self.programs, self.tables, [self.row_count] * len(self.tables)), strict=True
         )
@@ -106,7 +106,7 @@ class Parametric:
         return replace(self, programs=programs, tables=[table.after_rows(upper) for table in self.tables])
 
     def boxed(self, lower: Array, upper: Array, box: float) -> tuple[Array, Array]:
-        """These bounds, with the cuts' variables within `box` of their allowed value nearest to zero."""
+        """Narrow the bounds, so that the cuts' variables are within `box` of their allowed value nearest to zero."""
         columns = self.programs[0].cut_columns
         lower, upper = (np.array(side) for side in np.broadcast_arrays(lower, upper))
         centre = np.clip(0.0, lower[:, columns], upper[:, columns])

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqdp_cli.arrays import Array, GrowingArray, Matrix
-from sqdp_cli.errors import RunError
+from sqdp_cli.core.arrays import Array, GrowingArray, Matrix
+from sqdp_cli.core.errors import RunError
 from sqdp_cli.solvers.programs.cones import Cone
 from sqdp_cli.solvers.programs.hessian import Hessian
 

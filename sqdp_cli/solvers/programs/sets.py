@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sqdp_cli.arrays import Array, Matrix, dense, stack
+from sqdp_cli.core.arrays import Array, Matrix, dense, stack
 from sqdp_cli.solvers.checking.tolerances import USABLE
 from sqdp_cli.solvers.libraries.subproblem import Subproblem
 from sqdp_cli.solvers.programs.hessian import Hessian

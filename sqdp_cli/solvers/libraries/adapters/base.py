@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.libraries.form import Form, Instance
 from sqdp_cli.solvers.programs.program import UNSOLVED, Claim, Program
 

@@ -9,7 +9,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, stack
+from sqdp_cli.core.arrays import Array, Matrix, stack
 from sqdp_cli.solvers.libraries.adapters.clarabel import OUT_OF_REACH, Clarabel
 from sqdp_cli.solvers.libraries.form import Instance
 from sqdp_cli.solvers.programs.program import Claim, Program
@@ -51,7 +51,7 @@ class _Model:
 
 
 class BatchedClarabel(Clarabel):
-    """It scales a batch as a whole. An instance for which that is too coarse goes on to plain Clarabel."""
+    """A batch is scaled as a whole. An instance for which that is too coarse goes on to plain Clarabel."""
 
     _step = 0.95  # fewer answers miss the check than with longer steps
     _cost_weight = 2048.0  # the check charges most for the dual residual, which this makes relatively smaller

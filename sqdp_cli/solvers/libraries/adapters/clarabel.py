@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array, Matrix, rescaled, stack
+from sqdp_cli.core.arrays import Array, Matrix, rescaled, stack
 from sqdp_cli.solvers.libraries.adapters.base import Adapter
 from sqdp_cli.solvers.libraries.form import Instance
 from sqdp_cli.solvers.programs.cones import Cone, ExponentialCone, PowerCone
@@ -29,7 +29,7 @@ class _Block(NamedTuple):
 
 
 class Clarabel(Adapter):
-    """It loses digits unless the solution, the objective and the limits are all near 1. So they are made so."""
+    """Clarabel loses digits unless the solution, the objective and the limits are near 1. So they are made so."""
 
     _step = 0.99  # of the way to the boundary
     _cost_weight = 1.0

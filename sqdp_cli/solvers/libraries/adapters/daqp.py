@@ -3,7 +3,7 @@
 import daqp
 import numpy as np
 
-from sqdp_cli.arrays import Array
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.libraries.adapters.base import Adapter
 from sqdp_cli.solvers.libraries.form import Form, Instance
 from sqdp_cli.solvers.programs.program import UNSOLVED, Claim, Program
@@ -26,7 +26,7 @@ _SPARE = 12  # of those, the ones with the weakest multipliers stay in the progr
 
 
 class Daqp(Adapter):
-    """It gives no verdicts, for it calls some feasible QPs infeasible."""
+    """DAQP's verdicts are not used, for it calls some feasible QPs infeasible."""
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)

@@ -6,8 +6,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.arrays import Array
-from sqdp_cli.errors import RunError
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.errors import RunError
 from sqdp_cli.solvers.checking.tolerances import TERM_ROUNDING
 from sqdp_cli.solvers.libraries.adapters.base import Adapter, RefusedError
 from sqdp_cli.solvers.libraries.form import Form, Instance

@@ -1,0 +1,1 @@
+"""Risk measures. Each has one file, and the rest of the package knows only the contract in `measure`."""

@@ -1,0 +1,1 @@
+"""The ways to take an iteration of training. The option `passes` chooses among them."""
