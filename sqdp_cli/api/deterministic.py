@@ -13,6 +13,7 @@ from sqdp_cli.api.options import prepare
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.errors import InputError, RunError
 from sqdp_cli.methods.base import Step
+from sqdp_cli.methods.bundle.cutting_plane import QCSC
 from sqdp_cli.models.convex import BoundsLike, ConstraintsLike, ConvexProblem
 from sqdp_cli.runs.result import Record
 from sqdp_cli.solvers.programs.hessian import HessianLike
@@ -45,9 +46,10 @@ def minimize(
         jac: `jac(x, *args)` returns the subgradient, and `fun` then only the value. True is the same as the default,
             None. Finite differences are refused.
         mu: The modulus of strong convexity, so that f(x) - x'(mu)x/2 is convex: a number, a diagonal, a positive
-            semidefinite matrix or a `DiagonalPlusLowRank`. "qcsc" needs it; for other methods the default is 0.
-        method: "qcsc" by default, or "kelley", "level-bundle", "proximal-bundle", "u-pb" or "restarted-subgradient".
-            If you have no `mu`, use "proximal-bundle".
+            semidefinite matrix or a `DiagonalPlusLowRank`. "qcsc" and "proximal-qcsc" need it; for other methods the
+            default is 0.
+        method: "qcsc" by default, or "proximal-qcsc", "kelley", "level-bundle", "proximal-bundle", "u-pb" or
+            "restarted-subgradient". If `mu` is small, use "proximal-qcsc"; if you have none, "proximal-bundle".
         bounds: A SciPy `Bounds`, or (lower, upper) pairs with None for no bound. By default there are none.
         constraints: A SciPy `LinearConstraint`, a `Ball`, or a list of them. By default there are none.
         tol: The absolute error that is allowed, 1e-6 by default.
@@ -85,8 +87,10 @@ def minimize(
         _oracle(fun, jac, args), x0, mu=0 if mu is None else mu, bounds=bounds, constraints=constraints, optimum=optimum
     )
     driver = prepare(problem, method, options)
-    if mu is None and driver.method.name == "qcsc":
-        raise InputError("qcsc needs mu, the modulus of strong convexity; without one use method='proximal-bundle'")
+    if mu is None and isinstance(driver.method, QCSC):
+        raise InputError(
+            f"{driver.method.name} needs mu, the modulus of strong convexity; without one use method='proximal-bundle'"
+        )
     history: list[Record] = []
     wants_result = callback is not None and _parameter_names(callback) == ["intermediate_result"]
 

@@ -1,24 +1,22 @@
-"""The minimiser of a max of affine functions plus a positive definite quadratic, with no constraint.
+"""The minimiser of a max of affine functions plus a positive definite quadratic, on the whole space or in a box.
 
     minimise  max_i (a_i + s_i'x) + (x - centre)'W(x - centre) / (2 step)
 
 The minimiser is centre - step W^-1 sum_i w_i s_i for weights w on the simplex, so the work is in the number of
 binding cuts and not in the dimension. From one iteration to the next these cuts hardly change: a few Newton steps on
-the last set of them find the new weights.
+the last set of them find the new weights. If W is diagonal, a box only clips that point. A Newton step then leaves
+the clipped columns out, and is shortened where the dual stops rising.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from sqdp_cli.core.arrays import Array, GrowingArray
+from sqdp_cli.cuts.equalising import Gram, equalise
 from sqdp_cli.solvers.checking.tolerances import NO_GAIN, TERM_ROUNDING
 from sqdp_cli.solvers.programs.program import AffineCuts
-
-_RIDGE = 1 + 1e-13
 
 
 class Minimum(NamedTuple):
@@ -28,14 +26,28 @@ class Minimum(NamedTuple):
     weights: Array
 
 
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def clip(self, points: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(points, self.lower), self.upper))
+
+
 class BundleDual:
-    """`whiten` maps a slope s to R^-T s, and `unwhiten` maps u to R^-1 u, where W = R'R."""
+    """`whiten` maps a slope s to R^-T s, and `unwhiten` maps u to R^-1 u, where W = R'R. A box needs a diagonal R."""
 
     def __init__(
-        self, affine_cuts: AffineCuts, whiten: Callable[[Array], Array], unwhiten: Callable[[Array], Array]
+        self,
+        affine_cuts: AffineCuts,
+        whiten: Callable[[Array], Array],
+        unwhiten: Callable[[Array], Array],
+        box: Box | None = None,
     ) -> None:
-        self._affine_cuts, self._whiten, self.unwhiten = affine_cuts, whiten, unwhiten
+        self._affine_cuts, self._whiten, self.unwhiten, self._box = affine_cuts, whiten, unwhiten, box
         self._whitened = GrowingArray(affine_cuts.slopes.shape[1])
+        self._root = None if box is None else 1 / unwhiten(np.ones(len(box.lower)))
+        self._gram = Gram()
         self._epoch = -1
         self._binding: list[int] = []
         self._weights: list[float] = []
@@ -46,30 +58,32 @@ class BundleDual:
         if self._epoch != affine_cuts.epoch:
             self._epoch, self._binding, self._weights = affine_cuts.epoch, [len(affine_cuts) - 1], [1.0]
             self._whitened.replace(self._whiten(affine_cuts.slopes))
+            self._gram = Gram()
         for i in range(len(self._whitened.rows), len(affine_cuts)):
             self._whitened.append(self._whiten(affine_cuts.slopes[i]))
         return self._whitened.rows
 
+    def start_from(self, minimum: Minimum) -> None:
+        """Take the weights of a minimum of the same cuts, which another solver or another metric gave."""
+        self.whitened_slopes()
+        self._binding, self._weights = minimum.binding.tolist(), (minimum.weights / minimum.weights.sum()).tolist()
+        self._last = None
+
     def minimise(self, centre: Array | None, step: float) -> Minimum | None:
         """None if rounding keeps the duality gap open."""
-        slopes = self.whitened_slopes()
+        slopes, room = self.whitened_slopes(), self._room(centre)
         at_centre = self._affine_cuts.intercepts if centre is None else self._affine_cuts.at(centre)
+        if centre is None:
+            self._take_in_newest(slopes, at_centre.item(-1), step)
         binding, weights = self._binding, self._weights
-        if centre is None and self._last is not None and self._last[:2] == (self._epoch, len(slopes) - 1):
-            # Only a cut is new, so the old ones are still equally high at the last minimiser.
-            _, _, move, mean = self._last
-            if (excess := at_centre.item(-1) + slopes[-1].dot(move) - mean) > 0:
-                rises = np.zeros(len(binding))
-                rises[-1] = excess
-                binding.append(len(slopes) - 1)
-                weights.append(0.0)
-                _equalise(slopes, rises, binding, weights, step)
         self._last = None
         best_bound, idle = -np.inf, 0
         for passes in range(50 + 3 * len(slopes)):
             chosen, mix = np.array(binding), np.array(weights)
-            move = mix.dot(slopes.take(chosen, axis=0))
-            move *= -step
+            unclipped = mix.dot(slopes.take(chosen, axis=0))
+            unclipped *= -step
+            move = unclipped if room is None else room.clip(unclipped)
+            free = None if room is None or (is_free := move == unclipped).all() else is_free
             heights = slopes.dot(move)
             heights += at_centre
             highest, levels = int(heights.argmax()), heights.take(chosen)
@@ -78,58 +92,74 @@ class BundleDual:
             allowed = NO_GAIN * (abs(at_centre.item(highest)) + abs(mean) + prox)
             if gap > allowed and (passes > 3 or bound <= best_bound):
                 # The move is a sum of slopes that may nearly cancel, and carries their rounding.
-                idle, lengths = idle + (bound <= best_bound), np.linalg.norm(slopes[[*binding, highest]], axis=1)
+                rows = slopes[[*binding, highest]] if free is None else slopes[[*binding, highest]] * free
+                idle, lengths = idle + (bound <= best_bound), np.sqrt(np.vecdot(rows, rows))
                 allowed += TERM_ROUNDING * 3**idle * step * lengths.max() * mix.dot(lengths[:-1])
             if gap <= allowed:
-                self._last, point = (self._epoch, len(slopes), move, mean), self.unwhiten(move)
-                return Minimum(point if centre is None else centre + point, bound, chosen, mix)
+                self._last = (self._epoch, len(slopes), move, mean) if free is None else None
+                point = self.unwhiten(move) if centre is None else centre + self.unwhiten(move)
+                return Minimum(point if self._box is None else self._box.clip(point), bound, chosen, mix)
             best_bound = max(best_bound, bound)
             if highest not in binding:
                 binding.append(highest)
                 weights.append(0.0)
                 levels = heights.take(binding)
-            if idle > 5 or not _equalise(slopes, levels[1:] - levels[0], binding, weights, step):
+            before = dict(zip(binding, weights, strict=True)) if room is not None else {}
+            if idle > 5 or not equalise(self._gram, slopes, free, levels[1:] - levels[0], binding, weights, step):
                 break
+            if room is not None:
+                self._shorten(before, levels, unclipped, room, step)
         self._binding, self._weights = [len(slopes) - 1], [1.0]
         return None
 
+    def _room(self, centre: Array | None) -> Box | None:
+        """The box of the whitened move from the centre."""
+        if self._box is None or self._root is None:
+            return None
+        return Box(*(self._root * (side if centre is None else side - centre) for side in self._box))
 
-def _equalise(slopes: Array, rises: Array, binding: list[int], weights: list[float], step: float) -> bool:
-    """Move weight until the binding cuts are equally high, dropping each cut whose weight reaches zero.
+    def _take_in_newest(self, slopes: Array, intercept: float, step: float) -> None:
+        """If only a cut is new, the old ones are still equally high at the last minimiser."""
+        if self._last is None or self._last[:2] != (self._epoch, len(slopes) - 1):
+            return
+        _, _, move, mean = self._last
+        if (excess := intercept + slopes[-1].dot(move) - mean) > 0:
+            rises = np.zeros(len(self._binding))
+            rises[-1] = excess
+            self._binding.append(len(slopes) - 1)
+            self._weights.append(0.0)
+            equalise(self._gram, slopes, None, rises, self._binding, self._weights, step)
 
-    `rises` holds each cut's height above the first. The weights stay on the simplex even if this fails.
-    """
-    remaining, succeeded = 1.0 / step, True  # a part step shrinks all rises alike
-    rows = slopes.take(binding, axis=0)
-    differences = rows[1:] - rows[0]
-    while len(binding) > 1:
-        gram = differences.dot(differences.T)
-        _, solved, failed = dposv(gram, rises)
-        if failed or len(binding) > slopes.shape[1] + 1:
-            # With a ridge, dependent cuts give a long step that ends where a weight reaches zero.
-            gram.ravel()[:: len(binding)] = gram.diagonal() * _RIDGE + 1e-100
-            _, solved, failed = dposv(gram, rises)
-        change = solved.tolist()
-        change.insert(0, -sum(change))
-        if failed or not math.isfinite(change[0]):
-            succeeded = False
-            break
-        length, blocking = remaining, -1
-        for i, rate in enumerate(change):
-            if weights[i] + length * rate < 0:
-                length, blocking = -weights[i] / rate, i
-        for i, rate in enumerate(change):
-            weights[i] += length * rate
-        if blocking < 0:
-            break
-        remaining -= length
-        del binding[blocking], weights[blocking]
-        if blocking == 0:
-            differences, rises = differences[1:] - differences[0], rises[1:] - rises[0]
-        else:
-            differences[blocking - 1 : -1], rises[blocking - 1 : -1] = differences[blocking:], rises[blocking:]
-            differences, rises = differences[:-1], rises[:-1]
-    if abs(sum(weights) - 1) > 1e-15 or min(weights) < 0:
-        total = sum(max(weight, 0.0) for weight in weights)
-        weights[:] = [max(weight, 0.0) / total for weight in weights]
-    return succeeded
+    def _shorten(self, before: dict[int, float], levels: Array, unclipped: Array, room: Box, step: float) -> None:
+        """Go back from the new weights towards those before, to where the dual is highest.
+
+        Only a column that the box clipped and then lets go can make the dual lower than the Newton step expects.
+        """
+        start = room.clip(unclipped)
+        if np.array_equal(start, unclipped):
+            return
+        after = dict(zip(self._binding, self._weights, strict=True))
+        cuts, old = list(before), np.array(list(before.values()))
+        change = np.array([after.get(cut, 0.0) for cut in cuts]) - old
+        slope = change.dot(self._whitened.rows.take(cuts, axis=0))
+        first_rate = float(change.dot(levels - levels[0]))
+
+        def rate(share: float) -> float:
+            return first_rate + float(slope.dot(room.clip(unclipped - share * step * slope) - start))
+
+        if first_rate <= 0 or rate(1.0) >= -NO_GAIN * first_rate:
+            return
+        with np.errstate(divide="ignore", invalid="ignore"):
+            kinks = np.concatenate([(unclipped - side) / (step * slope) for side in room])
+        share = _root(rate, [0.0, *np.sort(kinks[(kinks > 0) & (kinks < 1)]).tolist(), 1.0])
+        self._binding[:], self._weights[:] = cuts, (old + share * change).tolist()
+
+
+def _root(falling: Callable[[float], float], kinks: list[float]) -> float:
+    """The zero of a falling function that is linear between these points, and changes sign from first to last."""
+    low, high = 0, len(kinks) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if falling(kinks[middle]) > 0 else (low, middle)
+    above, below = falling(kinks[low]), falling(kinks[high])
+    return kinks[low] + (kinks[high] - kinks[low]) * above / (above - below)

@@ -1,12 +1,13 @@
 """The subproblems of bundle methods: minimise a cut model over a set, or project on one of its level sets."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from sqdp_cli.core.arrays import Array
-from sqdp_cli.cuts.bundle_dual import BundleDual, Minimum
+from sqdp_cli.cuts.bundle_dual import Box, BundleDual, Minimum
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.solvers.checking.tolerances import USABLE
 from sqdp_cli.solvers.libraries.subproblem import Subproblem, raise_unless_solved
@@ -15,6 +16,8 @@ from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.programs.program import AffineCuts
 from sqdp_cli.solvers.programs.sets import FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
+
+_MARGIN = 1e-7
 
 
 class Minimiser:
@@ -35,23 +38,44 @@ class Minimiser:
         self._may_be_rough = may_be_rough
         self._affine_cuts, self._metric, self._set, self._solver = affine_cuts, metric, feasible, solver
         maps = _whitening(metric)
-        self._dual = None if maps is None else BundleDual(affine_cuts, *maps)
+        box = Box(feasible.lower, feasible.upper) if feasible.has_bounds and metric.is_diagonal else None
+        self._dual = None if maps is None else BundleDual(affine_cuts, *maps, box)
+        space = FeasibleSet.whole_space(feasible.size)
+        self._unseen = feasible if box is None else replace(feasible, lower=space.lower, upper=space.upper)
+        self._last: tuple[int, Minimum] | None = None  # with the epoch of its cuts
         self._on_boundary = False
+        self._on_unseen_boundary = False  # of the limits that the dual knows nothing of
         self._constrained: tuple[float, Subproblem] | None = None
 
     def __call__(self, centre: Array | None = None, step: float = 1.0) -> Minimum:
-        if self._dual is not None and not self._on_boundary:
-            minimum = self._ignoring_the_set(self._dual, centre, step)
-            if self._set.contains(minimum.point):
-                return minimum
-        minimum = self._within_the_set(centre, step)
-        self._on_boundary = self._dual is not None and not self._set.contains(minimum.point, margin=1e-7)
+        minimum = None if self._dual is None else self._by_the_dual(self._dual, centre, step)
+        if minimum is None:
+            minimum = self._within_the_set(centre, step)
+            if self._dual is not None:
+                self._on_boundary = not self._set.contains(minimum.point, margin=_MARGIN)
+                self._on_unseen_boundary = not self._unseen.contains(minimum.point, margin=_MARGIN)
+        self._last = self._affine_cuts.epoch, minimum
         return minimum
 
-    def _ignoring_the_set(self, dual: BundleDual, centre: Array | None, step: float) -> Minimum:
-        if self._solver.is_auto and (minimum := dual.minimise(centre, step)) is not None:
+    def with_metric(self, metric: Hessian) -> "Minimiser":
+        """Return a minimiser of the same cuts that starts from this one's last weights."""
+        other = Minimiser(self._affine_cuts, metric, self._set, self._solver, self._may_be_rough)
+        other._on_boundary, other._on_unseen_boundary = self._on_boundary, self._on_unseen_boundary
+        if other._dual is not None and self._last is not None and self._last[0] == self._affine_cuts.epoch:
+            other._dual.start_from(self._last[1])
+        return other
+
+    def _by_the_dual(self, dual: BundleDual, centre: Array | None, step: float) -> Minimum | None:
+        """None if a limit binds that only a library can handle, or probably does."""
+        if self._solver.is_auto and not self._on_unseen_boundary and (minimum := dual.minimise(centre, step)):
             self._solver.solves += 1
-            return minimum
+            return minimum if self._unseen.contains(minimum.point) else None
+        if self._on_boundary:
+            return None
+        minimum = self._ignoring_the_set(dual, centre, step)
+        return minimum if self._set.contains(minimum.point) else None
+
+    def _ignoring_the_set(self, dual: BundleDual, centre: Array | None, step: float) -> Minimum:
         # The minimiser lies in the span of the slopes, so a library needs no more variables than there are cuts.
         basis, coordinates = _span(dual.whitened_slopes())
         affine_cuts, space = AffineCuts(coordinates.shape[1]), FeasibleSet.whole_space(coordinates.shape[1])

@@ -4,6 +4,7 @@ from sqdp_cli.methods.base import Method
 from sqdp_cli.methods.bundle.cutting_plane import QCSC, Kelley
 from sqdp_cli.methods.bundle.level_bundle import LevelBundle
 from sqdp_cli.methods.bundle.proximal_bundle import ProximalBundle
+from sqdp_cli.methods.bundle.proximal_qcsc import ProximalQCSC
 from sqdp_cli.methods.bundle.restarted_subgradient import RestartedSubgradient
 from sqdp_cli.methods.bundle.universal_bundle import UniversalBundle
 from sqdp_cli.methods.custom import PythonMethod
@@ -14,6 +15,7 @@ from sqdp_cli.models.problem import KindName, Problem, kind_of
 
 _METHODS: list[type[Method]] = [
     QCSC,
+    ProximalQCSC,
     Kelley,
     LevelBundle,
     ProximalBundle,

@@ -6,8 +6,8 @@ from itertools import islice
 from weakref import WeakKeyDictionary
 
 from sqdp_cli.core.errors import RunError, TimeLimitError
-from sqdp_cli.methods.base import Context, Method
-from sqdp_cli.methods.bundle.cutting_plane import QCSC
+from sqdp_cli.methods.base import Context, Method, Step
+from sqdp_cli.methods.bundle.proximal_qcsc import ProximalQCSC
 from sqdp_cli.methods.multistage.extensive_form import ExtensiveForm
 from sqdp_cli.models.convex import ConvexProblem
 from sqdp_cli.models.graphs.multistage import MultistageModel
@@ -43,16 +43,24 @@ def _compute(
     problem: ConvexProblem | MultistageModel, error: float, relative: bool, cost_unit: float, deadline: float
 ) -> float | None:
     """The far end of a certified interval, so that a run within its tolerance of this is within it of the optimum."""
-    context = Context(Solver(deadline=deadline))
+
+    def error_at(value: float) -> float:
+        return error * (max(abs(value), 1e-3 * cost_unit) if relative else 1.0)
+
+    context = Context(Solver(deadline=deadline), allowed=lambda value: _ACCEPTED * error_at(value))
     is_convex = isinstance(problem, ConvexProblem)
-    method: Method = QCSC() if is_convex else ExtensiveForm()
-    for step in islice(method.start(problem, context).steps, _MOST_ITERATIONS):
-        context.solver.seconds_left()
-        assert step.lower is not None and step.upper is not None
-        scale = max(abs(step.upper), 1e-3 * cost_unit) if relative else 1.0
-        share = (step.upper - step.lower) / (error * scale)
-        if share <= _AIMED or step.stuck:
-            break
-    if step.note or share > _ACCEPTED:
+    method: Method = ProximalQCSC() if is_convex else ExtensiveForm()
+    share, last = math.inf, Step()
+    try:
+        for last in islice(method.start(problem, context).steps, _MOST_ITERATIONS):
+            assert last.lower is not None and last.upper is not None
+            share = (last.upper - last.lower) / error_at(last.upper)
+            if share <= _AIMED or last.stuck:
+                break
+            context.solver.seconds_left()
+    except TimeLimitError:
+        if share > _ACCEPTED:
+            raise
+    if last.note or share > _ACCEPTED:
         return None
-    return step.lower if is_convex else step.upper
+    return last.lower if is_convex else last.upper

@@ -37,28 +37,33 @@ class Certificate:
         self._model.add(Trial(self.start, *f(self.start)))
         self._note_best()
         self.lower = -math.inf
+        self.most_claimed = math.inf  # a method may keep `lower` under what the model proves
         self._source = self._model.cuts  # of the lower bound
         self._is_tested = False
         self._is_flat = False  # the box has been shown not to matter
-        self._is_stuck = False
+        self.is_stuck = False  # the last cut changed nothing
 
     def model_minimiser(self) -> Array:
         """Minimise the model, which also raises `lower`."""
         if self._is_off_centre():
-            self._model.centre_on(self._best)
+            self._model.centre_on(self.best)
             self._note_best()
         if self._source is not self._model.cuts:
             self._source, self.lower, self._is_tested = self._model.cuts, -math.inf, False
         try:
-            point, self.lower = self.region.model_minimum(self.lower, NEGLIGIBLE * self._allowed)
+            point, bound = self.region.model_minimum(self.lower, NEGLIGIBLE * self._allowed)
         except UnsolvedError as error:
             if (width := self.region.half_width) is None:
                 raise
             raise RunError(f"{error} in the method's box of half-width {width:g}: change `box`") from None
+        self.lower = min(bound, self.most_claimed)
         return point
 
-    def add_cut(self, point: Array) -> None:
-        self._is_stuck = not self._visit(point, self._best.value - self.lower)
+    def add_cut(self, point: Array) -> Trial:
+        """Return the oracle's answer, which is from a nearer point if f explodes at this one."""
+        trial = try_point(self._f, point, self.best, self.best.value - self.lower)
+        self.is_stuck = not self._add(trial)
+        return trial
 
     def step(self) -> Step:
         """The iteration's report. A bound that would end the run is first put to the test."""
@@ -75,31 +80,31 @@ class Certificate:
         if not self._is_flat and self.region.touches_box(f.best_point):
             box = f"[-{width:g}, {width:g}]"
             note = f"the answer touches the method's box {box}, so the lower bound holds for that box only; raise `box`"
-        stuck = self._is_stuck and not self._is_off_centre()
+        stuck = self.is_stuck and not self._is_off_centre()
         return Step(min(self.lower, f.best_value), f.best_value, f.best_point, note=note, box=width, stuck=stuck)
 
     def _note_best(self) -> None:
         """Catch up with the oracle's best point, and with what depends on it."""
         f, model = self._f, self._model
-        self._best = Trial(f.best_point, f.best_value, f.best_slope)
+        self.best = Trial(f.best_point, f.best_value, f.best_slope)
         self._allowed = self._context.allowed(f.best_value)
         self._term_size = model.term_size(model.offset(f.best_point), f.best_slope) + abs(f.best_value - model.base)
 
-    def _visit(self, point: Array, expected_change: float) -> bool:
-        """Add the cut at this point. Returns whether that raised the model or lowered the best value."""
-        raised = self._model.add(try_point(self._f, point, self._best, expected_change))
-        if self._f.best_value == self._best.value:
+    def _add(self, trial: Trial) -> bool:
+        """Add this trial's cut. Returns whether that raised the model or lowered the best value."""
+        raised = self._model.add(trial)
+        if self._f.best_value == self.best.value:
             return raised
         self._note_best()
         return True
 
     def _is_closed(self) -> bool:
-        return self._best.value - self.lower <= self._allowed
+        return self.best.value - self.lower <= self._allowed
 
     def _is_off_centre(self) -> bool:
         """Whether the model would be usefully more accurate with its origin at the best point."""
-        gap = self._best.value - self.lower
-        if self._is_stuck and gap > self._allowed:
+        gap = self.best.value - self.lower
+        if self.is_stuck and gap > self._allowed:
             return self._term_size > 0
         return max(gap, self._allowed) < _RESOLUTION * self._term_size
 
@@ -108,7 +113,7 @@ class Certificate:
         f, model = self._f, self._model
         rounding = ORACLE_ULPS * DOUBLE * (abs(f.best_value) + self._term_size)
         if self.lower > f.best_value + rounding:
-            model.check_strictly(self._best)
+            model.check_strictly(self.best)
         if self._source is not model.cuts:
             self.model_minimiser()
         # No cut is above the best value now. A point that is just outside the set can still be a little too good.
@@ -121,7 +126,7 @@ class Certificate:
 
         A long step finds a clear violation, and a short one finds a small violation before the next kink hides it.
         """
-        best = self._best
+        best = self.best
         steepness = math.sqrt(best.slope.dot(best.slope))
         if self._model.curvature.is_zero or steepness == 0:
             return
@@ -137,11 +142,11 @@ class Certificate:
                 break
             length *= gain / promised  # the constraints took most of the step away
         if not np.array_equal(point, best.point):
-            self._visit(point, gain)
+            self._add(try_point(self._f, point, best, gain))
 
     def _holds_in_a_wider_box(self) -> bool:
         """Whether the gap also closes on a far wider box. Points out there give cuts, but never become the answer."""
-        f, best = self._f, self._best
+        f, best = self._f, self.best
         assert self.region.half_width is not None
         wider = Enclosure(f.feasible, _BOX_GROWTH * self.region.half_width, self._model, self._context.solver)
         for _ in range(len(self._model) + 2 * f.feasible.size + _SPARE_ROUNDS):

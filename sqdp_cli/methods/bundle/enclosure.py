@@ -8,6 +8,7 @@ from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.minimiser import Minimiser, project_on_level_set
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.cuts.origin import moved_back, seen_from
+from sqdp_cli.cuts.proximal import ProximalStep
 from sqdp_cli.methods.bundle.guarded_model import GuardedModel
 from sqdp_cli.solvers.programs.sets import FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
@@ -32,6 +33,7 @@ class Enclosure:
             lower = np.where(self._floored, -half_width, feasible.lower)
             self._set = replace(feasible, lower=lower, upper=np.where(self._capped, half_width, feasible.upper))
         self._cuts: CutModel | None = None
+        self._prox: ProximalStep | None = None
 
     def model_minimum(self, to_beat: float, negligible: float) -> tuple[Array, float]:
         """The minimiser and a bound on the minimum, or `to_beat` if that is higher. The bound allows for rounding."""
@@ -41,6 +43,14 @@ class Enclosure:
         if bound > to_beat and (error := self._model.bound_error(point, binding, weights)) > negligible:
             bound -= error
         return self._for_user(point), max(bound, to_beat)
+
+    def proximal_point(self, centre: Array, step: float) -> tuple[Array, float]:
+        """The minimiser of the model plus |x - centre|^2 / (2 step), and the model's value there."""
+        self._follow_model()
+        model = self._model
+        self._prox = self._prox or ProximalStep(model.cuts, self._local, self._solver)
+        point = self._prox(model.offset(centre), step).point
+        return self._for_user(point), model.base + model.cuts(point)
 
     def project(self, point: Array) -> Array:
         self._follow_model()
@@ -63,6 +73,7 @@ class Enclosure:
             cuts = self._cuts
             self._minimise = Minimiser(cuts.affine_cuts, cuts.curvature, self._local, self._solver, may_be_rough=True)
             self._project = Projector(self._local, self._solver)
+            self._prox = None
 
     def _for_user(self, point: Array) -> Array:
         return moved_back(self._model.origin, point, self._set) if self._model.is_shifted else point

@@ -7,9 +7,9 @@ from pydantic import Field
 
 from sqdp_cli.core.errors import RunError
 from sqdp_cli.core.parameters import Count, NonNegative, Positive
-from sqdp_cli.cuts.minimiser import Minimiser
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.cuts.origin import moved_back, origin_for, seen_from
+from sqdp_cli.cuts.proximal import ProximalStep
 from sqdp_cli.methods.base import Context, DeterministicMethod, Step
 from sqdp_cli.methods.bundle.certificates import error_after_prox_step
 from sqdp_cli.methods.bundle.trials import Trial, try_point
@@ -18,7 +18,11 @@ from sqdp_cli.solvers.programs.hessian import Hessian
 
 
 class UniversalBundle(DeterministicMethod):
-    """U-PB. `step`, `chi` and `cycle_length` are the paper's lambda_0, chi and N-bar."""
+    """U-PB. `step`, `chi` and `cycle_length` are the paper's lambda_0, chi and N-bar.
+
+    U-PB minimises a sum of which it models one part and keeps the other, the simple part, exact. That part is the
+    feasible set, and with `composite` also the quadratic x'(mu)x/2.
+    """
 
     name = "u-pb"
     label = "U-PB"
@@ -26,13 +30,14 @@ class UniversalBundle(DeterministicMethod):
     step: Positive = 1.0
     chi: NonNegative = Field(0.5, lt=1)
     cycle_length: Count = 20
+    composite: bool = False
 
     def iterate(self, f: Oracle, context: Context) -> Iterator[Step]:
         n, mu = f.feasible.size, f.curvature.eigenvalue_range()[0]
-        model = CutModel(Hessian.identity(n, 0.0))
+        model = CutModel(f.curvature if self.composite else Hessian.identity(n, 0.0))
         start = f.start()
         origin = origin_for(start)
-        prox = Minimiser(model.affine_cuts, Hessian.identity(n), seen_from(origin, f.feasible), context.solver)
+        prox = ProximalStep(model, seen_from(origin, f.feasible), context.solver)
         centre, step = Trial(start, *f(start)), self.step
         while True:
             model.restart(centre.point - origin, centre.value, centre.slope)
