@@ -59,6 +59,7 @@ class Result:
     confidence: float = 0.95
     is_of_sample: bool = False  # then the bounds and the gap are a sample's, and the estimates are from fresh scenarios
     milestones: list[tuple[float, int, float]] = field(default_factory=list)  # error, iteration, seconds
+    timings: list[tuple[float, float]] = field(default_factory=list)  # seconds and CPU seconds, a pair a repeat
     history: list[Record] = field(default_factory=list)  # thinned, for plots
     true_costs: list[float] = field(default_factory=list)  # along the history
     solution: dict[str, Any] | None = None
