@@ -197,6 +197,21 @@ def simulate(
 
 
 @app.command()
+def plot(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="Results folders, each of one config.")],
+    x: Annotated[str, Option("--x", metavar="AXIS", help="iterations, seconds or oracle_calls.")] = "iterations",
+    profile: Annotated[bool, Option("--profile", help="Draw a performance profile, and not the errors.")] = False,
+    file_format: Annotated[str, Option("--format", metavar="FORMAT", help="png, pdf or svg.")] = "png",
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("plots"),
+) -> None:
+    """Draw stored results side by side: errors or a performance profile."""
+    with _exit_codes():
+        from sqdp_cli.commands.plot import plot
+
+        print(*plot(folders, x, profile, file_format, out), sep="\n")
+
+
+@app.command()
 def report(
     folder: Annotated[Path, Argument(help="The folder that holds the paper's configs' results.")] = Path("results"),
 ) -> None:
