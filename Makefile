@@ -3,15 +3,20 @@ PYTHON ?= python3
 JOBS ?= 1
 BIN := .venv/bin
 CONFIGS := $(sort $(wildcard configs/*.yaml))
+# SOLVER=highs or SOLVER=osqp runs the tables on that library, into a folder that git ignores.
+LIBRARY := $(filter-out auto,$(SOLVER))
+RESULTS := $(if $(LIBRARY),out/results-$(LIBRARY),results)
+RUN_OPTIONS := $(if $(LIBRARY),--solver $(LIBRARY)) $(if $(filter-out 0,$(RESUME)),--resume) $(if $(SCHEDULER),--scheduler $(SCHEDULER))
 
 .PHONY: run tables test lint schema bench
 
 run: .venv/installed
 	$(BIN)/sqdp run configs/maxquad.yaml --out out/maxquad
 
+# A failed run fails the target, but the others still get their report.
 tables: .venv/installed$(if $(SCHEDULER),-dev)
-	$(BIN)/sqdp run $(CONFIGS) --jobs $(JOBS) $(if $(filter-out 0,$(RESUME)),--resume) $(if $(SCHEDULER),--scheduler $(SCHEDULER))
-	$(BIN)/sqdp report results
+	$(BIN)/sqdp run $(CONFIGS) --out $(RESULTS) --jobs $(JOBS) $(RUN_OPTIONS); code=$$?; \
+	if [ $$code -le 1 ]; then $(BIN)/sqdp report $(RESULTS) || exit; fi; exit $$code
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --maxschedchunk 4

@@ -3,11 +3,12 @@ title: Fair comparison, Strongly Convex RandMaxQuad
 problem: {name: randmaxquad, n: 10, x0: 1, seed: 0}
 cases: {mu: [10, 100, 1000]}
 methods:
-  - {name: level-bundle, level: 0.5}
+  - {name: level-bundle, level: 0.5, lower_bound: [lp, empty-level-set]}
   - {name: proximal-bundle, step: [10.0, 1.0, 1e-3], min_step: [1e-4, 1e-6]}
   - qcsc
   - restarted-subgradient
   - {name: u-pb, step: [0.1, 1.0], cycle_length: [5, 20]}
-stop: {rule: target, tolerance: 1e-4, time_limit: 30}
+  - {name: u-pb, label: U-PB composite, composite: true, step: [0.1, 1.0], cycle_length: [5, 20]}
+stop: {rule: target, tolerance: 1e-4, time_limit: 120}
 repeats: {count: 5, budget: 0.3}
 table: {rows: methods, columns: [seconds, oracle_calls]}

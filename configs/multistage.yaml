@@ -15,4 +15,5 @@ methods:
   - {name: sqdp, label: SQDP, passes: paper, curvature: scalar}
   - {name: sddp, label: SDDP, passes: paper}
 stop: {rule: statistical, relative_tolerance: 0.1, window: 200, confidence: 0.95, max_iterations: 400}
+repeats: {count: 9, budget: 3}
 table: {rows: cases, columns: [cpu_seconds, bounds]}

@@ -10,7 +10,7 @@ methods:
   - {name: qcsc, label: QCSC}
   - {name: restarted-subgradient, label: SUBGRAD RS}
   - {name: u-pb, label: U-PB, step: 1.0, chi: 0.5, cycle_length: 5}
-stop: {tolerance: 1e-4, time_limit: 4}
-repeats: {count: 20, budget: 2}
+stop: {tolerance: 1e-4, time_limit: 2}
+repeats: {count: 20, budget: 0.25}
 table: {rows: cases, columns: [seconds, iterations]}
 figure: time

@@ -1,5 +1,7 @@
 """`sqdp run` and `sqdp check`."""
 
+import sys
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -12,15 +14,17 @@ from sqdp_cli.core import backups, interrupts, names
 from sqdp_cli.core.errors import InputError, RunError, located
 from sqdp_cli.experiments.cluster import cluster
 from sqdp_cli.experiments.loading import find_config, load_config
-from sqdp_cli.experiments.plan import Experiment, plan
-from sqdp_cli.experiments.schedulers import Scheduler, here, in_processes
+from sqdp_cli.experiments.plan import Experiment, in_words, plan
+from sqdp_cli.experiments.repeats import Race, races_due, record_timings
+from sqdp_cli.experiments.schedulers import Scheduler, Task, here, in_processes
 from sqdp_cli.experiments.store import Store, locked
 from sqdp_cli.reports.outputs import write_tables
 from sqdp_cli.runs.display import Display
 from sqdp_cli.runs.result import Result
 from sqdp_cli.solvers.solver import SOLVERS
 
-_OUTPUTS = ("runs.csv", "table.csv", "table.md", "table.tex", "provenance.json", "convergence.png", "figure.png")
+_TABLES = ("runs.csv", "curves.csv", "table.csv", "table.md", "table.tex")
+_OUTPUTS = (*_TABLES, "provenance.json", "convergence.png", "figure.png")
 
 
 @dataclass(eq=False)
@@ -34,6 +38,9 @@ class Job:
     @staticmethod
     def of(experiment: Experiment, folder: Path) -> "Job":
         return Job(experiment, Store(folder), [None] * len(experiment.runs))
+
+    def races_due(self) -> list[list[int]]:
+        return races_due(self.experiment.runs, self.results)
 
     def write_outputs(self, parallelism: str) -> str:
         """Returns the table for the terminal. An unfinished run shows its earlier result, if that still holds."""
@@ -109,33 +116,70 @@ def run(
 
 
 def complete(work: list[Job], schedule: Scheduler, quiet: bool, publish: Callable[[Job], None] | None = None) -> int:
-    """Run what has no result yet, saving each at once. Returns the exit code."""
+    """Run what has no result yet, saving each at once, and then repeat the timings. Returns the exit code."""
+    try:
+        code = _run_missing(work, schedule, quiet, publish)
+        return code if code == 130 else max(code, _repeat_timings(work, schedule, quiet, publish))
+    except KeyboardInterrupt:
+        return 130
+    except RunError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+
+
+def _run_missing(work: list[Job], schedule: Scheduler, quiet: bool, publish: Callable[[Job], None] | None) -> int:
     missing = [(job, i) for job in work for i, result in enumerate(job.results) if result is None]
     runs = [job.experiment.runs[i] for job, i in missing]
-    tasks = [(run, job.store.live_log(run)) for (job, _), run in zip(missing, runs, strict=True)]
+    tasks: list[Task] = [(run, job.store.live_log(run)) for (job, _), run in zip(missing, runs, strict=True)]
     titles = [f"{job.experiment.name}: {run.description}" for (job, _), run in zip(missing, runs, strict=True)]
     failed = False
     display = Display(len(tasks), quiet)
     with display.shown():
         if not quiet and (reused := sum(len(job.results) for job in work) - len(tasks)):
             display.say(f"reusing {reused} finished runs")
-        try:
-            with closing(schedule(tasks, lambda number, record: display.update(titles[number], record))) as finished:
-                for number, result in finished:
-                    job, i = missing[number]
-                    with interrupts.postponed():
-                        job.store.save(runs[number], result)
-                        job.results[i] = result
-                    display.finished(titles[number], result)
-                    failed |= result.status == "failed"
-                    if result.status == "interrupted":
-                        return 130
-                    if publish is not None and all(job.results):
-                        with display.paused():
-                            publish(job)
-        except KeyboardInterrupt:
-            return 130
-        except RunError as error:
-            display.say(f"error: {error}")
-            return 1
+        with closing(schedule(tasks, lambda number, record: display.update(titles[number], record))) as finished:
+            for number, result in finished:
+                assert isinstance(result, Result)
+                job, i = missing[number]
+                with interrupts.postponed():
+                    job.store.save(runs[number], result)
+                    job.results[i] = result
+                display.finished(titles[number], result)
+                failed |= result.status == "failed"
+                if result.status == "interrupted":
+                    return 130
+                if publish is not None and all(job.results) and not job.races_due():
+                    with display.paused():
+                        publish(job)
+    return int(failed)
+
+
+def _repeat_timings(work: list[Job], schedule: Scheduler, quiet: bool, publish: Callable[[Job], None] | None) -> int:
+    entered = [
+        (job, [job.experiment.runs[i] for i in places], [result for i in places if (result := job.results[i])])
+        for job in work
+        for places in job.races_due()
+    ]
+    if not entered:
+        return 0
+    tasks: list[Task] = [(Race.of(runs, results), job.store.folder) for job, runs, results in entered]
+    left = Counter(job for job, _, _ in entered)
+    failed = False
+    with closing(schedule(tasks, lambda number, record: None)) as finished:
+        for done, (number, outcome) in enumerate(finished, 1):
+            job, runs, results = entered[number]
+            title = ": ".join(filter(None, [job.experiment.name, in_words(runs[0].case)]))
+            if isinstance(outcome, Result):
+                failed = True
+                print(f"failed: repeated timings of {title}: {outcome.reason}", file=sys.stderr)
+            else:
+                with interrupts.postponed():
+                    for each, result, timings in zip(runs, results, outcome, strict=True):
+                        record_timings(result, timings)
+                        job.store.save(each, result)
+                if not quiet:
+                    print(f"[timed {done}/{len(tasks)}] {title}", file=sys.stderr)
+            left[job] -= 1
+            if publish is not None and not left[job]:
+                publish(job)
     return int(failed)

@@ -10,6 +10,7 @@ from typing import Any
 from sqdp_cli.core.clusters import LOOK_SECONDS, Connection, connect, tidy_up
 from sqdp_cli.core.versions import code_hash
 from sqdp_cli.experiments import cluster_worker
+from sqdp_cli.experiments.execution import Outcome
 from sqdp_cli.experiments.schedulers import Finished, Scheduler, Task, Watcher
 from sqdp_cli.runs.result import Result
 
@@ -50,9 +51,9 @@ def _next_done(connection: Connection, done: "queue.SimpleQueue[Any]") -> Any:
         connection.threads()
 
 
-def _result(future: Any) -> Result:
+def _result(future: Any) -> Outcome:
     try:
-        result: Result = future.result()
+        result: Outcome = future.result()
     except Exception as error:
         if future.client.status != "running":
             raise

@@ -16,21 +16,22 @@ from pathlib import Path
 from typing import BinaryIO
 
 from sqdp_cli.core.versions import code_hash
-from sqdp_cli.experiments.execution import execute
+from sqdp_cli.experiments.execution import Outcome, execute
 from sqdp_cli.experiments.plan import Run
+from sqdp_cli.experiments.repeats import Race
 from sqdp_cli.runs.result import Result
 
 _START = f"from {__name__} import serve; serve()"
 _children: dict[int, tuple[str, "subprocess.Popen[bytes]"]] = {}  # a thread's last command, and its process
 
 
-def work(run: Run, command: str, expected_code: str) -> Result:
+def work(run: Run | Race, command: str, expected_code: str) -> Outcome:
     child = _child(command)
     assert child.stdin is not None and child.stdout is not None
     try:
         pickle.dump((run, expected_code), child.stdin)
         child.stdin.flush()
-        result: Result = pickle.load(child.stdout)
+        result: Outcome = pickle.load(child.stdout)
     except (EOFError, OSError, pickle.UnpicklingError):
         return Result("failed", reason=f"its worker process died with exit code {child.wait()}")
     return result
@@ -64,14 +65,14 @@ def serve() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    waiting: queue.SimpleQueue[tuple[Run, str]] = queue.SimpleQueue()
+    waiting: queue.SimpleQueue[tuple[Run | Race, str]] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, waiting), daemon=True).start()
     while True:
         pickle.dump(_execute_checked(*waiting.get()), answers)
         answers.flush()
 
 
-def _listen(requests: BinaryIO, waiting: "queue.SimpleQueue[tuple[Run, str]]") -> None:
+def _listen(requests: BinaryIO, waiting: "queue.SimpleQueue[tuple[Run | Race, str]]") -> None:
     """Ends the process when the worker is gone, in the middle of a run too."""
     try:
         while True:
@@ -80,7 +81,7 @@ def _listen(requests: BinaryIO, waiting: "queue.SimpleQueue[tuple[Run, str]]") -
         os._exit(1)
 
 
-def _execute_checked(run: Run, expected_code: str) -> Result:
+def _execute_checked(run: Run | Race, expected_code: str) -> Outcome:
     """The worker may share no disk with the results folder, so the log travels back with the result."""
     if code_hash() != expected_code:
         return Result("failed", reason="the worker has another version of sqdp or of a numerical library")
@@ -90,7 +91,8 @@ def _execute_checked(run: Run, expected_code: str) -> Result:
         with tempfile.TemporaryDirectory() as folder:
             log = Path(folder, "log.csv")
             result = execute(run, log, lambda record: None)
-            result.attachments[".csv"] = log.read_text(encoding="utf-8")
+            if isinstance(result, Result) and log.exists():
+                result.attachments[".csv"] = log.read_text(encoding="utf-8")
     except OSError as error:
         return Result("failed", reason=f"on the cluster: {error}")
     return result

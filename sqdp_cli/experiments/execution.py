@@ -1,44 +1,46 @@
 """One run from start to finish, in whichever process it is given to."""
 
-import gc
-import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TextIO
+from typing import TextIO, TypeAlias
 
 from sqdp_cli.core import interrupts
 from sqdp_cli.core.errors import InputError, RunError
 from sqdp_cli.experiments.checkpoints import Checkpoints
 from sqdp_cli.experiments.plan import Run
+from sqdp_cli.experiments.problems import problem_for_run
+from sqdp_cli.experiments.repeats import Race, Timings, wants_repeat
 from sqdp_cli.formats.python.user_code import explain
 from sqdp_cli.methods.base import Context, Step
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
-from sqdp_cli.models.problem import Problem
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.node_problem import StageError
-from sqdp_cli.problems.base import Recipe
 from sqdp_cli.runs.driver import Driver, Observer
 from sqdp_cli.runs.result import Record, Result
 from sqdp_cli.solvers.solver import Solver
 
 Progress = Callable[[Record], None]
+Outcome: TypeAlias = Result | list[Timings]  # of a run, or of a race. A race that fails has a failed result
 _REPORT_SECONDS = 0.2
-_last_built: list[tuple[tuple[Recipe, Path, dict[Path, str | None]], Problem]] = []
 
 
-def execute(run: Run, log_path: Path, progress: Progress, checkpoints: Checkpoints | None = None) -> Result:
-    if run.built is None and (changed := run.changed_files(".py")):  # its result would be filed under the old code
+def execute(task: Run | Race, log_path: Path, progress: Progress, checkpoints: Checkpoints | None = None) -> Outcome:
+    is_built = isinstance(task, Run) and task.built is not None
+    if not is_built and (changed := task.changed_files(".py")):  # its result would be filed under the old code
         return Result("failed", reason=f"{changed[0]} has changed since the command started")
+    return _first_run(task, log_path, progress, checkpoints) if isinstance(task, Run) else _race(task)
+
+
+def _first_run(run: Run, log_path: Path, progress: Progress, checkpoints: Checkpoints | None) -> Result:
     log_path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with log_path.open("w", encoding="utf-8") as log:
-            started = time.perf_counter()
             driver = _drive(run, _logger(log, progress), checkpoints)
-        result = driver.result
-        _repeat(run, result, started)
     except InputError as error:
         return Result("failed", reason=str(error))
+    result = driver.result
+    result.timings = [(result.seconds, result.cpu_seconds)]
     driver.evaluate()
     if isinstance(driver.error, OSError) and explain(driver.error) is None:
         raise OSError(driver.error.errno, driver.error.strerror, str(log_path))
@@ -52,18 +54,6 @@ def execute(run: Run, log_path: Path, progress: Progress, checkpoints: Checkpoin
     return result
 
 
-def _problem(run: Run) -> Problem:
-    """Runs in a row share a problem and its reference optimum. User code may have state, so it builds anew."""
-    if run.built is not None:
-        return run.built
-    key = (run.recipe, run.folder, run.files)
-    if run.recipe.has_state or not _last_built or _last_built[0][0] != key:
-        _last_built.clear()
-        gc.collect()  # a model's large arrays hang on few objects, which Python would be slow to look at
-        _last_built[:] = [(key, run.recipe.build(run.folder))]
-    return _last_built[0][1]
-
-
 def _drive(run: Run, log: Observer | None = None, checkpoints: Checkpoints | None = None) -> Driver:
     def observe(record: Record, step: Step) -> None:
         interrupts.raise_if_signalled()
@@ -72,7 +62,7 @@ def _drive(run: Run, log: Observer | None = None, checkpoints: Checkpoints | Non
         if checkpoints is not None:
             checkpoints.after_iteration(driver)
 
-    problem, policy = _problem(run), None
+    problem, policy = run.built or problem_for_run(run.recipe, run.folder), None
     if run.start_policy is not None and isinstance(problem, MultistageModel):
         policy = policy_file.load(run.start_policy, graph_of(problem), trusts=run.trusts_policy)
     context = Context(
@@ -83,21 +73,25 @@ def _drive(run: Run, log: Observer | None = None, checkpoints: Checkpoints | Non
     return driver
 
 
-def _repeat(run: Run, result: Result, started: float) -> None:
-    """Time the same run again, and report the median."""
-    timed, budget = [result], run.repeats.budget or float("inf")
-    while len(timed) < run.repeats.count and result.status in ("converged", "iteration_limit"):
-        if time.perf_counter() - started >= budget:
-            break
-        again = _drive(run).result
-        if again.status == "interrupted":
-            raise KeyboardInterrupt
-        if again.status != result.status:
-            break
-        timed.append(again)
-    result.seconds = statistics.median(each.seconds for each in timed)
-    result.cpu_seconds = statistics.median(each.cpu_seconds for each in timed)
-    result.repeats = len(timed)
+def _race(race: Race) -> Outcome:
+    """Time the runs in rounds. Each leaves when it has its repeats, has spent its budget or ends in another way."""
+    timings = [[first] for first in race.first_timings]
+    racing = list(zip(race.runs, race.statuses, timings, strict=True))
+    while racing:
+        staying = []
+        for run, status, own in reversed(racing):  # the order turns, so that no method always follows another
+            try:
+                again = _drive(run).result
+            except InputError as error:
+                return Result("failed", reason=str(error))
+            if again.status == "interrupted":
+                raise KeyboardInterrupt
+            if again.status == status:
+                own.append((again.seconds, again.cpu_seconds))
+                if wants_repeat(run, status, own):
+                    staying.append((run, status, own))
+        racing = staying
+    return timings
 
 
 def _logger(log: TextIO, progress: Progress) -> Observer:

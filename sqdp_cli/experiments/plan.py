@@ -16,6 +16,7 @@ from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.core.files import content_hash
 from sqdp_cli.core.parameters import validate
 from sqdp_cli.experiments.config import Config, MethodEntry, Repeats, SeedRange
+from sqdp_cli.experiments.problems import build_for_plan
 from sqdp_cli.methods.base import Method
 from sqdp_cli.methods.registry import METHODS
 from sqdp_cli.models.convex import ConvexProblem
@@ -215,7 +216,8 @@ def _problem(
                 parameters = parameters | {key: value}
         recipe = validate(kind, parameters)
         values = recipe.model_dump()
-        return recipe, {key: values.get(key, value) for key, value in case.items()}, built or recipe.build(folder)
+        problem = built or build_for_plan(recipe, folder)
+        return recipe, {key: values.get(key, value) for key, value in case.items()}, problem
 
 
 def _swept(entry: MethodEntry) -> dict[str, list[Any]]:

@@ -13,13 +13,14 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from sqdp_cli.experiments.checkpoints import Checkpoints
-from sqdp_cli.experiments.execution import execute
+from sqdp_cli.experiments.execution import Outcome, execute
 from sqdp_cli.experiments.plan import Run
+from sqdp_cli.experiments.repeats import Race
 from sqdp_cli.runs.result import Record, Result
 
-Task: TypeAlias = tuple[Run, Path]  # a run and its log
+Task: TypeAlias = tuple[Run | Race, Path]  # with its log, which a race leaves alone
 Watcher: TypeAlias = Callable[[int, Record | None], None]  # hears of a task's start, and then of its progress
-Finished: TypeAlias = Generator[tuple[int, Result], None, None]
+Finished: TypeAlias = Generator[tuple[int, Outcome], None, None]
 Scheduler: TypeAlias = Callable[[list[Task], Watcher], Finished]
 
 
@@ -55,7 +56,7 @@ def in_processes(jobs: int, tasks: list[Task], watch: Watcher) -> Finished:
                     message = Result("failed", reason=f"its worker process died with exit code {worker.exitcode}")
                 if isinstance(message, OSError):
                     raise message
-                if isinstance(message, Result):
+                if isinstance(message, Result | list):
                     yield busy.pop(ready), message
                 else:
                     watch(busy[ready], message)

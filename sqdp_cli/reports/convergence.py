@@ -1,13 +1,11 @@
 """One panel of the convergence plot: how far each method is from its goal, or else its bound and its policy's cost."""
 
-from typing import NamedTuple
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from sqdp_cli.core.arrays import Array
 from sqdp_cli.experiments.plan import Run
+from sqdp_cli.reports.curves import Curve, has_gaps, progress_of, series
 from sqdp_cli.reports.style import Styles, spaced_markers
 from sqdp_cli.reports.tables import Case
 from sqdp_cli.runs.noise import cost_scale
@@ -18,15 +16,6 @@ _EARLY_SHARE = 0.1  # of the iterations, whose figures may lie outside a panel o
 _DECADE = 10.0
 _CLEARANCE = 0.08  # of the axis, above the line for zero
 _RESOLUTION = 1e-14  # of a difference of costs, relative to their size
-
-
-class _Curve(NamedTuple):
-    name: str
-    values: Array  # along the result's history, NaN where there is none
-
-
-def series(result: Result, field: str) -> Array:
-    return np.array([getattr(record, field) for record in result.history], dtype=float)
 
 
 def draw_convergence(axes: Axes, case: Case, styles: Styles) -> None:
@@ -52,10 +41,10 @@ def draw_convergence(axes: Axes, case: Case, styles: Styles) -> None:
         iterations = series(result, "iteration")[known]
         axes.plot(iterations, heights, markevery=spaced_markers(iterations), **styles[label])
     axes.set_ylabel("\n".join(dict.fromkeys(curve.name for curve in curves)))
-    _widen_to_two_decades(axes)
+    widen_to_two_decades(axes)
     _set_iteration_ticks(axes, max(result.iterations for result in results))
     if (values <= noise).any():
-        _mark_zero(axes, floor)
+        mark_zero(axes, floor)
 
 
 def _has_no_goal(runs: list[tuple[Run, Result]]) -> bool:
@@ -63,7 +52,7 @@ def _has_no_goal(runs: list[tuple[Run, Result]]) -> bool:
     if any(run.kind != "multistage" or result.optimum is not None for run, result in runs):
         return False
     return not all(
-        result.status == "converged" and result.gap_kind == "exact" and _has_gaps(result) for _, result in runs
+        result.status == "converged" and result.gap_kind == "exact" and has_gaps(result) for _, result in runs
     )
 
 
@@ -98,7 +87,7 @@ def _draw_bounds(axes: Axes, results: dict[str, Result], styles: Styles) -> None
     _set_iteration_ticks(axes, max(result.iterations for result in results.values()))
 
 
-def _mark_zero(axes: Axes, floor: float) -> None:
+def mark_zero(axes: Axes, floor: float) -> None:
     """The line is labelled 0, and the axis has no numbers near or below it."""
     axes.axhline(floor, color="#999999", linewidth=4, alpha=0.4, zorder=1, label="zero or less, to rounding")
     top = axes.get_ylim()[1]
@@ -107,39 +96,23 @@ def _mark_zero(axes: Axes, floor: float) -> None:
     axes.set_yticks([], minor=True)
 
 
-def _distances(runs: list[tuple[Run, Result]]) -> list[_Curve]:
+def _distances(runs: list[tuple[Run, Result]]) -> list[Curve]:
     """The best measure that all the runs have: the error, else the gap, else the distance from the best run."""
     results = [result for _, result in runs]
-    progress = [_progress(run, result) for run, result in runs]
+    progress = [progress_of(run, result) for run, result in runs]
     optimum = next((result.optimum for result in results if result.optimum is not None), None)
     if optimum is not None:
-        return [_Curve(f"|{name} - optimum|", np.abs(values - optimum)) for name, values in progress]
-    if all(map(_has_gaps, results)):
-        return [_Curve(_gap_name(run), series(result, "gap")) for run, result in runs]
+        return [Curve(f"|{name} - optimum|", np.abs(values - optimum)) for name, values in progress]
+    if all(map(has_gaps, results)):
+        return [Curve(_gap_name(run), series(result, "gap")) for run, result in runs]
     return [_from_best(run, curve, progress) for (run, _), curve in zip(runs, progress, strict=True)]
-
-
-def _progress(run: Run, result: Result) -> _Curve:
-    """The figure that tends to the optimum."""
-    if run.kind == "deterministic":
-        return _Curve("best value", series(result, "upper_bound"))
-    if run.kind == "multistage":
-        return _Curve("bound", series(result, "lower_bound" if result.sign > 0 else "upper_bound"))
-    if result.true_costs:
-        return _Curve("true cost" if result.sign > 0 else "true value", np.array(result.true_costs))
-    return _Curve("in-sample estimate", series(result, "estimate"))
-
-
-def _has_gaps(result: Result) -> bool:
-    """What the statistical rule logs is the distance to an estimate, which is no gap."""
-    return result.policy_bound != "statistical" and bool(np.isfinite(series(result, "gap")).any())
 
 
 def _gap_name(run: Run) -> str:
     return "gap: best value - lower bound" if run.kind == "deterministic" else "gap"
 
 
-def _from_best(run: Run, curve: _Curve, curves: list[_Curve]) -> _Curve:
+def _from_best(run: Run, curve: Curve, curves: list[Curve]) -> Curve:
     """A figure's distance from itself is no error of zero, so it is left out."""
     if run.kind == "two-stage":  # its figures go up and down, so none of them is the best
         name = f"|{curve.name} - its last|"
@@ -148,10 +121,10 @@ def _from_best(run: Run, curve: _Curve, curves: list[_Curve]) -> _Curve:
         reached = np.concatenate([other.values for other in curves if other.name == curve.name])
         name = "|value - best value of the case|"
         distances = curve.values - reached[np.isfinite(reached)].min(initial=np.inf)
-    return _Curve(name, np.where(distances > 0, distances, np.nan))
+    return Curve(name, np.where(distances > 0, distances, np.nan))
 
 
-def _widen_to_two_decades(axes: Axes) -> None:
+def widen_to_two_decades(axes: Axes) -> None:
     low, high = axes.get_ylim()
     if high < _DECADE**2 * low:  # so that two powers of ten are in view
         middle = np.sqrt(low) * np.sqrt(high)

@@ -1,6 +1,5 @@
 """An experiment's convergence plot, and the figure that its config names."""
 
-import textwrap
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import islice
@@ -15,14 +14,14 @@ from sqdp_cli.experiments.plan import Experiment, Run, shown
 from sqdp_cli.methods.base import Context
 from sqdp_cli.methods.bundle.cutting_plane import QCSC
 from sqdp_cli.models.convex import ConvexProblem, Oracle
-from sqdp_cli.reports.convergence import draw_convergence, series
-from sqdp_cli.reports.style import Styles, colour, line_styles, literal, panels, spaced_markers
+from sqdp_cli.reports.convergence import draw_convergence
+from sqdp_cli.reports.curves import series
+from sqdp_cli.reports.style import Styles, colour, line_styles, literal, panels, set_title, spaced_markers
 from sqdp_cli.reports.tables import Case, case_of, grouped
 from sqdp_cli.runs.result import Result
 from sqdp_cli.solvers.solver import Solver
 
 _MOST_PANELS = 9
-_TITLE_WIDTH = 45  # characters above a panel
 
 
 def draw_figures(experiment: Experiment, results: list[Result], folder: Path) -> None:
@@ -53,7 +52,7 @@ def _by_case(
     with panels(path, len(chosen), title) as axes:
         for each, name in zip(axes, np.array(list(cases))[chosen], strict=True):
             draw(each, cases[name], styles)
-            each.set_title(literal(textwrap.fill(name, _TITLE_WIDTH, max_lines=2)), fontsize=10)
+            set_title(each, name)
 
 
 def _excess(axes: Axes, case: Case, styles: Styles) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from sqdp_cli.core.files import write_atomically
 from sqdp_cli.experiments.plan import Experiment
 from sqdp_cli.experiments.provenance import environment
+from sqdp_cli.reports.curves import curves_csv
 from sqdp_cli.reports.tables import build_table, runs_csv
 from sqdp_cli.reports.text import Table
 from sqdp_cli.runs.result import Result
@@ -21,6 +22,7 @@ def write_tables(experiment: Experiment, results: list[Result], folder: Path, pa
     provenance = environment() | {"threads": first.threads, "parallelism": parallelism, "config": resolved}
     contents = {
         "runs.csv": runs_csv(experiment, results),
+        "curves.csv": curves_csv(experiment, results),
         "table.csv": table.to_csv(),
         "table.md": table.to_markdown(),
         "table.tex": table.to_latex(),

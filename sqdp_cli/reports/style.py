@@ -21,6 +21,7 @@ from sqdp_cli.core.files import write_atomically
 # Mostly Okabe and Ito's palette, which people with colour blindness can tell apart.
 _COLOURS = {
     "qcsc": "#D55E00",
+    "proximal-qcsc": "#882255",
     "kelley": "#000000",
     "level-bundle": "#0072B2",
     "proximal-bundle": "#009E73",
@@ -37,8 +38,11 @@ _DASHES = ["-", "--", ":", "-.", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1))]
 _MARKERS = "os^DvPX*<>p"
 _SHADES = [0.0, -0.45, 0.35]  # the share of white that is mixed in, or of black
 _MARKERS_A_LINE = 4
-_CHARACTERS_AN_INCH = 11
+_CHARACTERS_AN_INCH = 10
+_TITLE_WIDTH = 36  # characters above a panel
 _SETTINGS: dict[Any, Any] = {"axes.grid": True, "grid.alpha": 0.25, "axes.formatter.useoffset": False}
+_FILES: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "sqdp"}  # fonts that journals take, and steady names
+_NO_STAMPS: dict[str, Any] = {".png": {"Software": None}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 _LEGEND: dict[Any, Any] = {"legend.frameon": False, "legend.handlelength": 4}
 
 Styles = dict[str, dict[str, Any]]  # the arguments of `plot`, by label
@@ -82,12 +86,18 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def set_title(axes: Axes, title: str) -> None:
+    """A long title is broken between parameters where it can be, for a layout makes no room at a title's sides."""
+    glued = title.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
+    axes.set_title(literal(textwrap.fill(glued, _TITLE_WIDTH, max_lines=4)), fontsize=10)
+
+
 @contextmanager
-def panels(path: Path, count: int, title: str) -> Iterator[list[Axes]]:
-    """Axes to draw on. The figure gets one legend, and is saved when the block ends."""
+def panels(path: Path, count: int, title: str, dpi: int = 100) -> Iterator[list[Axes]]:
+    """Axes to draw on. The figure gets one legend, and is saved when the block ends, as the path's ending says."""
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)
-    with matplotlib.rc_context(_SETTINGS | _LEGEND), warnings.catch_warnings():
+    with matplotlib.rc_context(_SETTINGS | _LEGEND | _FILES), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of empty axes and missing glyphs
         height = 1.2 + (3.6 if rows == 1 else 2.9) * rows
         figure = Figure(figsize=(max(4.3 * columns, 7.5), height), layout="constrained")
@@ -102,5 +112,5 @@ def panels(path: Path, count: int, title: str) -> Iterator[list[Axes]]:
             figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), fitting))
         figure.suptitle(literal(textwrap.fill(title, characters)))
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
+        figure.savefig(image, format=path.suffix[1:], dpi=dpi, metadata=_NO_STAMPS[path.suffix])
     write_atomically(path, image.getvalue())

@@ -162,8 +162,9 @@ def build_table(experiment: Experiment, results: list[Result]) -> Table:
 
 def _remarks(experiment: Experiment, results: list[Result], columns: list[Column]) -> list[str]:
     remarks = []
-    if any(result.policy_bound == "statistical" for result in results):
-        side = "UB" if _is_minimised(results) else "LB"
+    side = "UB" if _is_minimised(results) else "LB"
+    is_shown = any(column.header in (side, "LB/UB") for column in columns)
+    if is_shown and any(result.policy_bound == "statistical" for result in results):
         remarks.append(f"{side} is a statistical estimate from the last forward passes, not a bound.")
     levels = sorted({result.confidence for result in results if result.gap_kind == "sampled"})
     if levels and _COLUMNS["gap_limit"] in columns:
@@ -258,6 +259,8 @@ def runs_csv(experiment: Experiment, results: list[Result]) -> str:
     milestones = _milestones(experiment)
     headers = [f"problem_{key}" if key in _RUN_COLUMNS else key for key in keys] + _RUN_COLUMNS
     headers += [f"{what}_to_{error:g}" for error in milestones for what in ("iterations", "seconds")]
+    is_repeated = experiment.config.repeats.count > 1
+    headers += ["seconds_of_repeats", "cpu_seconds_of_repeats"] if is_repeated else []
     rows = []
     for run, result in zip(experiment.runs, results, strict=True):
         parameters_of_case = dict(run.recipe) | run.case
@@ -265,5 +268,6 @@ def runs_csv(experiment: Experiment, results: list[Result]) -> str:
         figures = [getattr(result, name) for name in _RESULT_COLUMNS]
         reached = [value for error in milestones for value in _milestone(error).values(result)]
         parameters = json.dumps(run.method.model_dump(exclude_none=True))
-        rows.append([*case, run.method.name, run.label, run.seed, *figures, parameters, *reached])
+        timings = [" ".join(f"{pair[i]:.6g}" for pair in result.timings) for i in (0, 1)] if is_repeated else []
+        rows.append([*case, run.method.name, run.label, run.seed, *figures, parameters, *reached, *timings])
     return csv_text(headers, rows)

@@ -1,4 +1,4 @@
-"""Tables 1-5, Figures 1-2, and the fair comparison."""
+"""Tables 1-5 with both readings of their rivals, and Figures 1-2."""
 
 import json
 
@@ -7,8 +7,6 @@ import pandas as pd
 
 from sqdp_cli.reports.paper.results import (
     NOT_COMPARABLE,
-    TIME_NOISE,
-    Frame,
     Results,
     Section,
     Verdict,
@@ -18,9 +16,9 @@ from sqdp_cli.reports.paper.results import (
     span,
     table,
     verdict,
-    verdict_on_time,
 )
-from sqdp_cli.reports.style import colour, panels
+from sqdp_cli.reports.paper.timing import Ratio, time_ratio, verdict_on_lead
+from sqdp_cli.reports.stored import Frame
 from sqdp_cli.reports.text import Cell, status_mark
 
 TABLES = {
@@ -31,42 +29,34 @@ TABLES = {
     "tiltednorm": "TiltedNorm",
 }
 _OWN_INSTANCES = ("randmaxquad", "tiltednorm")
-_NAMES = {
-    "qcsc": "QCSC",
-    "level-bundle": "LVL",
-    "proximal-bundle": "PBM-1",
-    "u-pb": "U-PB",
-    "restarted-subgradient": "SUBGRAD RS",
-}
-_SETTLED = 0.01  # relative error
 _CLOSE = 0.15  # two iteration counts agree within this share, of which a long run's rounding can take half
+_FIGURE_1_MODULI = (1000, 2000)  # the least curvature of the three parabolas, and that of their maximum
 
 
 def paper_table(config: str, results: Results) -> Section:
-    runs, number = results.beside_paper(config), list(TABLES).index(config) + 1
-    is_qcsc = runs.method == "qcsc"
-    qcsc, rivals = runs[is_qcsc].set_index("case"), runs[~is_qcsc]
-    for column in ("seconds", "seconds_paper"):
-        runs[f"relative_{column}"] = runs[column] / runs.case.map(qcsc[column])
+    number, runs = list(TABLES).index(config) + 1, _with_both_readings(config, results)
+    qcsc = runs[runs.method == "qcsc"].set_index("case")
+    rivals, others = runs[(runs.method != "qcsc") & ~runs.is_other], runs[runs.is_other]
     rows = [
         [
             run.case or "-",
             run.label,
             Cell(str(run.iterations), [] if run.status == "converged" else [status_mark(run.status)]),
             run.iterations_paper,
-            ratio(run.relative_seconds),
-            ratio(run.relative_seconds_paper),
+            "1" if run.method == "qcsc" else run.lead,
+            "1" if run.method == "qcsc" else ratio(run.seconds_paper / qcsc.seconds_paper[run.case]),
         ]
         for run in runs.itertuples()
     ]
-    headers = ["Case", "Method", "Iterations", "in the paper", "Time / QCSC's", "in the paper"]
+    headers = ["Case", "Method", "Iterations", "in the paper", "CPU time / QCSC's", "in the paper"]
     blocks = [f"Ours in the paper's layout: [{config}/table.md]({config}/table.md).", table(headers, rows, 2)]
 
-    nearest = runs[~is_qcsc].groupby("case", sort=False).relative_seconds.min()
     solved = (qcsc.status == "converged").all()
-    evidence = f"the next method takes {span(nearest)} times as long"
+    evidence = f"the next method takes {span(_nearest(rivals))} times as long"
+    if len(others):
+        evidence += f"; the next of the other readings {span(_nearest(others))}"
     verdicts = [
-        verdict_on_time(f"Table {number}: QCSC is the fastest on {TABLES[config]}", nearest.min(), evidence, solved)
+        verdict_on_lead(f"Table {number}: QCSC is the fastest on {TABLES[config]}", rivals.lead, evidence, solved)
     ]
     counts = f"{', '.join(map(str, qcsc.iterations))} against {', '.join(map(str, qcsc.iterations_paper))}"
     claim = f"Table {number}: QCSC's iteration counts"
@@ -74,46 +64,129 @@ def paper_table(config: str, results: Results) -> Section:
         verdicts.append(Verdict(claim, NOT_COMPARABLE, f"{counts}, on another random instance"))
     else:
         verdicts.append(verdict(claim, solved and _agree(qcsc).all(), counts))
-        apart = rivals[~_agree(rivals)].label.unique()
-        evidence = f"{_agree(rivals).sum()} of {len(rivals)} within {_CLOSE:.0%}"
-        if len(apart):
-            evidence += f"; not so {', '.join(apart)}"
-        verdicts.append(verdict(f"Table {number}: the rivals' iteration counts", not len(apart), evidence))
+        verdicts.append(_rivals_counts(f"Table {number}: the rivals' iteration counts", rivals, others))
     if config == "maxquad":
-        falls = qcsc.sort_values("mu")[["iterations", "seconds"]].diff().dropna().lt(0).all(axis=None)
+        falls = qcsc.sort_values("mu")[["iterations", "cpu_seconds"]].diff().dropna().lt(0).all(axis=None)
         evidence = f"{span(qcsc.iterations, 'd')} iterations"
         verdicts.append(verdict("Table 3: QCSC's work falls as mu grows", falls, evidence))
     return Section(blocks, verdicts)
+
+
+def _with_both_readings(config: str, results: Results) -> Frame:
+    """The table's runs, each followed by its other reading. `lead` is a run's time over that of the QCSC beside it."""
+    runs = results.beside_paper(config)
+    runs = runs.assign(lead=_leads(runs), is_other=False, place=range(len(runs)))
+    if (others := results.runs_if_any(f"readings_{config}")) is None:
+        return runs
+    others = others.assign(lead=_leads(others), is_other=True).query("method != 'qcsc'")
+    others = others.merge(runs[["case", "method", "place", "iterations_paper", "seconds_paper"]])
+    return pd.concat([runs, others]).sort_values(["place", "is_other"], ignore_index=True)
+
+
+def _leads(runs: Frame) -> list[Ratio]:
+    qcsc = runs[runs.method == "qcsc"]
+    return [time_ratio(runs.iloc[[i]], qcsc[qcsc.case == case]) for i, case in enumerate(runs.case)]
+
+
+def _nearest(rivals: Frame) -> list[float]:
+    return [min(lead.median for lead in case.lead) for _, case in rivals.groupby("case", sort=False)]
 
 
 def _agree(runs: Frame) -> Frame:
     return (runs.iterations / runs.iterations_paper - 1).abs().le(_CLOSE) & (runs.status == "converged")
 
 
+def _rivals_counts(claim: str, rivals: Frame, others: Frame) -> Verdict:
+    apart = rivals[~_agree(rivals)].drop_duplicates("method")
+    evidence = f"{_agree(rivals).sum()} of {len(rivals)} within {_CLOSE:.0%}"
+    if apart.empty:
+        return verdict(claim, True, evidence)
+    evidence += f"; not so {', '.join(apart.label)}"
+    mended = []
+    for label, own in others.groupby("label", sort=False):
+        evidence += f"; {label}: {_agree(own).sum()} of {len(own)}"
+        mended += [own.method.iloc[0]] if _agree(own).all() else []
+    return Verdict(claim, "by the reading" if set(apart.method) <= set(mended) else "differs", evidence)
+
+
+def readings(results: Results) -> Section:
+    tables = {
+        number: _with_both_readings(config, results).query("method in ['level-bundle', 'u-pb']")
+        for number, config in enumerate(TABLES, 1)
+        if results.runs_if_any(config) is not None and results.runs_if_any(f"readings_{config}") is not None
+    }
+    if not tables:
+        return Section(["This folder has no runs of the other readings, which the configs `readings_*` make."])
+    runs = pd.concat(tables, names=["number", None]).reset_index("number")
+    runs["share"] = runs.iterations / runs.iterations_paper
+    rows = [
+        [
+            label,
+            *(span(own.share[own.number == number], ".2f") for number in tables),
+            f"{_agree(own).sum()} of {len(own)}",
+            f"{np.exp(np.log(own.share).abs().mean()):.2f}",
+        ]
+        for label, own in runs.groupby("label", sort=False)
+    ]
+    headers = ["Reading", *(f"Table {number}" for number in tables), f"Within {_CLOSE:.0%}", "Mean factor off"]
+    return Section(
+        [
+            "The paper only cites its rivals, and two of them can be read in two ways. The level method can take its "
+            "bound from an LP in each iteration, or raise it to the level whenever the level set is empty, which then "
+            "counts as an iteration. U-PB is made for the sum of a function that it models and a simple one that it "
+            "keeps exact. The simple one can be the feasible set alone, or hold the quadratic too.",
+            "Our tables in the paper's layout, and their verdicts, use the first reading of each. The LP is the usual "
+            "statement of the level method, and the paper gives each problem as one function on a set, with no word "
+            "of splitting it for U-PB. We did not choose by the counts, which would be tuning. The tables above show "
+            "the second readings under the first, and this one gives our iterations over the published ones. Tables 4 "
+            "and 5 are on other random instances than the paper's.",
+            table(headers, rows),
+        ]
+    )
+
+
 def figure_1(results: Results) -> Section:
     run = results.beside_paper("two_cuts").iloc[0]
-    early = short_run(built_in("three-parabolas"), "qcsc", max_iterations=run.iterations_paper)
-    error = early.upper_bound / run.optimum - 1
+    histories = {
+        mu: short_run(built_in("three-parabolas", mu=mu), "qcsc", tolerance=1e-4).history for mu in _FIGURE_1_MODULI
+    }
+    errors = {mu: [record.upper_bound / run.optimum - 1 for record in history] for mu, history in histories.items()}
+    rows = [
+        [i + 1, *(f"{max(own[i], 0):.4%}" if i < len(own) else "" for own in errors.values())]
+        for i in range(max(map(len, errors.values())))
+    ]
+    then = [f"{max(own[: run.iterations_paper][-1], 0):.2%} with mu = {mu}" for mu, own in errors.items()]
     claim = f"Figure 1: QCSC's value settles after {run.iterations_paper} iterations"
-    evidence = f"it is then {error:.2%} above the optimum; the gap closes after {run.iterations}"
-    return Section(["![Two quadratic cuts](two_cuts/figure.png)"], [verdict(claim, error <= _SETTLED, evidence)])
+    evidence = f"the paper gives no tolerance and no mu; the value is then above the optimum by {' and '.join(then)}"
+    text = (
+        "The paper says that the value stabilized, with no tolerance, so we give the best value's excess over the "
+        "optimum after each iteration. The least curvature of the three parabolas is 1000, and the figure uses that, "
+        "since it can be read off the formula. The flattest parabola is never the highest, so 2000 is a modulus too."
+    )
+    headers = ["Iteration", *(f"mu = {mu}" for mu in errors)]
+    blocks = ["![Two quadratic cuts](two_cuts/figure.png)", text, table(headers, rows)]
+    return Section(blocks, [Verdict(claim, NOT_COMPARABLE, evidence)])
 
 
 def figure_2(results: Results) -> Section:
     runs = results.runs("mxhilb")
-    times = runs.pivot(index="n", columns="method", values="seconds")
-    lead = times.drop(columns="qcsc").min(axis=1) / times.qcsc
-    first, last = times.index[0], times.index[-1]
+    runs["lead"] = _leads(runs)
+    qcsc, rivals = runs[runs.method == "qcsc"].set_index("n"), runs[runs.method != "qcsc"]
+    first, last = qcsc.index[0], qcsc.index[-1]
+    small, great = (min(rivals.lead[rivals.n == n]) for n in (first, last))
     large = runs[(runs.method == "proximal-bundle") & (runs.n > 3000)]
     stopped = (large.status != "converged").sum()
-    growth = times.qcsc[last] / times.qcsc[first]
+    growth = qcsc.cpu_seconds[last] / qcsc.cpu_seconds[first]
+    # The paper's figure leaves PBM-1 out, so its trend is that of the other rivals.
+    drawn = rivals[rivals.method != "proximal-bundle"]
+    drawn_small, drawn_great = (min(drawn.lead[drawn.n == n]) for n in (first, last))
     verdicts = [
-        verdict_on_time(
+        verdict_on_lead(
             "Figure 2: QCSC is the fastest on MXHILB, the more so as n grows",
-            lead.min(),
-            f"the next method takes {ratio(lead[first])} times as long at n = {first}, {ratio(lead[last])} at n = "
-            f"{last}",
-            lead[last] > lead[first],
+            rivals.lead,
+            f"the next method takes {ratio(small.median)} times as long at n = {first}, {ratio(great.median)} at n = "
+            f"{last}; without PBM-1, as in the paper, {ratio(drawn_small.median)} and {ratio(drawn_great.median)}",
+            drawn_great.low > drawn_small.high,
         ),
         verdict(
             "Figure 2: QCSC's time hardly depends on n",
@@ -129,73 +202,6 @@ def figure_2(results: Results) -> Section:
     ]
     text = "A cross marks a run that its time limit stopped. The figures are in [mxhilb/table.md](mxhilb/table.md)."
     return Section(["![Time against dimension](mxhilb/figure.png)", text], verdicts)
-
-
-def fair_comparison(results: Results) -> Section:
-    runs = pd.concat(
-        [results.runs(f"fair_{config}").assign(problem=name) for config, name in TABLES.items()], ignore_index=True
-    )
-    runs["case"] = (runs.problem + ", " + runs.case).str.removesuffix(", ")
-    solved, cases = runs[runs.status == "converged"], runs.case.unique()
-    measures = {"oracle_calls": "oracle calls", "seconds": "time"}
-    best = {
-        measure: solved.pivot_table(measure, "case", "method", "min").reindex(index=cases, columns=list(_NAMES))
-        for measure in measures
-    }
-    title = f"Performance profiles on the {len(cases)} cases of Tables 1-5"
-    with panels(results.folder / "performance_profile.png", 2, title) as axes:
-        for each, (measure, name) in zip(axes, measures.items(), strict=True):
-            ratios = best[measure].div(best[measure].min(axis=1), axis=0)
-            for method, label in _NAMES.items():
-                steps = np.sort(ratios[method].dropna())
-                shares = np.append(np.arange(len(steps) + 1), len(steps)) / len(cases)
-                factors = [1, *steps, 2 * ratios.max(axis=None)]
-                each.step(factors, shares, where="post", color=colour(method, {}), label=label)
-            each.set(
-                xscale="log", xlabel=f"factor over the least {name}", ylabel="share of cases solved", ylim=(0, 1.03)
-            )
-
-    def cell(case: str, method: str) -> str:
-        calls, seconds = best["oracle_calls"][method][case], best["seconds"][method][case]
-        return "none converged" if np.isnan(calls) else f"{calls:.0f} / {1e3 * seconds:.1f}"
-
-    def setting(case: str, method: str, keys: list[str]) -> str:
-        tried = solved[(solved.case == case) & (solved.method == method)]
-        if tried.empty:
-            return ""
-        parameters = json.loads(tried.parameters[tried.oracle_calls.idxmin()])
-        return ", ".join(f"{parameters[key]:g}" for key in keys)
-
-    rows = [
-        [
-            case,
-            *(cell(case, method) for method in _NAMES),
-            setting(case, "proximal-bundle", ["step", "min_step"]),
-            setting(case, "u-pb", ["step", "cycle_length"]),
-        ]
-        for case in cases
-    ]
-    leads, leads_in_calls = (
-        (best[measure].drop(columns="qcsc").min(axis=1).fillna(np.inf) / best[measure].qcsc).fillna(0.0)
-        for measure in ("seconds", "oracle_calls")
-    )
-    fewest = (leads_in_calls >= 1).sum()
-    wins = (leads > TIME_NOISE).sum()
-    losses = (leads < 1 / TIME_NOISE).sum()
-    on_time = f"wins {wins}, ties {len(cases) - wins - losses} and loses {losses}"
-    blocks = [
-        "In Tables 1-5, QCSC and LVL stop on their own gap, and the others when they are near the known optimum. "
-        "Here all stop on f - f* <= eps, and each rival takes, case by case and measure by measure, the best of the "
-        "parameter values that the paper lists. QCSC alone is told mu. It needs the fewest oracle calls on "
-        f"{fewest} of {len(cases)} cases. On time it {on_time}. Where times tie, the calls decide the verdict.",
-        "Each cell has oracle calls / milliseconds. The last two columns are the settings with the fewest calls.",
-        table(["Case", *_NAMES.values(), "PBM-1: step, min_step", "U-PB: step, cycle_length"], rows),
-        "![Dolan-Moré performance profiles](performance_profile.png)",
-    ]
-    evidence = f"on time it {on_time}; fewest oracle calls on {fewest} of {len(cases)} cases"
-    claim = "Tables 1-5: QCSC is still the fastest against rivals at their best settings"
-    decisive = leads.where(~leads.between(1 / TIME_NOISE, TIME_NOISE), leads_in_calls)
-    return Section(blocks, [verdict_on_time(claim, decisive.min(), evidence)])
 
 
 def level_box(results: Results) -> Section:

@@ -3,19 +3,21 @@
 import numpy as np
 
 from sqdp_cli.api.stochastic import train
+from sqdp_cli.reports.paper.multistage_speed import paired
 from sqdp_cli.reports.paper.results import Results, Section, built_in, short_run, span
-from sqdp_cli.reports.paper.stochastic import paired, seeds_by_label
+from sqdp_cli.reports.paper.stochastic import optimum_with_a_tenth_of_lambda0, seeds_by_label
 
 
 def discrepancies(results: Results) -> Section:
     points = [_tolerance(results), _start(results), *_table_6(results), _mxhilb(results), _single_run(results)]
     introduction = (
-        "The rival methods are reconstructed from their usual descriptions, the paper does not say which of its listed "
-        "parameter values each table used, and LVL's count depends on a box that it does not give (see below). That "
-        "explains the differences in the rivals' counts as far as we know. On our shared solver layer an iteration of "
+        "The rival methods are reconstructed from their usual descriptions, two of them can be read in two ways, the "
+        "paper does not say which of its listed parameter values each table used, and LVL's count depends on a box "
+        "that it does not give (see below). That explains the differences in the rivals' counts as far as we know. "
+        "On our shared solver layer an iteration of "
         "PBM-1 costs about as much as one of QCSC, so their times follow their counts, and PBM-1 can come out ahead "
-        "where it needs as few. Our QCSC also spends up to two more oracle calls on testing its bound, so on CB3 II "
-        "the two are within timing noise of each other. The published times of PBM-1 are at least 0.45 s even for 8 "
+        "where it needs as few. Our QCSC also spends up to two more oracle calls on testing its bound, which counts "
+        "in a run as short as those on CB3 II. The published times of PBM-1 are at least 0.45 s even for 8 "
         "iterations, which suggests a fixed cost a run. Beyond that, eight points came up. None of them touches the "
         "paper's theorems."
     )
@@ -48,7 +50,7 @@ def _start(results: Results) -> str:
 def _table_6(results: Results) -> list[str]:
     sqdp, sddp = paired(results.beside_paper("multistage"))
     odd = sddp.query("T == 4 and lambda0 == 1e5").iloc[0]
-    smaller = train(built_in("simplex-qp", T=4, n=100, M=5, lambda0=1e4)).lower_bound
+    smaller = optimum_with_a_tenth_of_lambda0(4, 100, 5, 1e5)
     first, first_sddp = sqdp.query("T == 10").iloc[0], sddp.query("T == 10").iloc[0]
     policy = train(built_in("simplex-qp", T=10, n=50, M=10, lambda0=first.lambda0), max_iterations=5, samples=0).policy
     assert policy is not None
@@ -88,7 +90,8 @@ def _mxhilb(results: Results) -> str:
 
 def _single_run(results: Results) -> str:
     published, excess = results.beside_paper("assembly").estimated_cost_paper, seeds_by_label(results, "excess")
-    low, high = (excess.Affine - excess.Quadratic).quantile([0.1, 0.9])
+    free = " no minimum" if "Affine no minimum" in excess else ""
+    low, high = (excess[f"Affine{free}"] - excess[f"Quadratic{free}"]).quantile([0.1, 0.9])
     return (
         f"**Table 8 is one run of each method.** Its two costs differ by {published.max() - published.min():.3f}. "
         f"Over {len(excess)} seeds, the middle 80% of our differences in true cost, affine less quadratic, run from "

@@ -8,17 +8,19 @@ from typing import Any
 
 from sqdp_cli.core.errors import InputError
 from sqdp_cli.core.files import write_atomically
-from sqdp_cli.reports.paper import deterministic, stochastic
+from sqdp_cli.reports.paper import deterministic, fair, stochastic
 from sqdp_cli.reports.paper.discrepancies import discrepancies
 from sqdp_cli.reports.paper.results import MissingResultsError, Results, Section, Verdict, table
+from sqdp_cli.reports.paper.timing import FEWEST_PAIRS, MARGIN, NOISE
 from sqdp_cli.reports.terminal import wrapped
 
+_FAIR = "Our question: a fair comparison on Tables 1-5"
 _SECTIONS: dict[str, Callable[[Results], Section]] = {
     **{
         f"Table {number}: {name}": partial(deterministic.paper_table, config)
         for number, (config, name) in enumerate(deterministic.TABLES.items(), 1)
     },
-    "A fair comparison on Tables 1-5": deterministic.fair_comparison,
+    "Two readings of two rivals": deterministic.readings,
     "Figure 1: two cuts": deterministic.figure_1,
     "Figure 2: MXHILB": deterministic.figure_2,
     "Table 6: SQDP and SDDP": stochastic.table_6,
@@ -27,17 +29,19 @@ _SECTIONS: dict[str, Callable[[Results], Section]] = {
     "Table 8: the assembly model": stochastic.table_8,
     "Where we differ, and why": discrepancies,
     "The level method's box": deterministic.level_box,
+    _FAIR: fair.fair_comparison,
     "Our addition: Kelley beside QCSC": deterministic.kelley,
     "Our extension: matrix curvature": stochastic.matrix_curvature,
 }
-_VERDICT_WIDTH = 16
 _INTRODUCTION = (
     "`sqdp report` wrote this page from the runs in this folder; `make tables` makes both afresh. The paper is "
     "Guigues and Washington, *Stochastic Quadratic Dynamic Programming*. Times from different machines and solvers "
-    "compare badly, so only ratios between methods are compared. Times within a factor of 1.5 are a tie, since "
-    "noise moves them as much, and much faster means more than that. Iteration counts agree if they are within 15%. "
-    "That allows for rounding, by which QCSC takes from 174 to 186 iterations on MaxQuad with mu = 1, depending on the "
-    "processor. A value has settled if it is within 1%."
+    "compare badly, so only ratios of CPU times between methods are compared. The methods of a case are timed in "
+    "turns, round after round. A ratio is the median over the rounds, or over the instances, with its 95% interval in "
+    f"brackets. With fewer than {FEWEST_PAIRS} pairs, as for slow runs, the brackets allow a factor of {NOISE:g} "
+    f"instead. A method is faster only if the whole interval is beyond a factor of {MARGIN:.2f}, and else it is a tie. "
+    "Iteration counts agree if they are within 15%. That allows for rounding, which moves the count of a long run by "
+    "some percent from one processor to another."
 )
 
 
@@ -51,7 +55,7 @@ def write_report(folder: Path) -> str:
             section = make(results)
         except MissingResultsError as missing:
             verdict = Verdict(title, missing.verdict, str(missing).replace("`", ""))
-            section = Section([f"No results: {missing}."], [verdict])
+            section = Section([f"No results: {missing}."], [] if title.startswith("Our ") else [verdict])  # no claim
         except InputError:
             raise
         except (KeyError, AttributeError, IndexError, ValueError) as error:
@@ -60,12 +64,12 @@ def write_report(folder: Path) -> str:
             ) from None
         verdicts += section.verdicts
         body += [f"## {title}", *section.blocks]
-    if not results.provenance:
+    if not results.read:
         raise InputError(
             f"{folder}: holds no results of the paper's configs; run `make tables` or `sqdp run maxquad` first"
         )
 
-    sources = set(map(_source, results.provenance.values()))
+    sources = {_source(stored.provenance) for stored in results.read.values()}
     tally = ", ".join(f"{count} {kind}" for kind, count in Counter(each.verdict for each in verdicts).most_common())
     head = [
         "# How far the paper reproduces",
@@ -73,9 +77,26 @@ def write_report(folder: Path) -> str:
         table(["Claim", "Verdict", "Evidence"], verdicts, 3),
     ]
     head.append(f"{_INTRODUCTION} Run on: {'; '.join(sorted(sources))}.")
+    fallbacks, by_config = _fallbacks(results)
+    body += ["## Solvers and fallbacks", " ".join(fallbacks), by_config]
     write_atomically(folder / "README.md", "\n\n".join(head + body) + "\n")
-    lines = [wrapped(each.claim, each.verdict.ljust(_VERDICT_WIDTH), " " * _VERDICT_WIDTH) for each in verdicts]
-    return "\n".join([*lines, f"\nThe report is in {folder / 'README.md'}"])
+    width = 2 + max(len(each.verdict) for each in verdicts)
+    lines = [wrapped(each.claim, each.verdict.ljust(width), " " * width) for each in verdicts]
+    return "\n".join([*lines, "", *map(wrapped, fallbacks), f"The report is in {folder / 'README.md'}"])
+
+
+def _fallbacks(results: Results) -> tuple[list[str], str]:
+    """Return a sentence for each solver that was asked for, and a table of the configs."""
+    rows = [
+        (config, results.solver_of(config), stored.runs.solves.sum(), stored.runs.fallbacks.sum())
+        for config, stored in sorted(results.read.items())
+    ]
+    sentences = []
+    for solver in dict.fromkeys(row[1] for row in rows):
+        solves, fallbacks = (sum(row[column] for row in rows if row[1] == solver) for column in (2, 3))
+        sentences.append(f"On {solver}, {solves:,} solves had {fallbacks:,} fallbacks.")
+    sentences.append("In a fallback, an answer fails the check and its subproblem goes to the next solver.")
+    return sentences, table(["Config", "Solver", "Solves", "Fallbacks"], rows, 2)
 
 
 def _source(provenance: dict[str, Any]) -> str:

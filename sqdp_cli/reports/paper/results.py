@@ -1,23 +1,20 @@
 """A results folder as the report reads it, and the pieces that its sections are made of."""
 
-import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from sqdp_cli.api.options import prepare
-from sqdp_cli.core.errors import InputError, RunError
+from sqdp_cli.core.errors import RunError
 from sqdp_cli.experiments.plan import in_words
-from sqdp_cli.experiments.provenance import FORMAT_VERSION
 from sqdp_cli.problems.registry import PROBLEMS
+from sqdp_cli.reports.stored import Frame, StoredResults, read_results
 from sqdp_cli.reports.text import Cell, Table
 
-Frame: TypeAlias = Any  # a pandas DataFrame
-
 NOT_COMPARABLE = "not comparable"
-TIME_NOISE = 1.5  # the factor by which a ratio of two short times can change from run to run
+_SOLVERS = {"auto": "the default solver", "highs": "HiGHS", "osqp": "OSQP", "daqp": "DAQP", "clarabel": "Clarabel"}
 
 
 class MissingResultsError(Exception):
@@ -38,13 +35,6 @@ def verdict(claim: str, holds: Any, evidence: str) -> Verdict:
     return Verdict(claim, "reproduced" if holds else "differs", evidence)
 
 
-def verdict_on_time(claim: str, least_lead: float, evidence: str, holds_otherwise: Any = True) -> Verdict:
-    """`least_lead` is the smallest ratio of a rival's time to that of the method which is claimed to be faster."""
-    if holds_otherwise and 1 / TIME_NOISE <= least_lead <= TIME_NOISE:
-        return Verdict(claim, "tie", evidence)
-    return verdict(claim, holds_otherwise and least_lead > TIME_NOISE, evidence)
-
-
 class Section(NamedTuple):
     blocks: list[str]
     verdicts: Sequence[Verdict] = ()
@@ -53,26 +43,30 @@ class Section(NamedTuple):
 class Results:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.provenance: dict[str, dict[str, Any]] = {}  # of the configs that were read
+        self.read: dict[str, StoredResults] = {}  # by config
 
     def runs(self, config: str) -> Frame:
         """runs.csv, with the case in words as a further column."""
-        place = self.folder / config
         try:
-            provenance, runs = json.loads((place / "provenance.json").read_bytes()), pd.read_csv(place / "runs.csv")
-            version, keys = provenance["format_version"], list(runs.columns[: runs.columns.get_loc("method")])
-            unfinished = runs.status.isin(["failed", "interrupted"]).sum()
+            stored = self.read[config] = self.read.get(config) or read_results(self.folder / config)
         except FileNotFoundError:
             raise MissingResultsError(f"`{config}` has not been run", "not run") from None
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"{place}: runs.csv or provenance.json is damaged ({error})") from None
-        if version != FORMAT_VERSION:
-            raise InputError(f"{place}: results of format version {version}; this sqdp reads version {FORMAT_VERSION}")
-        if unfinished:
+        runs = stored.runs
+        if unfinished := runs.status.isin(["failed", "interrupted"]).sum():
             raise MissingResultsError(f"`{config}` has {unfinished} failed or interrupted runs")
-        self.provenance[config] = provenance
-        keys = [key for key in keys if key != "problem_seed"]
+        keys = [key for key in stored.case_columns if key != "problem_seed"]
         return runs.assign(case=[in_words({key: row[key] for key in keys}) for row in runs.to_dict("records")])
+
+    def runs_if_any(self, config: str) -> Frame | None:
+        """Return the runs of a config that a section can do without, and that earlier releases did not have."""
+        try:
+            return self.runs(config)
+        except MissingResultsError:
+            return None
+
+    def solver_of(self, config: str) -> str:
+        name = self.read[config].config["solver"]
+        return _SOLVERS.get(name, name)
 
     def beside_paper(self, config: str) -> Frame:
         """Our runs, with the paper's figures as columns that end in `_paper`."""
@@ -111,4 +105,4 @@ def span(values: Iterable[float], style: str = ".1f") -> str:
 
 
 def ratio(value: float) -> str:
-    return f"{value:.0f}" if value >= 100 else f"{value:.1f}"
+    return f"{value:.0f}" if value >= 100 else f"{value:.1f}" if value >= 1.5 else f"{value:.2f}"

@@ -1,52 +1,48 @@
 """Tables 6-8, and our extension to matrix curvature."""
 
+from functools import cache
+
 import numpy as np
 
+from sqdp_cli.api.stochastic import train
+from sqdp_cli.reports.paper.multistage_speed import paired, speed
 from sqdp_cli.reports.paper.results import (
     NOT_COMPARABLE,
-    TIME_NOISE,
-    Frame,
     Results,
     Section,
     Verdict,
+    built_in,
     ratio,
     span,
     table,
     verdict,
 )
+from sqdp_cli.reports.stored import Frame
 
-_LARGE_LAMBDA = 1e3
-
-
-def paired(runs: Frame) -> tuple[Frame, Frame]:
-    """SQDP's and SDDP's figures by case, as means over the instances."""
-    sqdp, sddp = (
-        runs[runs.method == name].groupby("case", sort=False).mean(numeric_only=True) for name in ("sqdp", "sddp")
-    )
-    return sqdp, sddp
+_NEAR = 0.01  # of a published bound, whose random data are not ours
 
 
-def _speed(number: int, sqdp: Frame, sddp: Frame) -> list[Verdict]:
-    ours = sddp.cpu_seconds / sqdp.cpu_seconds
-    theirs = sddp.cpu_seconds_paper / sqdp.cpu_seconds_paper
-    large = sqdp.lambda0 >= _LARGE_LAMBDA
+@cache
+def optimum_with_a_tenth_of_lambda0(stages: int, n: int, outcomes: int, lambda0: float) -> float:
+    bound = train(built_in("simplex-qp", T=stages, n=n, M=outcomes, lambda0=lambda0 / 10)).lower_bound
+    assert bound is not None
+    return bound
 
-    def evidence(rows: Frame) -> str:
-        return f"SDDP takes {span(ours[rows])} times as long (paper: {span(theirs[rows])})"
 
-    much = ours[large] >= TIME_NOISE
-    return [
-        verdict(
-            f"Table {number}: SQDP is much faster than SDDP for large lambda0",
-            much.all(),
-            f"so on {much.sum()} of {len(much)} rows: {evidence(large)}; see point 6",
-        ),
-        verdict(
-            f"Table {number}: for small lambda0 the times are of one order",
-            ours[~large].between(0.1, 10).all(),
-            evidence(~large),
-        ),
-    ]
+def _lower_bounds(sddp: Frame) -> Verdict:
+    """A published bound under lambda0 |x_0|^2/2, which the first stage alone costs, can only be a misprint."""
+    apart = sddp[(sddp.lower_bound / sddp.lower_bound_paper - 1).abs() > _NEAR]
+    claim = "Table 6: the lower bounds"
+    evidence = f"within {_NEAR:.0%} on {len(sddp) - len(apart)} of {len(sddp)} rows, with other random data"
+    if apart.empty or (apart.lower_bound_paper >= apart.lambda0 * apart.n / 2).any():
+        return verdict(claim, apart.empty, evidence)
+    for row in apart.itertuples():
+        fitting = optimum_with_a_tenth_of_lambda0(int(row.T), int(row.n), int(row.M), row.lambda0)
+        evidence += (
+            f"; the other row is a misprint: its {row.lower_bound_paper:.0f} is less than the first stage's cost, "
+            f"and a tenth of its lambda0 gives {fitting:.0f} (point 3)"
+        )
+    return Verdict(claim, "reproduced but for a misprint", evidence)
 
 
 def table_6(results: Results) -> Section:
@@ -60,40 +56,29 @@ def table_6(results: Results) -> Section:
         for case in sqdp.index
     ]
     apart = (sqdp.lower_bound / sddp.lower_bound - 1).abs().max()
-    near = (sddp.lower_bound / sddp.lower_bound_paper - 1).abs() <= 0.01
-    agreement = f"within 1% on {near.sum()} of {len(near)} rows, with other random data"
-    if not near.all():
-        agreement += "; see point 3"
+    times = speed(6, "multistage", results)
     verdicts = [
         verdict(
             "Table 6: SQDP and SDDP reach the same value",
             apart <= 1e-4,
             f"the lower bounds differ by at most {apart:.0e}, relative",
         ),
-        verdict("Table 6: the lower bounds", near.all(), agreement),
-        *_speed(6, sqdp, sddp),
+        _lower_bounds(sddp),
+        *times.verdicts,
     ]
     blocks = [
         "Ours in the paper's layout: [multistage/table.md](multistage/table.md). The instances are our own draws. "
         "UB is the paper's statistical estimate, not a bound.",
         table(["Case", "SQDP LB / UB", "in the paper", "SDDP LB / UB", "in the paper"], rows),
-        _ratios(sqdp, sddp),
+        *times.blocks,
     ]
     return Section(blocks, verdicts)
 
 
 def table_7(results: Results) -> Section:
-    sqdp, sddp = paired(results.beside_paper("multistage_averaged"))
+    times = speed(7, "multistage_averaged", results)
     link = "Ours in the paper's layout: [multistage_averaged/table.md](multistage_averaged/table.md)."
-    return Section([link, _ratios(sqdp, sddp)], _speed(7, sqdp, sddp))
-
-
-def _ratios(sqdp: Frame, sddp: Frame) -> str:
-    columns = [sddp[name] / sqdp[name] for name in ("cpu_seconds", "cpu_seconds_paper", "iterations", "solves")]
-    rows = [[case, *(ratio(column[case]) for column in columns)] for case in sqdp.index]
-    return table(
-        ["Case", "CPU time, SDDP / SQDP", "in the paper", "Iterations, SDDP / SQDP", "Solves, SDDP / SQDP"], rows
-    )
+    return Section([link, *times.blocks], times.verdicts)
 
 
 def to_accuracy(results: Results) -> Section:
@@ -138,6 +123,11 @@ def table_8(results: Results) -> Section:
     iterations, excess = (seeds_by_label(results, column).median() for column in ("iterations", "excess"))
     excesses = seeds_by_label(results, "excess")
     better = (excesses["Quadratic 400"] < excesses["Affine 400"]).sum()
+    free = " no minimum" if "Affine no minimum" in excesses else ""  # earlier releases have only runs with it
+    affine, curved = f"Affine{free}", f"Quadratic{free}"
+    sooner = f"median of {len(excesses)} seeds: {iterations[curved]:g} iterations against {iterations[affine]:g}"
+    published = " against ".join(map(str, runs.iterations_paper[::-1]))
+    sooner += f" (paper: {published})" if free else ", under our rule's minimum of 50"
     verdicts = [
         verdict(
             f"Section 7.2: the assembly model's optimum is {quadratic.optimum_paper}",
@@ -151,13 +141,13 @@ def table_8(results: Results) -> Section:
         ),
         verdict(
             "Table 8: quadratic cuts stop sooner",
-            iterations.Quadratic < iterations.Affine,
-            f"median of {len(excesses)} seeds: {iterations.Quadratic:g} iterations against {iterations.Affine:g}",
+            iterations[curved] < iterations[affine],
+            sooner,
         ),
         verdict(
             "Table 8: quadratic cuts stop at a lower cost",
-            excess.Quadratic < excess.Affine,
-            f"median true excess {excess.Quadratic:.3f} against {excess.Affine:.3f} at the stop; after 400 iterations "
+            excess[curved] < excess[affine],
+            f"median true excess {excess[curved]:.3f} against {excess[affine]:.3f} at the stop; after 400 iterations "
             f"each, {excess['Quadratic 400']:.3f} against {excess['Affine 400']:.3f}, and lower on {better} of "
             f"{len(excesses)} seeds",
         ),
@@ -168,6 +158,15 @@ def table_8(results: Results) -> Section:
         results.own_table("assembly_seeds"),
         "![Excess cost against iterations](assembly_seeds/figure.png)",
     ]
+    if free:
+        at_minimum = (seeds_by_label(results, "iterations").Quadratic == 50).sum()
+        blocks.insert(
+            2,
+            "Our rule usually waits for 50 iterations. With quadratic cuts that minimum is the count on "
+            f"{at_minimum} of {len(excesses)} seeds, and so is no measurement. The table above and the verdicts use "
+            "the rule without it, and the table below shows both. The rule's test must still hold for 20 iterations "
+            "in a row, so no run can take fewer.",
+        )
     if "Regularised 400" in excesses:
         wins = (excesses["Quadratic 400"] < excesses["Regularised 400"]).sum()
         blocks.append(

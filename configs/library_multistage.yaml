@@ -1,0 +1,20 @@
+# Table 6 on a library solver, which is what the authors timed. Its first row takes minutes there, so
+# library_first_row.yaml times the start of it.
+title: CPU time (in seconds) with SQDP and SDDP on a library solver
+problem: {name: simplex-qp, seed: 0}
+cases:
+  - {T: 5, n: 50, M: 2, lambda0: 0.1}
+  - {T: 7, n: 50, M: 2, lambda0: 0.1}
+  - {T: 3, n: 50, M: 2, lambda0: 1}
+  - {T: 4, n: 100, M: 5, lambda0: 1e5}
+  - {T: 4, n: 100, M: 5, lambda0: 1e6}
+  - {T: 3, n: 500, M: 5, lambda0: 1e6}
+  - {T: 3, n: 600, M: 5, lambda0: 1e6}
+  - {T: 3, n: 200, M: 5, lambda0: 1e5}
+solver: clarabel
+methods:
+  - {name: sqdp, label: SQDP, passes: paper, curvature: scalar}
+  - {name: sddp, label: SDDP, passes: paper}
+stop: {rule: statistical, relative_tolerance: 0.1, window: 200, confidence: 0.95, max_iterations: 400}
+repeats: {count: 3, budget: 4}
+table: {rows: cases, columns: [cpu_seconds, solves]}

@@ -1,0 +1,1 @@
+"""The figures of `sqdp plot`, which come from stored results."""
