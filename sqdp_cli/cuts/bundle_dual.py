@@ -18,6 +18,9 @@ from sqdp_cli.cuts.equalising import Gram, equalise
 from sqdp_cli.solvers.checking.tolerances import NO_GAIN, TERM_ROUNDING
 from sqdp_cli.solvers.programs.program import AffineCuts
 
+# In a box with n columns, 5 + (n / 55)^2 passes cost about as much as a library's solve.
+_FEWEST_PASSES, _COLUMNS_A_PASS = 5, 55
+
 
 class Minimum(NamedTuple):
     point: Array
@@ -35,18 +38,13 @@ class Box(NamedTuple):
 
 
 class BundleDual:
-    """`whiten` maps a slope s to R^-T s, and `unwhiten` maps u to R^-1 u, where W = R'R. A box needs a diagonal R."""
+    """`whiten` maps a slope s to R^-T s, and `unwhiten` maps u to R^-1 u, where W = R'R."""
 
     def __init__(
-        self,
-        affine_cuts: AffineCuts,
-        whiten: Callable[[Array], Array],
-        unwhiten: Callable[[Array], Array],
-        box: Box | None = None,
+        self, affine_cuts: AffineCuts, whiten: Callable[[Array], Array], unwhiten: Callable[[Array], Array]
     ) -> None:
-        self._affine_cuts, self._whiten, self.unwhiten, self._box = affine_cuts, whiten, unwhiten, box
+        self._affine_cuts, self._whiten, self.unwhiten = affine_cuts, whiten, unwhiten
         self._whitened = GrowingArray(affine_cuts.slopes.shape[1])
-        self._root = None if box is None else 1 / unwhiten(np.ones(len(box.lower)))
         self._gram = Gram()
         self._epoch = -1
         self._binding: list[int] = []
@@ -66,19 +64,23 @@ class BundleDual:
     def start_from(self, minimum: Minimum) -> None:
         """Take the weights of a minimum of the same cuts, which another solver or another metric gave."""
         self.whitened_slopes()
-        self._binding, self._weights = minimum.binding.tolist(), (minimum.weights / minimum.weights.sum()).tolist()
-        self._last = None
+        if len(minimum.binding):
+            self._binding, self._weights = minimum.binding.tolist(), (minimum.weights / minimum.weights.sum()).tolist()
+            self._last = None
 
-    def minimise(self, centre: Array | None, step: float) -> Minimum | None:
-        """None if rounding keeps the duality gap open."""
-        slopes, room = self.whitened_slopes(), self._room(centre)
+    def minimise(self, centre: Array | None, step: float, box: Box | None = None) -> Minimum | None:
+        """None if rounding keeps the duality gap open, or a box makes it close too slowly. A box needs a diagonal W."""
+        slopes, room = self.whitened_slopes(), None if box is None else self._room(box, centre)
+        most_passes = 50 + 3 * len(slopes)
+        if box is not None:  # with nearly all columns clipped the problem is like an LP, which takes many passes
+            most_passes = min(most_passes, _FEWEST_PASSES + slopes.shape[1] ** 2 // _COLUMNS_A_PASS**2)
         at_centre = self._affine_cuts.intercepts if centre is None else self._affine_cuts.at(centre)
         if centre is None:
             self._take_in_newest(slopes, at_centre.item(-1), step)
         binding, weights = self._binding, self._weights
         self._last = None
         best_bound, idle = -np.inf, 0
-        for passes in range(50 + 3 * len(slopes)):
+        for passes in range(most_passes):
             chosen, mix = np.array(binding), np.array(weights)
             unclipped = mix.dot(slopes.take(chosen, axis=0))
             unclipped *= -step
@@ -98,7 +100,7 @@ class BundleDual:
             if gap <= allowed:
                 self._last = (self._epoch, len(slopes), move, mean) if free is None else None
                 point = self.unwhiten(move) if centre is None else centre + self.unwhiten(move)
-                return Minimum(point if self._box is None else self._box.clip(point), bound, chosen, mix)
+                return Minimum(point if box is None else box.clip(point), bound, chosen, mix)
             best_bound = max(best_bound, bound)
             if highest not in binding:
                 binding.append(highest)
@@ -112,11 +114,10 @@ class BundleDual:
         self._binding, self._weights = [len(slopes) - 1], [1.0]
         return None
 
-    def _room(self, centre: Array | None) -> Box | None:
+    def _room(self, box: Box, centre: Array | None) -> Box:
         """The box of the whitened move from the centre."""
-        if self._box is None or self._root is None:
-            return None
-        return Box(*(self._root * (side if centre is None else side - centre) for side in self._box))
+        scale = self.unwhiten(np.ones(len(box.lower)))
+        return Box(*((side if centre is None else side - centre) / scale for side in box))
 
     def _take_in_newest(self, slopes: Array, intercept: float, step: float) -> None:
         """If only a cut is new, the old ones are still equally high at the last minimiser."""

@@ -1,7 +1,6 @@
 """The subproblems of bundle methods: minimise a cut model over a set, or project on one of its level sets."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -17,7 +16,8 @@ from sqdp_cli.solvers.programs.program import AffineCuts
 from sqdp_cli.solvers.programs.sets import FeasibleSet, Projector
 from sqdp_cli.solvers.solver import Solver
 
-_MARGIN = 1e-7
+_FEWEST_TO_CLIP = 30  # variables: a library solves a smaller problem in a box sooner than the dual does
+_LONGEST_PAUSE = 31
 
 
 class Minimiser:
@@ -38,44 +38,55 @@ class Minimiser:
         self._may_be_rough = may_be_rough
         self._affine_cuts, self._metric, self._set, self._solver = affine_cuts, metric, feasible, solver
         maps = _whitening(metric)
-        box = Box(feasible.lower, feasible.upper) if feasible.has_bounds and metric.is_diagonal else None
-        self._dual = None if maps is None else BundleDual(affine_cuts, *maps, box)
-        space = FeasibleSet.whole_space(feasible.size)
-        self._unseen = feasible if box is None else replace(feasible, lower=space.lower, upper=space.upper)
-        self._last: tuple[int, Minimum] | None = None  # with the epoch of its cuts
+        self._dual = None if maps is None else BundleDual(affine_cuts, *maps)
+        can_clip = solver.is_auto and metric.is_diagonal and feasible.has_bounds and feasible.size >= _FEWEST_TO_CLIP
+        self._box = Box(feasible.lower, feasible.upper) if can_clip else None
         self._on_boundary = False
-        self._on_unseen_boundary = False  # of the limits that the dual knows nothing of
+        self._pause = self._rest = 0  # solves that leave the box to a library: after the last failure, and from now
+        self._last: tuple[int, Minimum] | None = None  # with the epoch of its cuts
         self._constrained: tuple[float, Subproblem] | None = None
 
     def __call__(self, centre: Array | None = None, step: float = 1.0) -> Minimum:
-        minimum = None if self._dual is None else self._by_the_dual(self._dual, centre, step)
-        if minimum is None:
-            minimum = self._within_the_set(centre, step)
-            if self._dual is not None:
-                self._on_boundary = not self._set.contains(minimum.point, margin=_MARGIN)
-                self._on_unseen_boundary = not self._unseen.contains(minimum.point, margin=_MARGIN)
+        if self._dual is None:
+            return self._within_the_set(centre, step)
+        minimum = None if self._on_boundary else self._ignoring_the_set(self._dual, centre, step)
+        if minimum is None or not self._set.contains(minimum.point):
+            minimum = self._in_the_box(self._dual, centre, step) or self._within_the_set(centre, step)
+            self._on_boundary = not self._set.contains(minimum.point, margin=1e-7)
         self._last = self._affine_cuts.epoch, minimum
         return minimum
 
     def with_metric(self, metric: Hessian) -> "Minimiser":
         """Return a minimiser of the same cuts that starts from this one's last weights."""
         other = Minimiser(self._affine_cuts, metric, self._set, self._solver, self._may_be_rough)
-        other._on_boundary, other._on_unseen_boundary = self._on_boundary, self._on_unseen_boundary
-        if other._dual is not None and self._last is not None and self._last[0] == self._affine_cuts.epoch:
-            other._dual.start_from(self._last[1])
+        other._on_boundary, other._pause, other._rest = self._on_boundary, self._pause, self._rest
+        other._last = self._last
+        other._start_from_last()
         return other
 
-    def _by_the_dual(self, dual: BundleDual, centre: Array | None, step: float) -> Minimum | None:
-        """None if a limit binds that only a library can handle, or probably does."""
-        if self._solver.is_auto and not self._on_unseen_boundary and (minimum := dual.minimise(centre, step)):
-            self._solver.solves += 1
-            return minimum if self._unseen.contains(minimum.point) else None
-        if self._on_boundary:
+    def _start_from_last(self) -> None:
+        if self._dual is not None and self._last is not None and self._last[0] == self._affine_cuts.epoch:
+            self._dual.start_from(self._last[1])
+
+    def _in_the_box(self, dual: BundleDual, centre: Array | None, step: float) -> Minimum | None:
+        """None if the dual fails or a limit other than a bound binds. Each failure in a row doubles a pause."""
+        if self._box is None or self._rest:
+            self._rest = max(self._rest - 1, 0)
             return None
-        minimum = self._ignoring_the_set(dual, centre, step)
-        return minimum if self._set.contains(minimum.point) else None
+        if self._pause:
+            self._start_from_last()
+        minimum = dual.minimise(centre, step, self._box)
+        if minimum is None or not self._set.contains(minimum.point):
+            self._pause = self._rest = min(2 * self._pause + 1, _LONGEST_PAUSE)
+            return None
+        self._pause = 0
+        self._solver.solves += 1
+        return minimum
 
     def _ignoring_the_set(self, dual: BundleDual, centre: Array | None, step: float) -> Minimum:
+        if self._solver.is_auto and (minimum := dual.minimise(centre, step)) is not None:
+            self._solver.solves += 1
+            return minimum
         # The minimiser lies in the span of the slopes, so a library needs no more variables than there are cuts.
         basis, coordinates = _span(dual.whitened_slopes())
         affine_cuts, space = AffineCuts(coordinates.shape[1]), FeasibleSet.whole_space(coordinates.shape[1])

@@ -38,8 +38,8 @@ _DASHES = ["-", "--", ":", "-.", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1))]
 _MARKERS = "os^DvPX*<>p"
 _SHADES = [0.0, -0.45, 0.35]  # the share of white that is mixed in, or of black
 _MARKERS_A_LINE = 4
-_CHARACTERS_AN_INCH = 10
-_TITLE_WIDTH = 36  # characters above a panel
+_CHARACTERS_AN_INCH = 11
+_TITLE_WIDTH = 45  # characters above a panel
 _SETTINGS: dict[Any, Any] = {"axes.grid": True, "grid.alpha": 0.25, "axes.formatter.useoffset": False}
 _FILES: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "sqdp"}  # fonts that journals take, and steady names
 _NO_STAMPS: dict[str, Any] = {".png": {"Software": None}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
@@ -87,9 +87,9 @@ def literal(text: str) -> str:
 
 
 def set_title(axes: Axes, title: str) -> None:
-    """A long title is broken between parameters where it can be, for a layout makes no room at a title's sides."""
+    """A title is broken between parameters where it is long, or would run over the figure's edge."""
     glued = title.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
-    axes.set_title(literal(textwrap.fill(glued, _TITLE_WIDTH, max_lines=4)), fontsize=10)
+    axes.set_title(literal(textwrap.fill(glued, _TITLE_WIDTH, max_lines=3)), fontsize=10, wrap=True)
 
 
 @contextmanager
@@ -110,7 +110,7 @@ def panels(path: Path, count: int, title: str, dpi: int = 100) -> Iterator[list[
             further_rows = math.ceil(len(entries) / fitting) - 1
             figure.set_figheight(figure.get_figheight() + 0.22 * further_rows)  # or a long legend squashes the axes
             figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), fitting))
-        figure.suptitle(literal(textwrap.fill(title, characters)))
+        figure.suptitle(literal(textwrap.fill(title, characters)), wrap=True)
         image = io.BytesIO()
         figure.savefig(image, format=path.suffix[1:], dpi=dpi, metadata=_NO_STAMPS[path.suffix])
     write_atomically(path, image.getvalue())

@@ -97,8 +97,10 @@ def styles_of(lines: dict[Trace, str]) -> Styles:
 
 
 def _short_names(folders: list[Path]) -> dict[Path, str]:
-    """The parts of each path that not all paths share, at their start or at their end."""
+    """Each folder's own name or, where two have one name, the parts of its path that not all paths share."""
     parts = [list(folder.resolve().parts) for folder in folders]
+    if len({each[-1] for each in parts}) == len(parts):
+        parts = [each[-1:] for each in parts]
     for end in (0, -1):
         while all(len(each) > 1 and each[end] == parts[0][end] for each in parts):
             parts = [each[1:] if end == 0 else each[:-1] for each in parts]
