@@ -4,12 +4,25 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, clusters, cones, graphs, modelling, planning, ratios, sampling, scaling, trees
+from benchmarks import (
+    accuracy,
+    clusters,
+    cones,
+    graphs,
+    modelling,
+    planning,
+    ratios,
+    sampling,
+    scaling,
+    small_mu,
+    trees,
+)
 
 BENCHMARKS = {
     each.__name__: each
     for each in (
         ratios.qcsc,
+        small_mu.small_mu,
         ratios.multistage,
         ratios.brazil,
         scaling.river,
