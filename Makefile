@@ -2,9 +2,10 @@ PYTHON ?= python3
 # One process gives the steadiest times. JOBS=2 finishes sooner.
 JOBS ?= 1
 BIN := .venv/bin
-CONFIGS := $(sort $(wildcard configs/*.yaml))
 # SOLVER=highs or SOLVER=osqp runs the tables on that library, into a folder that git ignores.
+# The configs library_* would then only repeat others.
 LIBRARY := $(filter-out auto,$(SOLVER))
+CONFIGS := $(filter-out $(if $(LIBRARY),configs/library_%),$(sort $(wildcard configs/*.yaml)))
 RESULTS := $(if $(LIBRARY),out/results-$(LIBRARY),results)
 RUN_OPTIONS := $(if $(LIBRARY),--solver $(LIBRARY)) $(if $(filter-out 0,$(RESUME)),--resume) $(if $(SCHEDULER),--scheduler $(SCHEDULER))
 

@@ -29,7 +29,7 @@ class ProximalStep:
     def __call__(self, centre: Array, step: float) -> Minimum:
         if self._mu is not None:  # then one metric serves all steps
             shrinking = 1 + self._mu * step
-            nearer = centre / shrinking
+            nearer: Array = centre / shrinking
             minimum = self._minimise(nearer, step / shrinking)
         else:
             if step != self._step:

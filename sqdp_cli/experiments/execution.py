@@ -17,7 +17,7 @@ from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.node_problem import StageError
 from sqdp_cli.runs.driver import Driver, Observer
-from sqdp_cli.runs.result import Record, Result
+from sqdp_cli.runs.result import Record, Result, Status
 from sqdp_cli.solvers.solver import Solver
 
 Progress = Callable[[Record], None]
@@ -78,7 +78,7 @@ def _race(race: Race) -> Outcome:
     timings = [[first] for first in race.first_timings]
     racing = list(zip(race.runs, race.statuses, timings, strict=True))
     while racing:
-        staying = []
+        staying: list[tuple[Run, Status, Timings]] = []
         for run, status, own in reversed(racing):  # the order turns, so that no method always follows another
             try:
                 again = _drive(run).result
@@ -86,10 +86,11 @@ def _race(race: Race) -> Outcome:
                 return Result("failed", reason=str(error))
             if again.status == "interrupted":
                 raise KeyboardInterrupt
-            if again.status == status:
-                own.append((again.seconds, again.cpu_seconds))
-                if wants_repeat(run, status, own):
-                    staying.append((run, status, own))
+            if again.status != status:
+                continue
+            own.append((again.seconds, again.cpu_seconds))
+            if wants_repeat(run, status, own):
+                staying.append((run, status, own))
         racing = staying
     return timings
 

@@ -58,7 +58,7 @@ def read_results(folder: Path) -> StoredResults:
 
 def read_table(path: Path, filled: list[str], optional: list[str], **types: type) -> Frame:
     """Read a CSV file in which these columns hold numbers. Raises ValueError or KeyError if they do not."""
-    table = pd.read_csv(path, dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip")
+    table = pd.read_csv(path, dtype=types, keep_default_na=False, na_values=[""])
     for name in (*filled, *optional):
         table[name] = pd.to_numeric(table[name])
     if table[filled].isna().any(axis=None):

@@ -15,6 +15,8 @@ from sqdp_cli import InputError, Policy, train
 STORED = Path(__file__).parents[1] / "stored"
 RELEASES = ["v1", "v2", "v3"]  # commits c83f774, 9dafd1c and ca09db8
 VERDICTS = {"v1": 29, "v2": 29, "v3": 28}  # The last release reports one claim as a tie.
+# The releases held the paper to a misprint, to a question of our own, and to limits that it does not state.
+JUDGED_ANEW = ("Table 6: the lower", "Tables 1-5: ", "Figure 1: ", "Table 6: SQDP is much", "Table 7: SQDP is much")
 
 
 def stored(name):
@@ -62,7 +64,8 @@ def test_released_results_give_the_same_verdicts(release, sqdp):
     assert sqdp("report").exit_code == 0
     ties = re.findall(r"^\| (.+?) +\| tie ", (folder / "README.md").read_text(encoding="utf-8"), re.MULTILINE)
     assert len(verdicts(released)) == VERDICTS[release] and len(ties) <= 2
-    assert {pair for pair in verdicts(released) if pair[0] not in ties} <= verdicts(folder)
+    kept = {pair for pair in verdicts(released) if pair[0] not in ties and not pair[0].startswith(JUDGED_ANEW)}
+    assert kept <= verdicts(folder) and len(kept) >= VERDICTS[release] - len(JUDGED_ANEW) - len(ties)
 
 
 @pytest.mark.parametrize("name", ["linear", "quadratic", "by_name"])

@@ -13,7 +13,7 @@ from sqdp_cli.problems.registry import PROBLEMS
 from sqdp_cli.solvers.libraries import subproblem
 
 SIZE, MU = 4, 0.5
-BOUNDING = ["qcsc", "kelley", "level-bundle"]
+BOUNDING = ["qcsc", "proximal-qcsc", "kelley", "level-bundle"]
 SETS = {  # around the point with all entries c, for us; around zero, for CVXPY
     "whole space": (lambda c: {}, lambda x: []),
     "box": (lambda c: {"bounds": Bounds(c - 0.25, c + 0.25)}, lambda x: [cp.abs(x) <= 0.25]),

@@ -1,4 +1,4 @@
-"""The six methods, judged by CVXPY and by the published counts."""
+"""The seven methods, judged by CVXPY and by the published counts."""
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +10,7 @@ from sqdp_cli import Ball, InputError, minimize, qcsc
 from sqdp_cli.api.options import prepare
 from sqdp_cli.problems.registry import PROBLEMS
 
-METHODS = ["qcsc", "kelley", "level-bundle", "proximal-bundle", "u-pb", "restarted-subgradient"]
+METHODS = ["qcsc", "kelley", "level-bundle", "proximal-bundle", "u-pb", "restarted-subgradient", "proximal-qcsc"]
 pytestmark = pytest.mark.filterwarnings("ignore:.*(approximated|inaccurate)")
 
 

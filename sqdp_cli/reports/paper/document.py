@@ -93,7 +93,8 @@ def _fallbacks(results: Results) -> tuple[list[str], str]:
     ]
     sentences = []
     for solver in dict.fromkeys(row[1] for row in rows):
-        solves, fallbacks = (sum(row[column] for row in rows if row[1] == solver) for column in (2, 3))
+        own = [(solves, fallbacks) for _, name, solves, fallbacks in rows if name == solver]
+        solves, fallbacks = map(sum, zip(*own, strict=True))
         sentences.append(f"On {solver}, {solves:,} solves had {fallbacks:,} fallbacks.")
     sentences.append("In a fallback, an answer fails the check and its subproblem goes to the next solver.")
     return sentences, table(["Config", "Solver", "Solves", "Fallbacks"], rows, 2)

@@ -36,7 +36,7 @@ def errors_of(case: list[Trace]) -> tuple[str, dict[Trace, Array]]:
         return "gap", {trace: trace.points.gap.to_numpy(float) for trace in case}
     if any(trace.kind == "two-stage" for trace in case):  # its figures go up and down, so none of them is the best
         return f"|{figure} - its last|", {trace: _distance(own, own[-1]) for trace, own in values.items()}
-    distances = {}
+    distances: dict[Trace, Array] = {}
     for instance in instances:
         falls = case[0].kind == "deterministic" or any(map(_is_upper_bound, instance))
         reached = np.concatenate([values[trace] for trace in instance])
@@ -90,7 +90,8 @@ def _draw_curves(axes: Axes, seeds: list[tuple[Array, Array]], style: dict[str, 
 def _draw_ends(axes: Axes, seeds: list[tuple[Array, Array]], style: dict[str, Any]) -> None:
     """A marker stands at the medians, and its bars reach the quartiles."""
     efforts, errors = np.percentile(np.array(seeds)[:, :, 0], _QUARTILES, axis=0).T
-    axes.plot(efforts[1], errors[1], **style | {"linestyle": "none", "markersize": 8})
+    alone: dict[str, Any] = style | {"linestyle": "none", "markersize": 8}
+    axes.plot(efforts[1], errors[1], **alone)
     axes.hlines(errors[1], efforts[0], efforts[2], color=style["color"], linewidth=1)
     axes.vlines(efforts[1], errors[0], errors[2], color=style["color"], linewidth=1)
 
