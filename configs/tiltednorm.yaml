@@ -11,4 +11,4 @@ methods:
   - {name: restarted-subgradient, label: SUBGRAD RS}
   - {name: u-pb, label: U-PB, step: 1.0, chi: 0.5, cycle_length: 5}
 stop: {tolerance: 1e-2, time_limit: 120}
-repeats: {count: 15, budget: 1}
+repeats: {count: 15, budget: 2}

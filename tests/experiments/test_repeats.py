@@ -58,6 +58,10 @@ def test_resuming_makes_only_the_repeats_that_are_missing(run_config, order, mon
         assert "".join(order) == "ABAB" + "BABA"
 
 
+def test_worker_processes_repeat_too(run_config):
+    assert {run["repeats"] for run in run_config(CONFIG + "repeats: 3", "--jobs", 2)[1]} == {"3"}
+
+
 def test_a_case_is_built_once(run_config, monkeypatch):
     builds, build = [], MaxQuad.build
     monkeypatch.setattr("sqdp_cli.experiments.problems._has_room", lambda: True)

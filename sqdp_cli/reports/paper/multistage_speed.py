@@ -30,7 +30,7 @@ def speed(number: int, config: str, results: Results) -> Section:
         f"Each figure below is SDDP's over SQDP's. Much faster means a factor above {_MUCH:g} on every row with "
         f"lambda0 of {shown(_LARGE_LAMBDA)} or more. The paper does not say where large begins. Its own ratio at the "
         "next lambda0 lies between those of its large and its small ones, so the verdict leaves that row out, and "
-        "says how it would be judged."
+        "gives its ratio."
     )
     library_runs = results.runs_if_any(library)
     if library_runs is not None and (name := results.solver_of(library)) not in timings:
@@ -59,9 +59,9 @@ def speed(number: int, config: str, results: Results) -> Section:
     much, between = (
         _judge(claim, published[own], timings, _MUCH, math.inf) for own in (is_large, ~is_large & ~is_small)
     )
-    aside = f"for lambda0 = {span(sqdp.lambda0[~is_large & ~is_small], 'g')} the verdict would be '{between.verdict}'"
+    aside = f"at lambda0 = {span(sqdp.lambda0[~is_large & ~is_small], 'g')}, which is not counted"
     verdicts = [
-        much._replace(evidence=f"{much.evidence}; {aside}: {between.evidence}"),
+        much._replace(evidence=f"{much.evidence}; {aside}, {between.evidence}"),
         _judge(f"Table {number}: for small lambda0 the times are of one order", published[is_small], timings, 0.1, 10),
     ]
     return Section([text, table(["Case", *columns], rows)], verdicts)
