@@ -15,9 +15,10 @@ from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import UnsolvedError
 
 _GOOD_GAIN = 0.3  # of the predicted gain: the step then doubles
-_WILD_LOSS = 10.0  # times the predicted gain: the step then halves
-_SHORTENING = 1.1  # after a smaller loss, which mostly shows a kink that the model lacked
+_SHORTENING = 1.1  # after a loss: little, since a bundle method loses on most steps
+_WALL = 10.0  # times the predicted gain: such a loss shows a steep wall, which its cut keeps later steps from
 _WORTHWHILE = 0.1  # of the gap that ends the run: a step that predicts less is too short to close it
+_MOST_OF_THE_GAP = 0.7  # a step that predicts as much gains nothing from its proximal term
 _LONGEST = 100.0  # over mu: so long a step is as good as no proximal term
 _WIDEST_RANGE = 1e12  # of the step, around the first
 _BOUND_SPACING = 1.25  # while the gap cannot close, the bound is renewed when the iterations have grown so much
@@ -45,22 +46,22 @@ class ProximalQCSC(QCSC):
             best = certificate.best.value
             allowed = context.allowed(best)
             x, predicted = _proximal_point(certificate, step)
-            # The gap is at least the predicted gain, so only a small gain calls for the bound.
-            if is_stalled or predicted <= allowed or iteration >= bound_due:
+            is_plain = is_stalled or predicted >= _MOST_OF_THE_GAP * (best - certificate.lower)
+            # The gap is at least the predicted gain, so it can close only when that is small.
+            if is_plain or predicted <= allowed or iteration >= bound_due:
                 lowest, bound_due = certificate.model_minimiser(), _BOUND_SPACING * iteration
                 worthwhile = _WORTHWHILE * min(allowed, best - certificate.lower)
                 while predicted <= worthwhile and step < longest:
                     step = min(4 * step, longest)
                     x, predicted = _proximal_point(certificate, step)
-                if is_stalled or predicted <= max(worthwhile, 0.0):
-                    certificate.add_cut(lowest)
-                    is_stalled = False
-                    yield certificate.step()
-                    continue
+                is_plain = is_plain or predicted <= max(worthwhile, 0.0)
+                if is_plain:
+                    x, predicted = lowest, best - certificate.lower
             gain = best - certificate.add_cut(x).value
-            step = min(max(step * _step_factor(gain / predicted), shortest), longest)
+            step = min(max(step * _step_factor(gain, predicted), shortest), longest)
             # Only a step of plain QCSC that changes nothing shows that the method is stuck.
-            is_stalled, certificate.is_stuck = certificate.is_stuck, False
+            is_stalled = certificate.is_stuck and not is_plain
+            certificate.is_stuck &= is_plain
             yield certificate.step()
 
 
@@ -73,12 +74,10 @@ def _proximal_point(certificate: Certificate, step: float) -> tuple[Array, float
     return best.point, 0.0
 
 
-def _step_factor(share_gained: float) -> float:
-    if share_gained >= _GOOD_GAIN:
+def _step_factor(gain: float, predicted: float) -> float:
+    if gain >= _GOOD_GAIN * predicted:
         return 2.0
-    if share_gained >= 0:
-        return 1.0
-    return 0.5 if share_gained < -_WILD_LOSS else 1 / _SHORTENING
+    return 1 / _SHORTENING if -_WALL * predicted < gain < 0 else 1.0
 
 
 def _first_step(start: Trial, trial: Trial, curvature: Hessian) -> float:
