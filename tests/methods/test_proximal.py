@@ -31,6 +31,18 @@ def test_proximal_qcsc_certifies_and_keeps_up_with_the_better_rival(kind, mu):
         assert (np.array(ours) <= 1.5 * np.array(theirs)).all()
 
 
+def test_separable_data_do_not_slow_it_down():
+    rng, n, mu = np.random.default_rng(73), 70, 1e-5
+    rows = rng.normal(size=(n, n))
+
+    def hinge(x):
+        shortfall = np.maximum(1 - rows @ x, 0)
+        return shortfall.mean() + mu / 2 * x @ x, mu * x - (shortfall > 0) @ rows / n
+
+    plain, proximal = (minimize(hinge, np.zeros(n), mu=mu, method=name) for name in ("qcsc", "proximal-qcsc"))
+    assert proximal.success and proximal.nfev <= 1.5 * plain.nfev
+
+
 @pytest.mark.parametrize(("cost", "length"), [(1e8, 1.0), (1e-8, 1e4)])
 def test_proximal_qcsc_does_not_depend_on_units(cost, length):
     oracle, optimum = learning_problem("lad", 10, 1e-5, seed=0)
