@@ -33,6 +33,13 @@ class CutModel:
         curved = self.curvature.times(point)
         return slope - curved, value + float(point.dot(0.5 * curved - slope))
 
+    def affine_parts(self, points: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
+        """Return the slopes and the intercepts of several cuts, less x'Px/2."""
+        if not self.curvature.is_zero:
+            curved = self.curvature.times(points)
+            values, slopes = values - 0.5 * np.vecdot(points, curved), slopes - curved
+        return slopes, values - np.vecdot(points, slopes)
+
     def add(self, point: Array, value: float, slope: Array) -> None:
         self.affine_cuts.add(*self.affine_part(point, value, slope))
 

@@ -72,13 +72,13 @@ class GapMeter:
 
     @cached_property
     def sizing(self) -> Sizing:
-        return Sizing(self.graph)
+        return Sizing(self.policy)
 
     @cached_property
     def boxes(self) -> list[Box] | None:
         """Samples are at their weakest on a cycle and under risk. There a small state space is searched whole."""
         is_weak = self.graph.is_cyclic or self.graph.is_risk_averse
-        return small_boxes(self.graph) if is_weak and Heuristic.UPPER_BOUND.is_on else None
+        return small_boxes(self.graph) if is_weak and not self.policy.pools and Heuristic.UPPER_BOUND.is_on else None
 
     @property
     def effort(self) -> float:

@@ -10,12 +10,13 @@ import numpy as np
 
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.evaluation.intervals import half_width
+from sqdp_cli.evaluation.pooled_paths import PooledPaths
 from sqdp_cli.evaluation.risk_paths import Guess, RiskPaths
 from sqdp_cli.evaluation.strata import Candidates, Strata, stratify
 from sqdp_cli.evaluation.tree_paths import TreePaths
 from sqdp_cli.models.graphs.horizon import Horizon
 from sqdp_cli.models.graphs.layers import NodeStates
-from sqdp_cli.policies.contract import Decider
+from sqdp_cli.policies.cut_policy import CutPolicy
 
 SAMPLES = 8  # independent ones in a check, whose spread gives its confidence limit
 VISITED_SHARE = 0.25  # of a check's paths, for training to cut along next
@@ -55,7 +56,7 @@ class Findings(NamedTuple):
     upper_costs: Array  # under risk, from paths of their own
 
 
-def sample_cost(policy: Decider, plan: SamplePlan, rng: np.random.Generator) -> tuple[Findings, list[NodeStates]]:
+def sample_cost(policy: CutPolicy, plan: SamplePlan, rng: np.random.Generator) -> tuple[Findings, list[NodeStates]]:
     """Return what the samples show, and the states at which a cut would gain the most."""
     sampler = _Sampler(policy, plan, rng)
     return sampler.findings(), sampler.tree.worst_points(math.ceil(VISITED_SHARE * plan.paths))
@@ -96,13 +97,16 @@ class SampledCost:
 
 
 class _Sampler:
-    def __init__(self, policy: Decider, plan: SamplePlan, rng: np.random.Generator) -> None:
+    def __init__(self, policy: CutPolicy, plan: SamplePlan, rng: np.random.Generator) -> None:
         self._policy = policy
         self._plan = plan
         self._samples = plan.samples
         self._horizon = Horizon(policy.graph) if policy.graph.is_cyclic else None
         self._rng = rng
-        self.tree = TreePaths(policy.graph, plan.samples, self._choose, plan.stages).followed_by(policy)
+        settings = plan.samples, self._choose, plan.stages
+        cost_to_go = policy.cost_to_go
+        paths = PooledPaths(cost_to_go, *settings) if cost_to_go.pools else TreePaths(policy.graph, *settings)
+        self.tree = paths.followed_by(policy)
 
     def findings(self) -> Findings:
         tree = self.tree

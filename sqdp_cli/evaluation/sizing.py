@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 from sqdp_cli.evaluation.sampled_cost import SAMPLES
 from sqdp_cli.evaluation.upper_bound import upper_bound_solves
-from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.graphs.horizon import Horizon
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.effort import CALL_EFFORT, transition_effort
+from sqdp_cli.policies.effort import CALL_EFFORT, mean_solve_effort, refined_effort, transition_effort
 
 FEWEST_PATHS = 4 * SAMPLES  # a confidence level means little on fewer
 _USUAL_PATHS = 8 * SAMPLES
@@ -32,20 +31,29 @@ class Size(NamedTuple):
 
 
 class Sizing:
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
+    def __init__(self, policy: CostToGo) -> None:
+        self._graph = graph = policy.graph
         self.horizon = Horizon(graph) if graph.is_cyclic else None
-        self._transition_effort = transition_effort(graph)
+        self._transition_effort = self._visit_effort = transition_effort(
+            graph
+        )  # of all branches, and of a path's stage
         calls = sum(len(layer.successors) for layer in graph.layers[1:]) / graph.turn
         self._stage_effort = _STRATA_EFFORT + CALL_EFFORT * min(calls, _USUAL_PATHS)
+        if policy.pools:
+            solve = mean_solve_effort(graph)
+            self._visit_effort = refined_effort(solve, policy.refining_steps)
+            self._transition_effort *= self._visit_effort / solve
+            self._stage_effort *= 2 + policy.refining_steps / 2
 
     def effort(self, size: Size, with_limit: bool) -> float:
         stages = self._graph.path_length if self.horizon is None else size.stages
         visits = stages * size.paths
         if self.horizon is not None:
             visits = min(visits, 2 * self.horizon.stages[-1] * size.paths + stages * _LAST_PATHS)
-        effort = stages * self._stage_effort + visits * self._transition_effort
-        return float(2 * effort if with_limit and self._graph.is_risk_averse else effort)
+        effort = stages * self._stage_effort + visits * self._visit_effort
+        if with_limit and self._graph.is_risk_averse:  # the limit's own paths solve all branches
+            effort += stages * self._stage_effort + visits * self._transition_effort
+        return float(effort)
 
     def sorting_effort(self, stages: int) -> float:
         """Return the part of a check's effort that is no solve."""

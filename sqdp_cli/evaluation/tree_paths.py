@@ -35,6 +35,9 @@ class Front(NamedTuple):
     parents: Array  # in the front before
     residuals: Array  # filled in by the step that leaves the front
 
+    def emptied(self) -> "Front":
+        return Front(self.points.take(np.zeros(0, dtype=int)), *(part[:0] for part in self[1:]))
+
 
 class _Tables(NamedTuple):
     """What risk needs of a fan on its way back."""
@@ -52,6 +55,8 @@ def choose_all(candidates: Candidates, depth: int) -> Strata:
 
 class TreePaths:
     """The paths form so many independent samples of the tree, for at most so many stages."""
+
+    _ends_go_on = False
 
     def __init__(self, graph: Graph, samples: int = 1, choose: Choose = choose_all, stages: float = math.inf) -> None:
         self.graph = graph
@@ -95,7 +100,7 @@ class TreePaths:
         for fan in self._fans:
             costs, futures = reached.costs[fan.numbers], reached.futures[fan.numbers]
             weights = self._leave(front, fan, costs, futures)
-            goes_on = self.graph.layers.layer_of[fan.layer.branch_nodes] >= 0
+            goes_on = (self.graph.layers.layer_of[fan.layer.branch_nodes] >= 0) | self._ends_go_on
             going = ((fan.layer.probabilities[fan.rows] > 0) & goes_on).nonzero()
             parents = fan.sources[going[0]]
             onward = np.maximum(front.weights[parents] * weights[going], _LEAST_WEIGHT)
@@ -148,7 +153,7 @@ class TreePaths:
         for front, (tables, stratum_of) in zip(reversed(self.fronts), reversed(self._tables), strict=True):
             ends = np.append(values, 0.0)
             modelled = np.append(after.modelled, 0.0)
-            values = np.empty(len(front.weights))
+            values = np.zeros(len(front.weights))
             for fan, costs, futures, candidates in tables:
                 children = stratum_of[candidates]
                 totals = costs + (futures - modelled[children]) + ends[children]

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.policies.node_pool import NodePool
 
 # How cuts are known to fit their model: surely, by the weak test of an old file, on the user's word, or not at all.
 Fit = Literal["known", "unproved", "trusted", "foreign"]
@@ -44,6 +45,8 @@ class CostToGo:
         default_factory=dict
     )  # by node, the derived bounds that they rest on, likewise
     fit: Fit = "known"
+    pools: dict[int, NodePool] = field(default_factory=dict)  # by node, if the policy decides by them
+    refining_steps: int = 0  # of such a decision
 
     def model(self, node: int) -> CutModel:
         """The cut model of a node that something follows."""
@@ -66,8 +69,10 @@ class CostToGo:
             units = theirs.stage.state_units / ours.stage.state_units
             models.append(None if model is None else model.rescaled(units, self.graph.cost_unit / graph.cost_unit))
             feasibility_cuts.append([cut._replace(slope=cut.slope * units) for cut in cuts])
+        pools = {n: pool.copy(graph.nodes[n].stage, models[n]) for n, pool in self.pools.items()}
         return replace(
             self,
+            pools={n: pool for n, pool in pools.items() if pool is not None},
             graph=graph,
             models=models,
             feasibility_cuts=feasibility_cuts,

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from sqdp_cli.core.arrays import Matrix, stack
+from sqdp_cli.core.arrays import Array, Matrix, stack
 from sqdp_cli.core.errors import InputError
 from sqdp_cli.cuts.curvature import remaining_curvature, under_all, weighted_sum
 from sqdp_cli.models.graphs.graph import Graph
@@ -71,7 +71,7 @@ class Curvatures:
                 hessian = program.hessian
                 if future is not None:
                     hessian += future.placed(program.cut_columns, program.size)
-                part = remaining_curvature(hessian, _equalities(program, table), data.given)
+                part = remaining_curvature(hessian, equalities_of(program, table)[0], data.given)
             else:
                 part = _in_units(_alpha(stage.data.outcomes[members[0]].hessian, data.given), stage)
             parts.append((part, float(stage.data.probabilities[members].sum())))
@@ -123,8 +123,11 @@ def check_justified(graph: Graph, alpha: float) -> None:
         )
 
 
-def _equalities(program: Program, table: Batch) -> Matrix:
-    """The rows, and the variables, that every outcome of the family pins."""
-    rows = program.rows[np.flatnonzero((table.row_lower == table.row_upper).all(axis=0))]
+def equalities_of(program: Program, table: Batch) -> tuple[Matrix, Array]:
+    """Return the rows and the variables that every outcome of the family pins, and each one's row number or -1."""
+    numbers = np.flatnonzero((table.row_lower == table.row_upper).all(axis=0))
     pinned = np.flatnonzero((table.lower == table.upper).all(axis=0))
-    return stack([rows, sparse.eye_array(program.size, format="csr")[pinned]]) if len(pinned) else rows
+    rows = program.rows[numbers]
+    if len(pinned):
+        rows = stack([rows, sparse.eye_array(program.size, format="csr")[pinned]])
+    return rows, np.append(numbers, np.full(len(pinned), -1))

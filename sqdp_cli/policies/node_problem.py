@@ -1,5 +1,7 @@
 """A node's subproblems: its cost plus the cut model of its future, for given incoming states and outcomes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sqdp_cli.core.arrays import Array
@@ -7,10 +9,12 @@ from sqdp_cli.core.errors import RunError
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.policies.cost_to_go import CostToGo
-from sqdp_cli.policies.effort import CALL_EFFORT, Effort, solve_effort
-from sqdp_cli.policies.ties import Ties, anchor_of
-from sqdp_cli.solvers.programs.parametric import Decisions, Parametric, Restart
+from sqdp_cli.policies.effort import CALL_EFFORT, Effort, refined_effort, solve_effort
+from sqdp_cli.policies.pooled_future import PooledFuture, refined_decisions
+from sqdp_cli.policies.ties import Ties, restart_of
+from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
 from sqdp_cli.solvers.programs.program import UNBOUNDED, UNSOLVED, Batch, UnsolvedError
+from sqdp_cli.solvers.refining import Cases, Refiner
 from sqdp_cli.solvers.repeated import RepeatedProblem
 from sqdp_cli.solvers.solver import Solver
 
@@ -60,10 +64,12 @@ class NodeProblem:
         stage: ScaledStage | None = None,
         effort: Effort | None = None,
         is_training: bool = False,
+        program: Parametric | None = None,
     ) -> None:
         self._spent = effort or Effort()
-        # Training's own choice among near ties matters to nobody, and its cuts change too often for a fixed basis.
-        self._restart = None if is_training else Restart(None if stage else anchor_of(cost_to_go.graph, node))
+        self._cost_to_go = cost_to_go
+        self._node = node
+        self._is_training = is_training
         self.label = cost_to_go.graph.nodes[node].label
         self.stage = stage = stage or cost_to_go.graph.nodes[node].stage
         self.model = cost_to_go.models[node]
@@ -72,17 +78,30 @@ class NodeProblem:
         self.incoming_size = self.stage.program.given
         self.state = stage.data.state  # the columns of the outgoing state
         self._effort = solve_effort(self.stage.program)
-        self.repeated = self._repeated(self.stage.program, self.model, np.ones(len(self.state)), solver)
+        self.repeated = self._repeated(program or self.stage.program, self.model, np.ones(len(self.state)), solver)
+        self.refiner = Refiner(self.repeated)
         self.ties = Ties(self.repeated.data, self.model)
 
     def _repeated(self, program: Parametric, model: CutModel | None, units: Array, solver: Solver) -> RepeatedProblem:
+        # Training's own choice among near ties matters to nobody, and its cuts change too often for a fixed basis.
+        restart = None if self._is_training else restart_of(self._cost_to_go.graph, self._node, program)
         if self.feasibility_cuts:
             rows = np.zeros((len(self.feasibility_cuts), program.programs[0].size))
             rows[:, program.given + self.state] = [cut.slope / units for cut in self.feasibility_cuts]
-            program = program.with_rows(rows, np.array([cut.limit for cut in self.feasibility_cuts]))
+            limits = np.array([cut.limit for cut in self.feasibility_cuts])
+            program = program.with_rows(rows, limits)
+            restart = restart and restart._replace(vectors=restart.vectors.after_rows(limits))
         if model is None:
-            return RepeatedProblem(program, solver, restart=self._restart)
-        return RepeatedProblem(program, solver, model.curvature, model.affine_cuts, self._restart)
+            return RepeatedProblem(program, solver, restart=restart)
+        return RepeatedProblem(program, solver, model.curvature, model.affine_cuts, restart)
+
+    def future(self) -> PooledFuture | None:
+        """Return what follows the node as the pools know it, if they cover all of that."""
+        graph, pools = self._cost_to_go.graph, self._cost_to_go.pools
+        successors = graph.arcs[self._node]
+        if not self.model or not all(n in pools and pools[n].covers_all for n in successors):
+            return None
+        return PooledFuture(graph.transition(self._node), [pools[n] for n in successors], self.repeated.solver.threads)
 
     def solve(self, states: Array, outcomes: Array | int | None = None, box: float | None = None) -> Decisions:
         """For bounds and slopes. Each state goes with its own outcome, or with no `outcomes`, with all of them."""
@@ -90,12 +109,44 @@ class NodeProblem:
 
     def decide(self, states: Array, outcomes: Array | int | None = None) -> Decisions:
         """The policy's decisions, with ties broken by its one rule."""
-        return self._solve(states, outcomes, self.ties.tilts(), None)
+        if self._is_training or (future := self.future()) is None:
+            return self._solve(states, outcomes, self.ties.tilts(), None)
+        return self._decide_by_pools(self._cases(states, outcomes), future)
+
+    def values(self, state: Array) -> Decisions:
+        """Solve all outcomes for the best bounds and slopes that the policy knows."""
+        future = self.future()
+        return self.solve(state[None]) if future is None else self._decide_by_pools(self._cases(state[None]), future)
+
+    def _cases(self, states: Array, outcomes: Array | int | None = None) -> Cases:
+        if outcomes is not None:
+            return Cases(states, np.atleast_1d(outcomes))
+        return Cases(np.repeat(states, self.outcomes, axis=0), np.tile(np.arange(self.outcomes), len(states)))
+
+    def _decide_by_pools(self, cases: Cases, future: PooledFuture) -> Decisions:
+        assert self.model is not None
+        steps = self._cost_to_go.refining_steps
+        decisions = self.repeated.data.blank_decisions(len(cases.states))
+        for start in range(0, len(cases.states), self.refiner.most_instances):
+            rows = slice(start, start + self.refiner.most_instances)
+            some = cases.take(rows)
+            self._spent.seconds += (1 + steps) * CALL_EFFORT + refined_effort(self._effort, steps) * len(some.states)
+            refinement = self.refiner.start(some, self.ties.tilts(some.table and some.table.cost))
+            try:
+                found = refined_decisions(refinement, self.repeated.data, some.outcomes, future, self.model, steps)
+            except UnsolvedError as error:
+                raise StageError(
+                    self, some.outcomes[error.instance], some.states[error.instance], error.verdict
+                ) from None
+            decisions.put(rows, found)
+        return decisions.with_feasibility()
 
     def decide_with(self, states: Array, table: Batch, constants: Array) -> Decisions:
         """Decide in a problem with one outcome, whose vectors each state replaces by its row of the table."""
         if self.feasibility_cuts:
             table = table.after_rows(np.array([cut.limit for cut in self.feasibility_cuts]))
+        if (future := self.future()) is not None:
+            return self._decide_by_pools(Cases(states, np.zeros(len(states), dtype=int), table, constants), future)
         try:
             return self.repeated.solve_table(states, table, constants, self.ties.tilts(table.cost))
         except UnsolvedError as error:
@@ -126,9 +177,15 @@ class NodeProblems:
     """Each node's problem is set up when it is first needed, and again when its rows or its curvature change."""
 
     def __init__(
-        self, cost_to_go: CostToGo, solver: Solver, effort: Effort | None = None, is_training: bool = False
+        self,
+        cost_to_go: CostToGo,
+        solver: Solver,
+        effort: Effort | None = None,
+        is_training: bool = False,
+        program_of: Callable[[ScaledStage], Parametric] = lambda stage: stage.program,
     ) -> None:
         self._is_training = is_training
+        self._program_of = program_of
         self.effort = effort or Effort()
         self.cost_to_go = cost_to_go
         self.graph = cost_to_go.graph
@@ -142,8 +199,9 @@ class NodeProblems:
             or problem.model is not self.cost_to_go.models[node]
             or len(problem.feasibility_cuts) != len(self.cost_to_go.feasibility_cuts[node])
         ):
+            program = self._program_of(self.graph.nodes[node].stage)
             problem = self._live[node] = NodeProblem(
-                self.cost_to_go, node, self.solver, None, self.effort, self._is_training
+                self.cost_to_go, node, self.solver, None, self.effort, self._is_training, program
             )
         return problem
 

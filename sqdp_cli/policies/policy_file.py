@@ -9,15 +9,18 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from sqdp_cli.core import limits
 from sqdp_cli.core.arrays import Array, Matrix, as_matrix, as_numbers, as_vector, dense
 from sqdp_cli.core.errors import InputError, located, warn
 from sqdp_cli.core.files import read_json
-from sqdp_cli.core.parameters import Positive, validate
+from sqdp_cli.core.parameters import Count, Positive, validate
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.risk.mean_and_tail import Risk
 from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut, Fit
+from sqdp_cli.policies.node_pool import NodePool
+from sqdp_cli.policies.packing import packed, unpacked
 from sqdp_cli.policies.reusing import (
     check_bound,
     check_initial_bounds,
@@ -28,6 +31,7 @@ from sqdp_cli.policies.reusing import (
     risk_in_effect,
 )
 from sqdp_cli.policies.sketches import sketches_of, sketches_of_version_3
+from sqdp_cli.solvers.kernel.apart import MOST_OWN_CUTS
 from sqdp_cli.solvers.programs.hessian import Hessian
 
 _FORMAT = "sqdp-policy"
@@ -47,11 +51,19 @@ class _Stage(_Entry):
     diagonal: list[float]
     factor: list[list[float]] | None
     core: list[list[float]] | None
-    slopes: list[list[float]]
+    slopes: list[list[float]] | str  # packed, in a policy with pools
     intercepts: list[float]
     feasibility_slopes: list[list[float]] = Field(default_factory=list)
     feasibility_limits: list[float] = Field(default_factory=list)
     initial_bound: float | None = None  # new in version 4
+
+
+class _Pool(_Entry):
+    node: Annotated[int, Field(ge=0)]  # its place among the model's nodes
+    is_curved: bool
+    counts: list[Annotated[int, Field(ge=0, le=limits.NUMBERS)]]
+    width: Count
+    duals: str
 
 
 class _Risk(_Entry):
@@ -74,6 +86,8 @@ class _File(_Entry):
     iterations: Annotated[int, Field(ge=0)]
     checksum: str
     stages: list[_Stage]
+    refining_steps: Annotated[int, Field(ge=0, le=MOST_OWN_CUTS)] = 0  # this and the pools are new in version 4
+    pools: list[_Pool] = Field(default_factory=list)
 
 
 def dumps(cost_to_go: CostToGo) -> str:
@@ -96,7 +110,7 @@ def dumps(cost_to_go: CostToGo) -> str:
                 diagonal=model.curvature.diagonal.tolist(),
                 factor=listed(model.curvature.factor),
                 core=listed(model.curvature.core),
-                slopes=model.affine_cuts.slopes.tolist(),
+                slopes=(packed if cost_to_go.pools else listed)(model.affine_cuts.slopes),
                 intercepts=model.affine_cuts.intercepts.tolist(),
                 feasibility_slopes=[(cut.slope / node.stage.state_units).tolist() for cut in cuts],
                 feasibility_limits=[cut.limit for cut in cuts],
@@ -120,9 +134,35 @@ def dumps(cost_to_go: CostToGo) -> str:
         iterations=cost_to_go.iterations,
         checksum="",
         stages=stages,
+        refining_steps=cost_to_go.refining_steps,
+        pools=[_saved_pool(n, pool) for n, pool in cost_to_go.pools.items()],
     )
     file.checksum = _checksum(file, models)
     return json.dumps(file.model_dump()) + "\n"
+
+
+def _saved_pool(node: int, pool: NodePool) -> _Pool:
+    rows = pool.in_users_units()
+    counts = pool.duals.counts.tolist()
+    return _Pool(
+        node=node, is_curved=pool.curvatures is not None, counts=counts, width=rows.shape[1], duals=packed(rows)
+    )
+
+
+def _pools(file: _File, cost_to_go: CostToGo) -> dict[int, NodePool]:
+    """A model that is only trusted may not fit the pools. Its policy then decides by the cuts alone."""
+    graph = cost_to_go.graph
+    pools = {}
+    for saved in file.pools:
+        if (n := saved.node) >= len(graph.nodes):
+            raise InputError(_ANOTHER_MODEL)
+        pool = NodePool.of(graph.nodes[n].stage, cost_to_go.models[n], saved.is_curved)
+        rows = unpacked("duals", saved.duals, sum(saved.counts), saved.width)
+        if pool is None or not pool.fill(np.array(saved.counts), rows):
+            warn("the policy's pools of dual solutions do not fit this model, so it decides by its cuts alone")
+            return {}
+        pools[n] = pool
+    return pools
 
 
 def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = False) -> CostToGo:
@@ -159,6 +199,8 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = Fal
             cost_to_go.models[n] = model.rescaled(units, 1 / graph.cost_unit)
             rows = zip(saved.feasibility_slopes, saved.feasibility_limits, strict=True)
             cost_to_go.feasibility_cuts[n] = [FeasibilityCut(np.array(slope) * units, limit) for slope, limit in rows]
+        cost_to_go.pools = _pools(file, cost_to_go) if fit != "foreign" else {}
+        cost_to_go.refining_steps = file.refining_steps
         if file.model != graph.fingerprint and fit != "foreign":
             check_initial_bounds(cost_to_go)
         return cost_to_go
@@ -232,7 +274,10 @@ def _cut_model(saved: _Stage, size: int) -> CutModel:
     model = CutModel(Hessian(as_vector("diagonal", saved.diagonal, size), factor, core))
     if saved.intercepts:
         intercepts: Array = as_numbers("intercepts", saved.intercepts)
-        model.affine_cuts.replace(as_matrix("slopes", saved.slopes, size, len(intercepts)), intercepts)
+        slopes = (
+            unpacked("slopes", saved.slopes, len(intercepts), size) if isinstance(saved.slopes, str) else saved.slopes
+        )
+        model.affine_cuts.replace(dense(as_matrix("slopes", slopes, size, len(intercepts))), intercepts)
     if saved.feasibility_slopes or saved.feasibility_limits:
         as_matrix("feasibility_slopes", saved.feasibility_slopes, size, len(saved.feasibility_limits))
     return model
@@ -244,6 +289,8 @@ def _checksum(file: _File, models: list[CutModel]) -> str:
     rows = [(np.array(stage.feasibility_slopes), np.array(stage.feasibility_limits)) for stage in file.stages]
     risk = None if file.risk is None else (file.risk.weight, file.risk.tail, file.risk.nodes)
     start = (file.bound, file.initial_state, file.sketches)
+    if file.version < 4 and (file.pools or file.fit != "known"):
+        return ""
     if file.version == 1:
         return digest(cuts).hex() if risk is None and not any(len(limits) for _, limits in rows) else ""
     if file.version == 2:
@@ -251,4 +298,5 @@ def _checksum(file: _File, models: list[CutModel]) -> str:
     if file.version == 3:
         return digest((cuts, rows, risk, *start)).hex()
     others = repr((start, file.units, file.cost_unit, file.fit, [stage.initial_bound for stage in file.stages]))
-    return digest((cuts, rows, risk, others)).hex()
+    pools = [pool.model_dump_json() for pool in file.pools]
+    return digest((cuts, rows, risk, others, repr(file.refining_steps), pools)).hex()

@@ -12,7 +12,7 @@ from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.solvers.checking.tolerances import FAR
-from sqdp_cli.solvers.programs.parametric import Parametric
+from sqdp_cli.solvers.programs.parametric import Parametric, Restart
 
 _STATE_SHARE = 0.25  # so that, all else equal, a stock is kept and not spilled
 
@@ -68,7 +68,15 @@ class Ties:
         return np.asarray(tilts)
 
 
-def anchor_of(graph: Graph, node: int) -> Array:
+def restart_of(graph: Graph, node: int, program: Parametric) -> Restart:
+    """Return where near ties start from. Outcomes that are given share the listed ones' basis if they can."""
+    listed = graph.nodes[node].stage.program
+    if program is listed or program.has_matrices_of(listed):
+        return Restart(_typical_state(graph, node), listed.tables[0].take([0]))
+    return Restart(None, program.tables[0].take([0]))
+
+
+def _typical_state(graph: Graph, node: int) -> Array:
     """Return a typical incoming state that depends on the stages alone: the middle of its bounds, or else near zero."""
     if not graph.predecessors[node]:
         return graph.initial_state if node in graph.arcs[ROOT] else np.zeros(graph.nodes[node].data.incoming.size)

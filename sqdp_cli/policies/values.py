@@ -18,7 +18,7 @@ def value_at(problems: NodeProblems, nodes: dict[int, float], state: Array) -> t
     for n, probability in nodes.items():
         stage = graph.nodes[n].stage
         incoming = state / stage.incoming_units
-        found = problems[n].solve(incoming[None])
+        found = problems[n].values(incoming)
         if not found.is_feasible:
             raise StageError(problems[n], int(found.cost.argmax()), incoming, INFEASIBLE)
         probabilities.append(probability * stage.data.probabilities)

@@ -32,22 +32,22 @@ class RepeatedProblem:
         restart: Restart | None = None,
     ) -> None:
         self.data = data
-        self._solver = solver
-        self._settings = curvature, affine_cuts, restart
+        self.solver = solver
+        self.settings = curvature, affine_cuts, restart
         self._outcomes = len(data.constants)
         self._most_instances = _BATCH_NUMBERS // data.programs[0].size
         solver.has_kernel = True
         cuts = AffineCuts(len(data.programs[0].cut_columns)) if affine_cuts is None else affine_cuts
         uses_kernel = solver.is_auto and suits_kernel(data, curvature) and host.load()
-        self._kernel = WarmKernel(data, solver, curvature, cuts, restart) if uses_kernel else None
+        self.kernel = WarmKernel(data, solver, curvature, cuts, restart) if uses_kernel else None
         self._libraries = Libraries(data, solver, curvature, cuts)
-        self._backends: list[Backend] = [self._kernel, self._libraries] if self._kernel else [self._libraries]
+        self._backends: list[Backend] = [self.kernel, self._libraries] if self.kernel else [self._libraries]
         if data.has_cones:
             self._backends += [Faces(data, solver, curvature, cuts), SoftenedCones(data, solver, curvature, cuts)]
 
     @cached_property
     def least_violation(self) -> "RepeatedProblem":
-        return RepeatedProblem(self.data.least_violation, self._solver.helper())
+        return RepeatedProblem(self.data.least_violation, self.solver.helper())
 
     def solve(
         self, states: Array, outcomes: Array | int | None = None, tilts: Array | None = None, box: float | None = None
@@ -60,17 +60,25 @@ class RepeatedProblem:
         each = self._outcomes if outcomes is None else 1
         if len(states) > 1 and len(states) * each > self._most_instances:
             return self._solve_in_parts(states, outcomes, tilts, box, each)
-        self._solver.seconds_left()
-        if self._kernel is None:
+        self.solver.seconds_left()
+        if self.kernel is None:
             decisions = self.data.blank_decisions(len(states) * each)
         else:
-            decisions, misses = self._kernel.solve(states, outcomes, tilts, box)
+            decisions, misses = self.kernel.solve(states, outcomes, tilts, box)
             if not misses:
                 return decisions
         if outcomes is None:
             states, outcomes = np.repeat(states, each, axis=0), np.tile(np.arange(each), len(states))
-        pending = Instances(np.arange(len(states)), states, np.atleast_1d(outcomes), tilts, box)
+        return self.settle(decisions, states, np.atleast_1d(outcomes), tilts, box)
+
+    def settle(
+        self, decisions: Decisions, states: Array, outcomes: Array, tilts: Array | None = None, box: float | None = None
+    ) -> Decisions:
+        """Hand the instances down the back ends, of which the kernel keeps the answers that it has got right."""
+        pending = Instances(np.arange(len(states)), states, outcomes, tilts, box)
         for backend in self._backends:
+            if isinstance(backend, Faces):
+                decisions = decisions._replace(repaired=tuple(pending.rows.tolist()))
             pending = backend.fill(decisions, pending)
             if not len(pending.rows):
                 return decisions.with_feasibility()
@@ -78,19 +86,20 @@ class RepeatedProblem:
 
     def solve_table(self, states: Array, table: Batch, constants: Array, tilts: Array | None) -> Decisions:
         """Solve a problem with one outcome, whose vectors each state replaces by its row of the table."""
-        if self._kernel is not None:
-            decisions, misses = self._kernel.solve_table(states, table, constants, tilts)
+        if self.kernel is not None:
+            decisions, misses = self.kernel.solve_table(states, table, constants, tilts)
             if not misses:
                 return decisions
         each = np.arange(len(states))
         data = replace(self.data, tables=[table], members=[each.tolist()], constants=constants)
         tilts = None if tilts is None else np.broadcast_to(tilts, data.costs.shape).copy()
-        return RepeatedProblem(data, self._solver, *self._settings).solve(states, each, tilts)
+        return RepeatedProblem(data, self.solver, *self.settings).solve(states, each, tilts)
 
     def _solve_in_parts(
         self, states: Array, outcomes: Array | int | None, tilts: Array | None, box: float | None, each: int
     ) -> Decisions:
         decisions = self.data.blank_decisions(len(states) * each)
+        repaired: list[int] = []
         step = max(self._most_instances // each, 1)
         for start in range(0, len(states), step):
             part = slice(start, start + step)
@@ -101,7 +110,8 @@ class RepeatedProblem:
                 error.instance += start * each
                 raise
             decisions.put(slice(start * each, (start + step) * each), found)
-        return decisions.with_feasibility()
+            repaired += [start * each + row for row in found.repaired]
+        return decisions._replace(repaired=tuple(repaired)).with_feasibility()
 
     def describe(self, state: Array, outcome: int) -> str:
         """Return one instance in the LP file format."""

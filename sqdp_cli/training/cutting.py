@@ -8,8 +8,14 @@ import numpy as np
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.models.graphs.layers import Layer
 from sqdp_cli.policies.node_problem import NodeProblems
-from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.training.feasibility import cut_off_all
+
+
+class Bounds(NamedTuple):
+    """Each state in turn has a row for every outcome. The value of one that is infeasible is NaN."""
+
+    values: Array
+    slopes: Array
 
 
 class Cuts(NamedTuple):
@@ -23,7 +29,7 @@ class Cuts(NamedTuple):
 
 
 def layer_cuts(
-    problems: NodeProblems, layer: Layer, states: Array, solve: Callable[[int, Array], Decisions]
+    problems: NodeProblems, layer: Layer, states: Array, branches: Callable[[int, Array], Bounds]
 ) -> Iterator[Cuts]:
     """A node takes a cut at each state that leaves all its successors feasible. The other states are cut off."""
     count, size = states.shape
@@ -31,11 +37,10 @@ def layer_cuts(
     slopes = np.empty((count, len(layer.branch_nodes), size))
     is_infeasible = np.zeros((count, len(layer.successors)), dtype=bool)
     for number, (successor, columns) in enumerate(zip(layer.successors, layer.columns, strict=True)):
-        decisions = solve(successor, states)
-        values[:, columns] = decisions.bound.reshape(count, -1)
-        slopes[:, columns] = decisions.slope.reshape(slopes[:, columns].shape)
-        if not decisions.is_feasible:
-            failed = np.isnan(values[:, columns])
+        bounds = branches(successor, states)
+        values[:, columns] = bounds.values.reshape(count, -1)
+        slopes[:, columns] = bounds.slopes.reshape(slopes[:, columns].shape)
+        if (failed := np.isnan(values[:, columns])).any():
             is_infeasible[:, number] = failed.any(axis=1)
             cut_off_all(problems, successor, states, failed)
     if has_infeasible := is_infeasible.any():

@@ -31,13 +31,15 @@ class RunawayGuard:
         assert isinstance(move.outcomes, np.ndarray)
         return Decided(self.graph.nodes[move.node].stage, move.outcomes, self.solve(move.node, states, move.outcomes))
 
-    def solve(self, node: int, states: Array, outcomes: Array | int | None = None) -> Decisions:
-        """Solve the given outcomes for the policy's decisions, or all of them for their tangents."""
+    def solve(
+        self, node: int, states: Array, outcomes: Array | int | None = None, by: Callable[[], Decisions] | None = None
+    ) -> Decisions:
+        """Solve the given outcomes for the policy's decisions, or all for their tangents; or call `by` for that."""
         while True:
             problem = self._problems[node]
             breaks_ties = outcomes is not None and problem.ties.may_change_state
             try:
-                decisions = problem.decide(states, outcomes) if breaks_ties else problem.solve(states, outcomes)
+                decisions = by() if by else (problem.decide if breaks_ties else problem.solve)(states, outcomes)
             except StageError as error:
                 has_cones = bool(problem.stage.program.programs[0].cones)  # then it can run away along no ray
                 may_run = error.verdict == UNBOUNDED or self._has_far_bounds[node] or has_cones

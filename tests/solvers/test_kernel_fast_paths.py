@@ -21,7 +21,7 @@ def kernel_of(program, affine_cuts, batch, threads=1):
 
 def warm_pivots(kernel, states, outcomes):
     """Solve, and return the answers and the number of pivots. No solve may miss, or make its inverse afresh."""
-    counters = kernel._workspaces.counters
+    counters = kernel.workspaces.counters
     counters[:, PIVOTS], counters[:, INVERTED_AT] = 0, -1
     answers, misses = kernel.solve(states, outcomes, None)
     assert not misses and (counters[:, INVERTED_AT] == -1).all()
@@ -101,7 +101,7 @@ def test_a_random_coefficient_of_the_state_is_only_a_right_hand_side():
     kernel, state = plants(gains, np.ones(20)), np.ones((1, 1))
     kernel.solve(state, int(gains.argmax()), None)
     answers, pivots = warm_pivots(kernel, state, None)
-    assert len(kernel._workspaces.counters) == 1 and pivots == 1 + 3
+    assert len(kernel.workspaces.counters) == 1 and pivots == 1 + 3
     assert answers[:, BOUND] == pytest.approx(merit_order_cost(gains))
     assert answers[:, SLOPE] == pytest.approx(gains * np.ceil(gains))
 
@@ -110,7 +110,7 @@ def test_outcomes_with_other_matrices_keep_their_own_bases():
     kernel, state = plants([0.5, 0.5, 0.6, 0.6], [1, 2, 1, 2]), np.ones((1, 1))
     kernel.solve(state, None, None)
     answers, pivots = warm_pivots(kernel, state, None)
-    assert len(kernel._workspaces.counters) == 2 and pivots == 0
+    assert len(kernel.workspaces.counters) == 2 and pivots == 0
     assert answers[:, BOUND] == pytest.approx([0.5, 0.25, 0.6, 0.3])
 
 
@@ -165,7 +165,7 @@ def test_the_inverse_of_a_sparse_linear_program_is_a_quarter_and_stays_sparse():
         affine_cuts.add(slope, 0.0)
     kernel = kernel_of(program, affine_cuts, batch)
     assert kernel.solve(NO_STATE, None, None)[1] == 0
-    work = kernel._workspaces
+    work = kernel.workspaces
     pairs = work.counters[0, SIZE] // 2
     inverse = work.inverse[0, : pairs * work.row_length].reshape(pairs, -1)[:, :pairs]
     assert work.row_length < 0.6 * work.capacity

@@ -32,8 +32,8 @@ class Solved:
         kernel = host.Kernel(Parametric(0, [self.program], [self.table], [[0]], np.zeros(1)), None, self.affine_cuts, 1)
         (self.answer,), misses = kernel.solve(np.zeros((1, 0)), 0, None)
         assert not misses
-        self.matrix = row_of(kernel._matrices, 0)
-        padded = row_of(kernel._workspaces, 0)
+        self.matrix = row_of(kernel.matrices, 0)
+        padded = row_of(kernel.workspaces, 0)
         self.work = data.Workspace(*(part[: -layout.PADDING] for part in padded[:-2]), *padded[-2:])
         self.cuts = kernel._cuts
         self.count = self.matrix.indices

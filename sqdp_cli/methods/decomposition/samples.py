@@ -3,11 +3,9 @@
 import numpy as np
 
 from sqdp_cli.core.arrays import Array, GrowingArray
+from sqdp_cli.cuts.dual_pool import DualPool
 from sqdp_cli.evaluation.recourse import Recourse
 from sqdp_cli.models.recourse import Draw, RecourseProgram
-from sqdp_cli.solvers.programs.program import AffineCuts
-
-_HEIGHTS_AT_ONCE = 400_000  # they stay in the processor's cache
 
 
 class Samples:
@@ -17,10 +15,16 @@ class Samples:
         self._right_sides, self._technologies = GrowingArray(rows), GrowingArray(rows, len(program.first.state))
         self._is_fixed = True  # the technology matrix, so far
         self._is_random = np.zeros(rows, dtype=bool)
-        self._vertices, self._seen = AffineCuts(rows), set[bytes]()
+        self._pool = DualPool(np.zeros(1, dtype=int), rows, 0, 0)
+        self._seen: set[bytes] = set()
         self.costs: list[float] = []  # in total, of each sample at the incumbent of its time
         self.shortfalls: list[float] = []  # how much of that cost the earlier vertices missed
         self.count = 0
+
+    @property
+    def _vertices(self) -> Array:
+        """Return a row for each dual, with its constant first."""
+        return np.asarray(self._pool.rows[0, : len(self._pool)])
 
     def draw(self, candidate: Array, incumbent: Array) -> Draw:
         """One more sample, whose recourse problem is solved at both points."""
@@ -32,12 +36,14 @@ class Samples:
         limits = right_side[0] - technology[0] @ states[1]
         recourse_cost = float(constants[1] + duals[1] @ limits)
         self.costs.append(float(first.constant + first.cost @ incumbent) + recourse_cost)
-        self.shortfalls.append(recourse_cost - self._vertices.at(limits).max(initial=-np.inf))
+        self.shortfalls.append(
+            recourse_cost - (self._vertices[:, 1:] @ limits + self._vertices[:, 0]).max(initial=-np.inf)
+        )
         for dual, constant in zip(duals, constants, strict=True):
             key = (dual + 0.0).astype(np.float32).tobytes()
             if key not in self._seen:
                 self._seen.add(key)
-                self._vertices.add(dual, constant)
+                self._pool.append(np.append(constant, dual))
         return right_side, technology
 
     def _keep(self, right_side: Array, technology: Array) -> None:
@@ -57,9 +63,9 @@ class Samples:
         technologies = self._technologies.rows[0 if self._is_fixed else start :]
         values, slopes = np.empty(len(states)), np.empty(states.shape)
         for i, best in enumerate(self._best_vertices(states, right_sides, technologies)):
-            duals = self._vertices.slopes[best]
+            duals = self._vertices[best, 1:]
             slopes[i] = -(duals.sum(axis=0) @ technologies[0] if self._is_fixed else np.tensordot(duals, technologies))
-            values[i] = self._vertices.intercepts[best].sum() + np.vdot(duals, right_sides) + slopes[i] @ states[i]
+            values[i] = self._vertices[best, 0].sum() + np.vdot(duals, right_sides) + slopes[i] @ states[i]
         return values, slopes
 
     def total_sums(self, points: Array, start: int = 0) -> tuple[Array, Array]:
@@ -77,14 +83,14 @@ class Samples:
         costs = np.empty((len(points), self.count))
         for i, best in enumerate(self._best_vertices(states, self._right_sides.rows, self._technologies.rows)):
             limits = self._right_sides.rows - self._technologies.rows @ states[i]
-            costs[i] = np.vecdot(self._vertices.slopes[best], limits) + self._vertices.intercepts[best]
+            costs[i] = np.vecdot(self._vertices[best, 1:], limits) + self._vertices[best, 0]
         return np.asarray(costs + (first.constant + points @ first.cost)[:, None])
 
     def slope_errors(self, point: Array, rng: np.random.Generator, count: int) -> Array:
         """Draws of the sampling error in the mean cost's slope at this decision, by the multiplier bootstrap."""
         state = self._program.first.state
         technologies = self._technologies.rows
-        duals = self._vertices.slopes[self._best_vertices(point[None, state], self._right_sides.rows, technologies)[0]]
+        duals = self._vertices[self._best_vertices(point[None, state], self._right_sides.rows, technologies)[0], 1:]
         slopes = -(duals[:, None] @ technologies)[:, 0]
         errors = np.zeros((count, len(point)))
         errors[:, state] = rng.standard_normal((count, self.count)) @ (slopes - slopes.mean(axis=0)) / self.count
@@ -92,18 +98,7 @@ class Samples:
 
     def _best_vertices(self, states: Array, right_sides: Array, technologies: Array) -> Array:
         if self._is_fixed:
-            return self._highest(right_sides[0] - states @ technologies[0].T, right_sides - right_sides[0])
+            origins = right_sides[0] - states @ technologies[0].T
+            return self._pool.highest_of_many(origins, right_sides - right_sides[0], self._is_random)
         limits = (right_sides - technologies @ state for state in states)
-        return np.vstack([self._highest(own[:1], own - own[0]) for own in limits])
-
-    def _highest(self, origins: Array, offsets: Array) -> Array:
-        """The best vertex at each origin plus each offset. Single precision will do, for any vertex gives a cut."""
-        heights = self._vertices.at(origins)
-        heights = (heights - heights.max(axis=1, keepdims=True)).astype(np.float32)
-        slopes, offsets = (part[:, self._is_random].astype(np.float32) for part in (self._vertices.slopes, offsets))
-        best, step = np.empty((len(origins), len(offsets)), dtype=int), max(_HEIGHTS_AT_ONCE // len(slopes), 1)
-        for start in range(0, len(offsets), step):
-            rises = offsets[start : start + step] @ slopes.T
-            for i, at_origin in enumerate(heights):
-                best[i, start : start + step] = (rises + at_origin).argmax(axis=1)
-        return best
+        return np.vstack([self._pool.highest_of_many(own[:1], own - own[0], self._is_random) for own in limits])

@@ -58,7 +58,7 @@ class WarmKernel:
     ) -> None:
         self._data = data
         self._solver = solver
-        self._kernel = host.Kernel(data, curvature, affine_cuts, solver.threads, restart)
+        self.kernel = host.Kernel(data, curvature, affine_cuts, solver.threads, restart)
         self._slope = np.s_[:, SLOPE : SLOPE + data.given]
         self._variables = np.s_[:, SLOPE + data.given : SLOPE + data.programs[0].size]
         self._duals = np.s_[:, SLOPE + data.programs[0].size :]
@@ -67,16 +67,16 @@ class WarmKernel:
         self, states: Array, outcomes: Array | int | None, tilts: Array | None, box: float | None
     ) -> tuple[Decisions, int]:
         """Return the decisions of all instances, and how many of them are not accurate."""
-        return self._decisions(*self._kernel.solve(states, outcomes, tilts, box))
+        return self.decisions_of(*self.kernel.solve(states, outcomes, tilts, box))
 
     def solve_table(self, states: Array, table: Batch, constants: Array, tilts: Array | None) -> tuple[Decisions, int]:
-        return self._decisions(*self._kernel.solve_table(states, table, constants, tilts))
+        return self.decisions_of(*self.kernel.solve_table(states, table, constants, tilts))
 
-    def _decisions(self, answers: Array, misses: int) -> tuple[Decisions, int]:
+    def decisions_of(self, answers: Array, misses: int) -> tuple[Decisions, int]:
         self._solver.solves += len(answers) - misses
         columns = answers.T
         variables, slope, duals = answers[self._variables], answers[self._slope], answers[self._duals]
-        found = variables, columns[COST], columns[FUTURE], columns[BOUND], slope, duals, True, columns[ERROR], _NONE
+        found = variables, columns[COST], columns[FUTURE], columns[BOUND], slope, duals, True, columns[ERROR], _NONE, ()
         return tuple.__new__(Decisions, found), misses  # the constructor would add a twentieth to a small solve
 
     def fill(self, decisions: Decisions, pending: Instances) -> Instances:

@@ -15,7 +15,6 @@ from sqdp_cli.solvers.kernel.data import (
     GROUP,
     IS_NEARLY_TIED,
     SOLVED,
-    ZERO,
     CutBlocks,
     Matrix,
     Outcomes,
@@ -64,6 +63,11 @@ def _note_visit(matrix: Matrix, work: Workspace) -> None:
         work.visits[2 + 2 * j] += value * value
 
 
+@inlined
+def _restarts(when: int, work: Workspace) -> bool:
+    return when == data.ALWAYS or (when == data.IF_NEARLY_TIED and bool(work.counters[IS_NEARLY_TIED] > 0))
+
+
 @compiled
 def _settle(
     matrix: Matrix,
@@ -109,7 +113,6 @@ def solve_all(
     tilts: Array,
     workspaces: Workspace,
     homes: Workspace,
-    anchor: Array,
     all_cuts: CutBlocks,
     states: Array,
     answers: Array,
@@ -118,30 +121,29 @@ def solve_all(
 ) -> int:
     """Return how many instances have no accurate answer. The error of one that seems infeasible is NaN.
 
-    If `tilts` has rows, each outcome's row chooses among its tied optima. A home that is unsolved gets the basis of the
-    first outcome at the anchor.
+    If `tilts` has rows, each outcome's row chooses among its tied optima. If the one row of `homes` is needed before it
+    has been solved, it is marked as wanted and the answers are void.
     """
     signal[0] += 1  # for the threads that share the batch
-    cuts = row_of(all_cuts, 0)
+    cuts, home = row_of(all_cuts, 0), row_of(homes, 0)
+    count = len(plan.states) * (1 if plan.is_paired else len(plan.outcomes))
     misses = 0
-    for number in range(len(answers)):
+    for number in range(count):
         s, o, row = _instance(row_of(plan, 0), len(plan.states), len(plan.outcomes), number)
         outcome = row_of(outcomes, o)
-        lane = outcome.group[0] % plan.lanes if plan.is_grouped else number * plan.lanes // len(answers)
+        lane = outcome.group[0] % plan.lanes if plan.is_grouped else number * plan.lanes // count
         if lane * plan.threads // plan.lanes != plan.thread:
             continue
         matrix = row_of(matrices, outcome.family[0])
-        work = row_of(workspaces, lane)
+        work = row_of(workspaces, s if plan.is_apart else lane)
         state, answer = row_of(states, s), row_of(answers, row)
         tilt = row_of(tilts, o) if len(tilts) else outcome.cost  # the latter is never read
-        may_restart = plan.restarts and len(tilts) > 0
-        if not (may_restart and work.counters[IS_NEARLY_TIED] > 0):  # one near tie makes the next likely
+        if not _restarts(plan.restarts, work):  # one near tie makes the next likely
             _settle(matrix, work, cuts, outcome, state, tilt, len(tilts), answer)
-        if may_restart and work.counters[IS_NEARLY_TIED] > 0:
-            home = row_of(homes, lane)
-            if home.counters[GROUP] == data.UNSOLVED:
-                first = row_of(outcomes, 0)
-                _settle(row_of(matrices, first.family[0]), home, cuts, first, row_of(anchor, 0), tilt, ZERO, answer)
+        if _restarts(plan.restarts, work):
+            if home.counters[GROUP] <= data.UNSOLVED:
+                home.counters[GROUP] = data.WANTED
+                break
             copy_basis(matrix, work, home)
             _settle(matrix, work, cuts, outcome, state, tilt, len(tilts), answer)
         misses += not answer[ERROR] <= ACCURATE

@@ -11,7 +11,7 @@ from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.checking import tolerances
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
 from sqdp_cli.solvers.kernel.data import BOUND, COST, ERROR, FUTURE, SLOPE, USED_SLOTS, CutBlocks, Matrix, Workspace
-from sqdp_cli.solvers.kernel.slots import gather, highest_cut
+from sqdp_cli.solvers.kernel.slots import cut_of, gather, highest_of_all
 from sqdp_cli.solvers.kernel.vectors import add_multiple, after, dot, fill, larger, norm_inf
 
 
@@ -95,16 +95,18 @@ def _add_cuts(matrix: Matrix, work: Workspace, cuts: CutBlocks, at: _Lagrangian)
         weights[slot] = weight if weight > 0 and cut >= 0 else 0.0
         if weights[slot] > 0:
             total += weight
-            heights[slot] = cuts.intercepts[cut] + dot(state, k, after(cuts.slopes, cut * k))
+            slopes, intercept = cut_of(cuts, work, cut, k)
+            heights[slot] = intercept + dot(state, k, slopes)
             top = max(top, heights[slot])
     state[k] = 1.0
-    top = highest_cut(cuts, state, k, top)[1]
+    top = highest_of_all(cuts, work, state, k, top)[1]
     for slot in range(work.counters[USED_SLOTS]):
         if weights[slot] > 0:
             weight = weights[slot] / total
             gap += weight * (top - heights[slot])
+            slopes = cut_of(cuts, work, work.slots[slot], k)[0]
             for j in range(k):
-                gradient = weight * cuts.slopes[work.slots[slot] * k + j]
+                gradient = weight * slopes[j]
                 at.gradient[matrix.cut_columns[j]] += gradient
                 at.gradient_size[matrix.cut_columns[j]] += abs(gradient)
     return gap if total > 0 else np.nan, top

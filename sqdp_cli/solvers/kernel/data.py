@@ -19,11 +19,14 @@ ZERO, ONE = cast(list[int], list(np.arange(2)))
 LOWER, BETWEEN, UPPER = -ONE, ZERO, ONE  # the side of an index: the limit at which it is active
 SOLVED, INFEASIBLE, STALLED = range(3)
 # A workspace's counters: its members, the group whose inverse it has, its pivots in all and up to its last inversion,
-# the slots up to the last that holds a cut, and whether its last optimum was nearly tied with another.
-COUNTERS = 6
-SIZE, GROUP, PIVOTS, INVERTED_AT, USED_SLOTS, IS_NEARLY_TIED = range(COUNTERS)
-COLD, UNSOLVED = -1, -2  # in place of a group: the workspace has no basis, or is a home that has yet to get one
+# the slots up to the last that holds a cut, whether its last optimum was nearly tied with another, and its own cuts.
+COUNTERS = 7
+SIZE, GROUP, PIVOTS, INVERTED_AT, USED_SLOTS, IS_NEARLY_TIED, OWN_CUTS = range(COUNTERS)
+# In place of a group: the workspace has no basis; or it is a home that has not been solved, and has been asked for.
+COLD, UNSOLVED, WANTED = -1, -2, -3
+NEVER, IF_NEARLY_TIED, ALWAYS = range(3)  # when an instance starts from the home
 ERROR, COST, FUTURE, BOUND, SLOPE = range(5)  # an answer's columns; the point and the multipliers follow the slope
+BASIS_PARTS = 10  # the first arrays of a workspace hold all that one solve leaves for the next
 LINE = 8  # numbers in a cache line
 BLOCK = 16  # numbers that are worked on at once
 
@@ -82,8 +85,9 @@ class Plan(NamedTuple):
     outcomes: Array  # that of each state if it `is_paired`; else all, with neighbours close
     is_paired: int
     is_along_states: int  # else a grid is walked along the outcomes
-    is_grouped: int  # then a lane is a group's instances, and else a run of neighbouring ones
-    restarts: int  # whether a near tie is solved again from the lane's home
+    is_grouped: int  # then a lane is a group's instances, and else a run of neighbouring ones,
+    is_apart: int  # unless each state has the lane of its own number
+    restarts: int
     lanes: int
     threads: int
     thread: int  # the one that makes this call
@@ -106,6 +110,7 @@ class Workspace(NamedTuple):
     lower: Array  # their limits
     upper: Array
     visits: Array  # the number of solves, and the sums of their cuts' variables and of the squares of those
+    own_cuts: Array  # the slopes and the intercept of each. They hold here alone, and are numbered after all others
     tilted_cost: Array  # this and the other arrays are scratch
     kept_multipliers: Array
     step: Array  # two directions, four vectors over the members, two over the cut columns, and two lists
@@ -116,3 +121,15 @@ class Workspace(NamedTuple):
     listed: Array
     capacity: int  # of members
     row_length: int  # of the inverse
+
+
+class Duals(NamedTuple):
+    """A pool's duals, as far as their bounds differ from one outcome to another. Each group has `capacity` places."""
+
+    blocks: Array  # of duals side by side: a row for each shift, and then perhaps one for each outcome of the group
+    counts: Array  # of each group's duals
+    members: Array  # the outcomes, group by group
+    starts: Array  # of each group among the members, and then their end
+    capacity: int
+    shifted_rows: int
+    rows: int

@@ -107,15 +107,16 @@ def outcomes_of(data: Parametric, matrices: Matrix) -> Outcomes:
     return Outcomes(family, group, data.costs, data.constants.reshape(-1, 1), lower, upper)
 
 
-def outcomes_of_table(table: Batch, constants: Array) -> Outcomes:
-    """One for each constant, all of the first family."""
+def outcomes_of_table(table: Batch, constants: Array, row_count: int = 0) -> Outcomes:
+    """Return an outcome of the first family for each constant. Further rows up to `row_count` have no limits."""
     count = len(constants)
     n = table.cost.shape[1]
     cost = np.empty((count, n))
     cost[:] = table.cost
-    lower, upper = np.empty((2, count, n + 1 + table.row_lower.shape[1]))
-    lower[:, :n], lower[:, n], lower[:, n + 1 :] = table.lower, -np.inf, table.row_lower
-    upper[:, :n], upper[:, n], upper[:, n + 1 :] = table.upper, np.inf, table.row_upper
+    rows = slice(n + 1, n + 1 + table.row_lower.shape[1])
+    lower, upper = (np.full((count, max(rows.stop, n + 1 + row_count)), side) for side in (-np.inf, np.inf))
+    lower[:, :n], lower[:, rows] = table.lower, table.row_lower
+    upper[:, :n], upper[:, rows] = table.upper, table.row_upper
     family = np.zeros((count, 1), dtype=np.int64)
     return Outcomes(family, family, cost, constants.reshape(-1, 1), lower, upper)
 
@@ -161,7 +162,7 @@ def _aligned(rows: int, columns: int) -> Array:
     return storage[start : start + rows * columns].reshape(rows, columns)
 
 
-def empty_workspaces(matrices: Matrix, capacity: int, count: int) -> Workspace:
+def empty_workspaces(matrices: Matrix, capacity: int, count: int, own_cuts: int = 0) -> Workspace:
     slots = matrices.indices - matrices.first_slot
 
     rows = capacity if matrices.flattest else capacity // 2
@@ -185,6 +186,7 @@ def empty_workspaces(matrices: Matrix, capacity: int, count: int) -> Workspace:
         lower=real(2 * matrices.indices) - np.inf,
         upper=real(2 * matrices.indices) + np.inf,
         visits=real(1 + 2 * matrices.cut_size),
+        own_cuts=real(own_cuts * len(matrices.cut_columns)),
         tilted_cost=real(matrices.height),
         kept_multipliers=real(matrices.indices - matrices.first_row),
         step=real(2 * matrices.indices),

@@ -6,7 +6,7 @@ from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.kernel.algebra import is_active
 from sqdp_cli.solvers.kernel.blocks import at_least, lowest_bit, maximum, plus, scaled
 from sqdp_cli.solvers.kernel.compiling import compiled, inlined
-from sqdp_cli.solvers.kernel.data import BLOCK, ONE, USED_SLOTS, CutBlocks, Matrix, Workspace
+from sqdp_cli.solvers.kernel.data import BLOCK, ONE, OWN_CUTS, USED_SLOTS, CutBlocks, Matrix, Workspace
 from sqdp_cli.solvers.kernel.vectors import after, dot, norm_inf
 
 
@@ -51,6 +51,27 @@ def highest_cut(cuts: CutBlocks, point: Array, size: int, floor: float) -> tuple
 
 
 @inlined
+def cut_of(cuts: CutBlocks, work: Workspace, cut: int, size: int) -> tuple[Array, float]:
+    """Return the slopes and the intercept of a cut, which may be one of the workspace's own."""
+    if cut < cuts.used:
+        return after(cuts.slopes, cut * size), cuts.intercepts[cut]
+    own = after(work.own_cuts, (cut - cuts.used) * (size + 1))
+    return own, own[size]
+
+
+@inlined
+def highest_of_all(cuts: CutBlocks, work: Workspace, point: Array, size: int, floor: float) -> tuple[int, float]:
+    """Return what `highest_cut` does, with the workspace's own cuts counted too."""
+    best, top = -ONE, floor
+    for own in range(work.counters[OWN_CUTS]):
+        height = dot(point, size + 1, after(work.own_cuts, own * (size + 1)))
+        if height >= top:
+            best, top = cuts.used + own, height
+    shared, height = highest_cut(cuts, point, size, top)
+    return (shared, height) if shared >= 0 else (best, top)
+
+
+@inlined
 def gather(matrix: Matrix, vector: Array, point: Array) -> None:
     """Copy the cuts' variables."""
     for j in range(matrix.cut_size):
@@ -66,10 +87,10 @@ def load_highest(
     point = work.by_cut_column
     gather(matrix, along, point)
     point[k] = is_point
-    cut, top = highest_cut(cuts, point, k, along[matrix.height] + tolerance)
+    cut, top = highest_of_all(cuts, work, point, k, along[matrix.height] + tolerance)
     if cut < 0:
         return False
-    slopes = after(cuts.slopes, cut * k)
+    slopes, intercept = cut_of(cuts, work, cut, k)
     steepness = max(norm_inf(slopes, k), 1.0)
     slot = _free_slot(matrix, work, cut)
     if slot < 0 or not top - along[matrix.height] > tolerance * steepness:
@@ -85,7 +106,7 @@ def load_highest(
     work.counters[USED_SLOTS] = max(work.counters[USED_SLOTS], slot + 1)
     work.values[i] = dot(row, k + 1, point)
     work.values[matrix.indices + i] = 0.0
-    work.lower[i] = cuts.intercepts[cut] / steepness
+    work.lower[i] = intercept / steepness
     return True
 
 

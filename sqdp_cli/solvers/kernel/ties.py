@@ -79,7 +79,7 @@ def break_ties(
 def copy_basis(matrix: Matrix, work: Workspace, home: Workspace) -> None:
     """Give the workspace all that a solve reads of the home's."""
     copy(work.counters, data.COUNTERS, home.counters)
-    if home.counters[data.GROUP] == data.COLD:
+    if home.counters[data.GROUP] < 0:
         return
     size = home.counters[data.SIZE]
     copy(work.members, size, home.members)

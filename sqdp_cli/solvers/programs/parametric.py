@@ -100,6 +100,10 @@ class Parametric:
             tables.append(table.longer(1, penalty, 0.0, 1.0))
         return self._softened.setdefault(penalty, replace(self, programs=programs, tables=tables))
 
+    def has_matrices_of(self, other: Parametric) -> bool:
+        """Return whether the first families of the two differ in their vectors alone."""
+        return _fingerprint(self.programs[0], 0) == _fingerprint(other.programs[0], 0)
+
     def with_rows(self, rows: Matrix, upper: Array) -> Parametric:
         """Further rows for every outcome. They come first, so that their place is the same in all families."""
         programs = [replace(program, rows=stack([rows, program.rows])) for program in self.programs]
@@ -141,7 +145,8 @@ def _fingerprint(program: Program, given: int) -> Hashable:
 class Restart(NamedTuple):
     """A request that nearly tied instances start from one fixed basis, so that no earlier solve can decide them."""
 
-    anchor: Array | None  # the state at which the first outcome gives that basis; with none, they start cold
+    state: Array | None  # at which the first family gives that basis; with none, the instances start cold
+    vectors: Batch  # of the one outcome that it is solved with
 
 
 class Decisions(NamedTuple):
@@ -159,6 +164,9 @@ class Decisions(NamedTuple):
     is_feasible: bool = True  # in all instances
     error: Array = np.zeros(0)  # the larger of the relative duality gap and the relative infeasibility
     cut_weights: Array = np.zeros(0)  # only a subproblem gives these
+    repaired: tuple[
+        int, ...
+    ] = ()  # the rows that were settled in a changed program, whose duals do not prove the bound
 
     def put(self, rows: Array | slice | list[int], other: Decisions, chosen: Array | slice = slice(None)) -> None:
         """Overwrite these rows with the chosen rows of the other."""

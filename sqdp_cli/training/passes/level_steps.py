@@ -1,8 +1,8 @@
 """Training on two stages, by the level method with on-demand accuracy. All is in scaled units.
 
 Plain cutting planes jump from one far corner to the next. Here the trial point is the one nearest to the best decision
-so far at which the cuts reach a level between the bounds. The second stage is solved there only if the tangents that
-its branches have given before cannot show the point to be poor. Those give a cut of their own, for next to nothing.
+so far at which the cuts reach a level between the bounds. The second stage is solved there only if the dual solutions
+that it has given before cannot show the point to be poor. Those give a cut of their own, for next to nothing.
 """
 
 import math
@@ -20,7 +20,7 @@ from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.solvers.programs.program import UnsolvedError
 from sqdp_cli.solvers.programs.sets import FeasibleSet, Projector
 from sqdp_cli.training.passes.contract import Iteration
-from sqdp_cli.training.passes.second_stage import SecondStage, Tangents
+from sqdp_cli.training.passes.second_stage import SecondStage
 from sqdp_cli.training.trainer import Trainer
 
 _LEVEL = 0.5  # of the way from the lower bound to the best cost
@@ -63,7 +63,6 @@ class LevelSteps:
         self._model = trainer.cost_to_go.model(self._node)
         self._state = trainer.problems[self._node].state
         self._second_stage = SecondStage(trainer.problems, self._node)
-        self._tangents = Tangents()
         is_linear = self._graph.nodes[self._node].stage.program.programs[0].is_linear
         self._projects = is_linear and len(self._state) >= _FEWEST_STATES and Heuristic.LEVEL_STEPS.is_on
         self._has_started = False
@@ -94,13 +93,15 @@ class LevelSteps:
         return float(self._trainer.memory.solve(self._node, self._graph.initial_state).bound[0])
 
     def _promising_point(self) -> _Point | None:
-        """Add the cuts that the known tangents give, until they cannot show a trial point to be poor."""
+        """Add the cuts that the known duals give, until they cannot show a trial point to be poor."""
         for _ in range(_MOST_FREE_CUTS):
             point = self._trial_point()
-            if point is None or self._best is None or self._is_flat or not len(self._tangents):
+            if point is None or self._best is None or self._is_flat:
                 break
             state = point.variables[self._state]
-            value, slope = self._tangents.cut(state, self._transition.weigh)
+            if (cut := self._second_stage.free_cut(state)) is None:
+                break
+            value, slope = cut
             modelled = self._model(state)
             gap = self._best_cost - point.cost - modelled
             if value <= modelled + max(_POOR * gap, _CLOSED * self._allowed(self._best_cost)):
@@ -174,9 +175,7 @@ class LevelSteps:
         if solved is None:
             return math.inf
         weighing = self._transition.weigh(solved.values)
-        rise = self._model.tighten(state, float(weighing.total(solved.values)), weighing.weights @ solved.slopes)
-        if rise and Heuristic.FREE_CUTS.is_on:
-            self._tangents.add(state, solved.values, solved.slopes)
+        self._model.tighten(state, float(weighing.total(solved.values)), weighing.weights @ solved.slopes)
         if not np.isfinite(solved.costs).all():
             return math.inf
         cost = point.cost + float(self._transition.weigh(solved.costs).total(solved.costs))

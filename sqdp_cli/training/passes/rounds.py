@@ -11,8 +11,9 @@ from sqdp_cli.core.heuristics import Heuristic
 from sqdp_cli.evaluation.follow import follow
 from sqdp_cli.evaluation.paths import ENDED, SampledPaths
 from sqdp_cli.models.graphs.layers import Layer, NodeStates, drawn
+from sqdp_cli.policies.contract import Decider
 from sqdp_cli.policies.effort import transition_effort
-from sqdp_cli.training.cutting import layer_cuts
+from sqdp_cli.training.cutting import Bounds, layer_cuts
 from sqdp_cli.training.trainer import Trainer
 
 # The most paths of a round, and the most effort that they take at one stage. Over many stages, wide rounds gain more
@@ -30,26 +31,31 @@ class Pass(NamedTuple):
 
     cost: float | None  # the paths' mean, if that estimates the policy's cost
     rise: float  # of the cut models along a path
+    trials: Sequence[NodeStates] = ()
 
 
 class Share(NamedTuple):
     """A worker's part of a round."""
 
     is_wide: bool
+    is_pooled: bool
 
 
 class Rounds:
     """Every node must have a cut already. The trainer lends its problems, and guards them against runaway states."""
 
+    _widening = 1  # paths, after a round that has gained
+
     def __init__(self, trainer: Trainer, rng: np.random.Generator, is_wide: bool) -> None:
         self._problems = trainer.problems
-        self._guard = trainer.guard
+        self._trainer = trainer
+        self._decider: Decider = trainer.guard
+        self.share = Share(is_wide, is_pooled=False)
         self._graph = graph = trainer.graph
         self._rng = rng
         most_paths, stage_effort = _WIDE if is_wide else _NARROW
-        self._most_paths = int(
-            np.clip(stage_effort / transition_effort(graph), 1, most_paths if Heuristic.MANY_PATHS.is_on else 1)
-        )
+        self._stage_effort = transition_effort(graph)  # of one path
+        self._most_paths = int(np.clip(stage_effort / self._stage_effort, 1, most_paths))
         self._paths = 1
         self._has_gained = True  # in the last round
         self._adjusted = {layer: layer.probabilities.copy() for layer in graph.layers if layer.measure is not None}
@@ -64,16 +70,25 @@ class Rounds:
     def take_share(self, proposed: Sequence[NodeStates], rng: np.random.Generator) -> Pass:
         """A worker sees the others' cuts only between rounds, so it takes no more paths than pay for that exchange."""
         self._rng = rng
-        path_effort = self._turns * self._graph.turn * transition_effort(self._graph)
+        path_effort = self._turns * self._graph.turn * self._stage_effort
         return self._take(min(math.ceil(_SHARE_EFFORT / path_effort), self._paths), proposed)
+
+    def conclude(self, proposed: Sequence[NodeStates], trials: Sequence[NodeStates]) -> None:
+        """End a round whose paths, with these trial points, were taken by workers."""
+        for points in self._with_proposed([], proposed):
+            self.backward(points)
+
+    def bound(self) -> float:
+        return self._trainer.bound()
 
     def _take(self, count: int, proposed: Sequence[NodeStates]) -> Pass:
         turns, cost = self.forward(count)
         rise = sum(map(self.backward, self._with_proposed(turns[::-1], proposed)))
         self._has_gained = rise > 0
         widens = rise or not Heuristic.NARROWING.is_on
-        self._paths = min(self._paths + 1, self._most_paths) if widens else max(self._paths // 2, 1)
-        return Pass(cost, rise)
+        most = self._most_paths if Heuristic.MANY_PATHS.is_on else 1
+        self._paths = min(self._paths + self._widening, most) if widens else max(self._paths // 2, 1)
+        return Pass(cost, rise, turns)
 
     def _with_proposed(self, turns: list[NodeStates], proposed: Sequence[NodeStates]) -> list[NodeStates]:
         """Add the points that a check proposes. They come deepest first, so a late cost goes back through all turns."""
@@ -92,7 +107,7 @@ class Rounds:
         paths.discounts = discounts
         costs = np.zeros(count)
         trials = []
-        for reached in follow(self._guard, paths):
+        for reached in follow(self._decider, paths):
             for move, _, decided in reached.visits:
                 costs[move.paths] += move.discounts * decided.decisions.cost[move.rows]
             goes_on = (paths.sources != ENDED) & (graph.layers.layer_of[paths.nodes] >= 0)
@@ -139,12 +154,17 @@ class Rounds:
     def cut(self, layer: Layer, states: Array) -> float:
         """Returns how far the layer's models rose, on average over its nodes and the states."""
         rise = 0.0
-        for cuts in layer_cuts(self._problems, layer, states, self._guard.solve):
+        for cuts in layer_cuts(self._problems, layer, states, self._branches):
             rise += self._problems.cost_to_go.model(cuts.node).tighten_all(cuts.states, cuts.values, cuts.slopes)
             if layer.measure is not None:
                 mean = self._adjusted[layer][self._graph.layers.row_of[cuts.node]]
                 mean += (1 - _MEMORY) * (cuts.probabilities - mean)
         return rise / len(layer.nodes)
+
+    def _branches(self, node: int, states: Array) -> Bounds:
+        """Return a bound and a slope for each state in turn with all outcomes."""
+        solved = self._trainer.guard.solve(node, states)
+        return Bounds(solved.bound, solved.slope)
 
 
 def _distinct(states: Array) -> Array:

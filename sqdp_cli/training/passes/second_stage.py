@@ -1,18 +1,21 @@
-"""The last stages after one node: solving them all at a state, and keeping each one's tangents. In scaled units."""
+"""The last stages after one node: solving them all at a state, and keeping their duals in pools. In scaled units."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from sqdp_cli.core.arrays import Array
-from sqdp_cli.models.risk.measure import Weighing
+from sqdp_cli.core.heuristics import Heuristic
+from sqdp_cli.policies.node_pool import NodePool
 from sqdp_cli.policies.node_problem import NodeProblems
+from sqdp_cli.policies.outcome_shifts import shifts_of
+from sqdp_cli.policies.pooled_future import PooledFuture
 from sqdp_cli.solvers.checking.rays import proves_infeasible
 from sqdp_cli.training.feasibility import cut_off
 
-_MOST_NUMBERS = 25_000_000  # in the slopes of all tangents
-_MOST_STATES = 200  # at which tangents are kept
+_MOST_NUMBERS = 6_000_000  # in the pools
+_MOST_A_BRANCH = 200  # duals
 _GROWTH = 4  # from one batch of branches to the next
 
 
@@ -31,6 +34,16 @@ class SecondStage:
         self._problems = problems
         self._node = node
         self._transition = problems.graph.transition(node)
+        policy = problems.cost_to_go
+        self._shifted = NodeProblems(
+            policy, problems.solver, problems.effort, True, lambda stage: shifts_of(stage).program
+        )
+        # The pools only choose trial points, so they are no part of the policy.
+        self._pools = {n: NodePool(policy.graph.nodes[n].stage, None) for n in self._transition.successors}
+        for pool in self._pools.values():
+            groups, width = pool.duals.rows.shape[::2]
+            most = min(_MOST_NUMBERS / (len(self._pools) * width), _MOST_A_BRANCH * len(pool.shifts.groups))
+            pool.duals.most = max(int(most / groups), 2)
         self._suspects = [0]  # the latest first
         self._has_failed = False
         self._is_failing = False  # the last state was cut off
@@ -51,7 +64,7 @@ class SecondStage:
         for batch in self._batches():
             for successor in np.unique(transition.nodes[batch]).tolist():
                 branches = batch[transition.nodes[batch] == successor]
-                problem = self._problems[successor]
+                problem = self._shifted[successor]
                 if len(branches) == problem.outcomes:
                     decisions = problem.solve(state[None])
                 else:
@@ -61,12 +74,24 @@ class SecondStage:
                     self._suspects = list(dict.fromkeys([int(failed[worst]), *self._suspects]))
                     self._has_failed = self._is_failing = True
                     return None
+                if Heuristic.FREE_CUTS.is_on:
+                    self._pools[successor].add(
+                        np.tile(state, (len(branches), 1)), transition.outcomes[branches], decisions, 0
+                    )
                 solved.values[branches] = decisions.bound
                 solved.slopes[branches] = decisions.slope
                 solved.costs[branches] = decisions.cost
         self._last = state.tobytes(), solved
         self._is_failing = False
         return solved
+
+    def free_cut(self, state: Array) -> tuple[float, Array] | None:
+        """Return the value and the slope that the pools give with no solve, if they cover all branches."""
+        if not all(pool.covers_all for pool in self._pools.values()):
+            return None
+        future = PooledFuture(self._transition, list(self._pools.values()), self._problems.solver.threads)
+        values, slopes = future.tangents(state[None], notes_use=True)
+        return float(values[0]), slopes[0]
 
     def _cuts_off(self, state: Array) -> bool:
         """Try the branch that failed last. Its least violation has a warm start, which an infeasible solve has not."""
@@ -89,29 +114,3 @@ class SecondStage:
             end = _GROWTH * start + 1
             yield np.sort(order[start:end])
             start = end
-
-
-class Tangents:
-    """Each branch's own cutting planes. Past a limit, those of the state that has been idle longest are dropped."""
-
-    def __init__(self) -> None:
-        self._planes: list[tuple[Array, Array]] = []  # the intercepts and slopes from one state, the idlest first
-
-    def __len__(self) -> int:
-        return len(self._planes)
-
-    def add(self, state: Array, values: Array, slopes: Array) -> None:
-        self._planes.append((values - slopes @ state, slopes))
-        most = min(_MOST_NUMBERS // max(slopes.size, 1), _MOST_STATES)
-        del self._planes[: max(len(self._planes) - most, 0)]
-
-    def cut(self, state: Array, weigh: Callable[[Array], Weighing]) -> tuple[float, Array]:
-        """The value and the slope of the cut in which each branch takes its highest plane at this state."""
-        heights = np.array([intercepts + slopes @ state for intercepts, slopes in self._planes])
-        highest = heights.argmax(axis=0)
-        values = heights.max(axis=0)
-        _, weights, offset = weigh(values)
-        used = np.unique(highest).tolist()
-        slope = np.sum([weights[highest == k] @ self._planes[k][1][highest == k] for k in used], axis=0)
-        self._planes = [self._planes[k] for k in sorted(range(len(self)), key=set(used).__contains__)]
-        return float(weights @ values - offset), slope

@@ -16,8 +16,7 @@ from sqdp_cli.models.graphs.layers import Layer
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.node_problem import NodeProblems, StageError
 from sqdp_cli.policies.small_states import Box, corners_of
-from sqdp_cli.solvers.programs.parametric import Decisions
-from sqdp_cli.training.cutting import Cuts, layer_cuts
+from sqdp_cli.training.cutting import Bounds, Cuts, layer_cuts
 from sqdp_cli.training.passes.rounds import Rounds
 
 _FIRST_CELLS = {1: 16, 2: 6}  # a side, by the number of states
@@ -103,8 +102,9 @@ class ShiftedSweeps(Sweeps):
             policy = self._problems.cost_to_go.model(cuts.node)
             policy.tighten_all(cuts.states, cuts.values + shifts[cuts.node], cuts.slopes)
 
-    def _solve(self, node: int, states: Array) -> Decisions:
-        return self._iterate_problems[node].solve(states)
+    def _solve(self, node: int, states: Array) -> Bounds:
+        solved = self._iterate_problems[node].solve(states)
+        return Bounds(solved.bound, solved.slope)
 
     def _replace(self, cuts: Cuts, box: Box) -> float:
         """Give a node these cuts alone. Returns the least that its model has risen anywhere, if a shift needs that."""

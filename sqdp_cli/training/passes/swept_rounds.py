@@ -12,6 +12,7 @@ from sqdp_cli.training.passes.contract import Iteration
 from sqdp_cli.training.passes.paper import SinglePaths
 from sqdp_cli.training.passes.rounds import Pass, Rounds
 from sqdp_cli.training.passes.sweeps import ShiftedSweeps, Sweeps
+from sqdp_cli.training.spreading.coordinator import Coordinator
 from sqdp_cli.training.trainer import Trainer
 
 
@@ -21,13 +22,22 @@ class SweptRounds:
     With `needs_costs`, a round whose paths give no estimate of the cost takes a plain path too.
     """
 
-    def __init__(self, trainer: Trainer, rounds: Rounds, rng: np.random.Generator, needs_costs: bool) -> None:
+    def __init__(
+        self,
+        trainer: Trainer,
+        rounds: Rounds,
+        rng: np.random.Generator,
+        needs_costs: bool,
+        coordinator: Coordinator | None,
+    ) -> None:
         self._trainer = trainer
         self._rounds = rounds
         self._plain_paths = SinglePaths(trainer, rng)
-        self._adds_plain_path = needs_costs and trainer.graph.is_cyclic
+        self._adds_plain_path = needs_costs and (trainer.graph.is_cyclic or rounds.share.is_pooled)
+        self._rng = rng
+        self._coordinator = coordinator
         self._is_bare = any(map(trainer.cost_to_go.is_bare, trainer.graph.order))
-        self._boxes = small_boxes(trainer.graph) if Heuristic.SWEEPS.is_on else None
+        self._boxes = small_boxes(trainer.graph) if Heuristic.SWEEPS.is_on and not rounds.share.is_pooled else None
         self._sweeps: Sweeps | None = None
         self._pause = 1  # in rounds
         self._wait = 0
@@ -39,20 +49,27 @@ class SweptRounds:
         if self._sweeps is None and self._boxes is not None:
             kind = ShiftedSweeps if self._trainer.graph.is_cyclic else Sweeps
             self._sweeps = kind(self._trainer.problems, self._rounds, self._boxes)
-        cost, rise = self._rounds.take(proposed) if self._sweeps is None else self._with_sweep(self._sweeps, proposed)
+        cost, rise, _ = self._round(proposed) if self._sweeps is None else self._with_sweep(self._sweeps, proposed)
         if self._adds_plain_path:
             cost = self._plain_paths.iterate(proposed).cost
-        return Iteration(self._trainer.bound(), cost, rise)
+        return Iteration(self._rounds.bound(), cost, rise)
+
+    def _round(self, proposed: Sequence[NodeStates]) -> Pass:
+        if self._coordinator is None:
+            return self._rounds.take(proposed)
+        found = self._coordinator.train(self._trainer.problems, self._rounds.share, self._rng)
+        self._rounds.conclude(proposed, found.trials)
+        return found
 
     def _with_sweep(self, sweeps: Sweeps, proposed: Sequence[NodeStates]) -> Pass:
         if self._wait:
             self._wait -= 1
-            found = self._rounds.take(proposed)
+            found = self._round(proposed)
         else:
             start = self._standing()
             sweeps.sweep()
             sweep_gain, sweep_effort = self._standing() - start
-            found = self._rounds.take(proposed)
+            found = self._round(proposed)
             gain, effort = self._standing() - start
             pays = sweep_gain > 0 and sweep_gain * effort > gain * sweep_effort
             self._pause = 1 if pays or sweeps.is_settling or not Heuristic.SWEEP_PAUSES.is_on else 2 * self._pause

@@ -3,17 +3,17 @@
 import math
 import pickle
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
 
 from sqdp_cli.core.errors import RunError, StoppedError, TimeLimitError
 from sqdp_cli.evaluation.sampled_cost import Findings, SamplePlan
-from sqdp_cli.models.graphs.layers import NodeStates
 from sqdp_cli.policies.node_problem import NodeProblems
 from sqdp_cli.solvers.solver import Solver
-from sqdp_cli.training.passes.rounds import Pass, Rounds, Share
-from sqdp_cli.training.spreading.exchange import Ledger, packed, take_in
+from sqdp_cli.training.passes.rounds import Pass, Share
+from sqdp_cli.training.spreading.exchange import Ledger, add_duals, packed, take_in
 from sqdp_cli.training.spreading.replica import Reply, Request
 from sqdp_cli.training.trainer import Trainer
 
@@ -40,12 +40,14 @@ class Coordinator:
         self._ledgers: dict[str, Ledger] = {}
         workers.start(packed(trainer.graph), trainer.problems.solver.name)
 
-    def train(self, problems: NodeProblems, is_wide: bool, rng: np.random.Generator) -> Pass:
+    def train(self, problems: NodeProblems, share: Share, rng: np.random.Generator) -> Pass:
         """One round. Each worker goes backward along its own paths, and then all cuts are merged."""
-        passes: list[Pass] = self._share(problems, lambda count: [Share(is_wide)] * count, rng)
+        passes: list[Pass] = self._share(problems, lambda count: [share] * count, rng)
         costs = [each.cost for each in passes if each.cost is not None]
         cost = math.fsum(costs) / len(costs) if len(costs) == len(passes) else None
-        return Pass(cost, math.fsum(each.rise for each in passes) / len(passes))
+        return Pass(
+            cost, math.fsum(each.rise for each in passes) / len(passes), [*chain(*(each.trials for each in passes))]
+        )
 
     def sample_cost(self, problems: NodeProblems, whole: SamplePlan, rng: np.random.Generator) -> list[Findings]:
         """A check's samples are independent, so each worker takes some. If one is lost, the check starts again."""
@@ -66,7 +68,11 @@ class Coordinator:
             requests = {}
             for name, work, seed in zip(names, split(len(names)), rng.integers(2**63, size=len(names)), strict=False):
                 news = list(self._ledgers[name].news())
-                requests[name] = pickle.dumps(Request(news, self._policy.iterations, seconds, int(seed), work))
+                requests[name] = pickle.dumps(
+                    Request(
+                        news, list(self._ledgers[name].new_duals()), self._policy.iterations, seconds, int(seed), work
+                    )
+                )
             replies = list(map(pickle.loads, self._workers.ask(requests, solver).values()))
             found = self._merged(problems, replies)
             if len(found) == len(requests) or (found and not needs_all):
@@ -78,6 +84,8 @@ class Coordinator:
         for reply in replies:
             for new in reply.cuts:
                 take_in(self._policy, new, known)
+            for duals in reply.duals:
+                add_duals(self._policy, duals, known)
             problems.effort.seconds += reply.effort
             problems.effort.paths += reply.paths
             problems.solver.solves += reply.solves
@@ -88,17 +96,3 @@ class Coordinator:
             if reply.found is None:
                 raise TimeLimitError
         return [reply.found for reply in replies]
-
-
-class SpreadRounds(Rounds):
-    """The paths are the workers'. Sweeps, and the points that an exact check proposes, are cut here."""
-
-    def __init__(self, trainer: Trainer, rng: np.random.Generator, is_wide: bool, coordinator: Coordinator) -> None:
-        super().__init__(trainer, rng, is_wide)
-        self._is_wide = is_wide
-        self._coordinator = coordinator
-
-    def take(self, proposed: Sequence[NodeStates]) -> Pass:
-        for points in self._with_proposed([], proposed):
-            self.backward(points)
-        return self._coordinator.train(self._problems, self._is_wide, self._rng)

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqdp_cli.core.arrays import Array
+from sqdp_cli.cuts.dual_pool import DualPool
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.processes.timeline import Timeline
 from sqdp_cli.models.stages.stage import Stage
 from sqdp_cli.policies.cost_to_go import Conflict, CostToGo, FeasibilityCut
+from sqdp_cli.policies.node_pool import NodePool
 from sqdp_cli.solvers.programs.hessian import Hessian
 
 _CAUSES = 2  # of a conflict that travel with it,
@@ -27,6 +29,17 @@ class NewCuts(NamedTuple):
     slopes: Array
     intercepts: Array
     feasibility_cuts: list[FeasibilityCut]
+
+
+class NewDuals(NamedTuple):
+    """One node's pool has gained these duals."""
+
+    node: int
+    curvatures: list[Hessian] | None
+    refining_steps: int
+    groups: Array
+    places: Array
+    rows: Array
 
 
 class _NumbersOnly(pickle.Pickler):
@@ -57,6 +70,18 @@ class Ledger:
     def __init__(self, cost_to_go: CostToGo) -> None:
         self._cost_to_go = cost_to_go
         self._marks: dict[int, _Mark] = {}
+        self._clocks: dict[int, int] = {}  # of the pools
+
+    def new_duals(self) -> Iterator[NewDuals]:
+        """Yield all that the pools have gained since the last call."""
+        for node, pool in self._cost_to_go.pools.items():
+            duals = pool.duals
+            if (before := self._clocks.get(node, -1)) < duals.clock:
+                self._clocks[node] = duals.clock
+                groups, places = (duals.is_used & (duals.born > before)).nonzero()
+                yield NewDuals(
+                    node, pool.curvatures, self._cost_to_go.refining_steps, groups, places, duals.rows[groups, places]
+                )
 
     def news(self) -> Iterator[NewCuts]:
         """All that the policy has gained since the last call."""
@@ -104,3 +129,27 @@ def keys_of(new: NewCuts) -> list[bytes]:
     """Only equal cuts of one node have equal keys."""
     table = np.column_stack([np.full(len(new.intercepts), new.node), new.slopes, new.intercepts])
     return [row.tobytes() for row in table]
+
+
+def mirror_duals(cost_to_go: CostToGo, new: NewDuals) -> None:
+    """Put the duals in the places that they have at the sender."""
+    _pool_for(cost_to_go, new).put(new.groups, new.places, new.rows)
+
+
+def add_duals(cost_to_go: CostToGo, new: NewDuals, known: set[bytes]) -> None:
+    """Add the duals that are not `known`, which then become so."""
+    rows = {key: row for row, key in enumerate(dual_keys(new)) if key not in known}
+    known.update(rows)
+    kept = np.array(list(rows.values()), dtype=int)
+    _pool_for(cost_to_go, new).add(new.groups[kept], new.rows[kept])
+
+
+def dual_keys(new: NewDuals) -> list[bytes]:
+    return [row.tobytes() for row in np.column_stack([np.full(len(new.rows), -1 - new.node), new.groups, new.rows])]
+
+
+def _pool_for(cost_to_go: CostToGo, new: NewDuals) -> DualPool:
+    cost_to_go.refining_steps = new.refining_steps
+    if new.node not in cost_to_go.pools:
+        cost_to_go.pools[new.node] = NodePool(cost_to_go.graph.nodes[new.node].stage, new.curvatures)
+    return cost_to_go.pools[new.node].duals

@@ -4,6 +4,7 @@ import math
 import pickle
 import time
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +17,24 @@ from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.cut_policy import CutPolicy
 from sqdp_cli.solvers.kernel import host
 from sqdp_cli.solvers.solver import Solver
+from sqdp_cli.training.passes.pooled import PooledRounds
 from sqdp_cli.training.passes.rounds import Pass, Rounds, Share
-from sqdp_cli.training.spreading.exchange import Ledger, NewCuts, keys_of, take_in
+from sqdp_cli.training.spreading.exchange import (
+    Ledger,
+    NewCuts,
+    NewDuals,
+    add_duals,
+    dual_keys,
+    keys_of,
+    mirror_duals,
+    take_in,
+)
 from sqdp_cli.training.trainer import Trainer
 
 
 class Request(NamedTuple):
     cuts: list[NewCuts]  # that the coordinator has gained since the last request
+    duals: list[NewDuals]
     iterations: int
     seconds: float  # that are left of the run
     seed: int
@@ -32,6 +44,7 @@ class Request(NamedTuple):
 class Reply(NamedTuple):
     found: Pass | Findings | RunError | None  # the last if the time ran out
     cuts: list[NewCuts]
+    duals: list[NewDuals]
     effort: float
     paths: int
     solves: int
@@ -63,15 +76,18 @@ class Replica:
         for new in request.cuts:
             take_in(self._checking.cost_to_go, new)
             take_in(self._policy, new, self._own)
-        list(self._ledger.news())  # these need not go back
+        for duals in request.duals:
+            mirror_duals(self._checking.cost_to_go, duals)
+            add_duals(self._policy, duals, self._own)
+        list(chain(self._ledger.news(), self._ledger.new_duals()))  # these need not go back
         self._policy.iterations = request.iterations
         self._solver.deadline = self._checking.solver.deadline = time.perf_counter() + request.seconds
         before = self._counters()
         found = _attempt(lambda: self._do(request.work, np.random.default_rng(request.seed)))
-        cuts = list(self._ledger.news())
-        self._own = {key for new in cuts for key in keys_of(new)}
+        cuts, new_duals = list(self._ledger.news()), list(self._ledger.new_duals())
+        self._own = set(chain(*map(keys_of, cuts), *map(dual_keys, new_duals)))
         effort, paths, solves, fallbacks = self._counters() - before
-        return Reply(found, cuts, effort, round(paths), round(solves), round(fallbacks))
+        return Reply(found, cuts, new_duals, effort, round(paths), round(solves), round(fallbacks))
 
     def _do(self, work: Share | SamplePlan, rng: np.random.Generator) -> Pass | Findings:
         if isinstance(work, SamplePlan):
@@ -79,7 +95,9 @@ class Replica:
             self._proposed += worst
             return findings
         if self._rounds is None:
-            self._rounds = Rounds(self._trainer, rng, work.is_wide)
+            self._rounds = (
+                PooledRounds(self._trainer, rng) if work.is_pooled else Rounds(self._trainer, rng, work.is_wide)
+            )
         proposed, self._proposed = self._proposed, []
         return self._rounds.take_share(proposed, rng)
 

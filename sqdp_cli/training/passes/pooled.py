@@ -1,0 +1,110 @@
+"""Rounds that solve only a few outcomes at each trial state, and take the others' bounds from the pools."""
+
+import math
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.heuristics import Heuristic
+from sqdp_cli.models.graphs.graph import ROOT
+from sqdp_cli.models.graphs.layers import Layer, NodeStates
+from sqdp_cli.policies.contract import Decided, Move
+from sqdp_cli.policies.effort import mean_solve_effort, refined_effort
+from sqdp_cli.training.cutting import Bounds
+from sqdp_cli.training.passes.rounds import Pass, Rounds, Share
+from sqdp_cli.training.pools import PoolFiller
+from sqdp_cli.training.trainer import Trainer
+
+KNOBS = eval("dict(%s)" % os.environ.get("KNOBS", ""))
+K = KNOBS.get
+
+_MOST_PATHS, _STAGE_EFFORT = 64, 0.008  # of a round, and of its paths at one stage
+_FEWEST_PATHS = 4
+_DEAR_SOLVE = 3e-5  # of effort. Beyond this, a state is solved with more outcomes, which are cheap after the first
+_REFINING_STEPS = 5
+_COSTLY_EVERY = 3  # one path in so many leans towards costly outcomes
+_FORWARD_SOLVES = 3
+
+
+class PooledRounds(Rounds):
+    """The policy must have its pools. The rounds decide on their own paths, with cuts that all paths share."""
+
+    _widening = 2
+
+    def __init__(self, trainer: Trainer, rng: np.random.Generator) -> None:
+        super().__init__(trainer, rng, is_wide=True)
+        self.share = Share(is_wide=True, is_pooled=True)
+        self.graph = trainer.graph
+        self._decider = self
+        self._policy = trainer.cost_to_go
+        self._policy.refining_steps = K("J", _REFINING_STEPS)
+        self._filler = PoolFiller(trainer)
+        solve = mean_solve_effort(self.graph)
+        self._solves = K("q", 2)  # of a trial state, in each pass
+        self._forward_solves = K("f", _FORWARD_SOLVES)
+        self._stage_effort = 2 * refined_effort(solve, self._solves - 1)
+        self._most_paths = K("paths", int(np.clip(_STAGE_EFFORT / self._stage_effort, _FEWEST_PATHS, _MOST_PATHS)))
+        self._usual_values: dict[int, Array] = {}  # of each node's outcomes
+
+    def take(self, proposed: Sequence[NodeStates]) -> Pass:
+        found = super().take(proposed)
+        self._filler.drop_idle()
+        return found._replace(cost=None)  # these paths are not the policy's
+
+    def conclude(self, proposed: Sequence[NodeStates], trials: Sequence[NodeStates]) -> None:
+        super().conclude(proposed, trials)
+        for nodes, states in trials:
+            for node in np.unique(nodes).tolist():
+                points = states[nodes == node, : len(self.graph.nodes[node].data.state)]
+                self._filler.note_use(node, points)
+                self._filler.cut_from_pools(node, points)
+        self._filler.drop_idle()
+
+    def bound(self) -> float:
+        """Solve the first stage with all its outcomes, each twice, so that its cuts there are as high as its pools."""
+        for node in self.graph.arcs[ROOT]:
+            every = np.arange(len(self.graph.nodes[node].data.outcomes))
+            states = np.tile(self.graph.initial_state, (len(every), 1))
+            self._filler.solve_in_turn(node, states, [every] * K("root", 3), adds_all=False)
+        return super().bound()
+
+    def decide(self, move: Move, states: Array) -> Decided:
+        """Go on from the mean of a few solves, as the policy does. A single one ends at too extreme a state."""
+        assert isinstance(move.outcomes, np.ndarray)
+        *earlier, last = self._filler.solve_in_turn(move.node, states, [move.outcomes] * self._forward_solves, False)
+        if Heuristic.MEAN_DECISIONS.is_on and all(each.is_feasible for each in (*earlier, last)):
+            weights = np.arange(1.0, self._forward_solves + 1) / math.comb(self._forward_solves + 1, 2)
+            last.variables[:] = sum(
+                weight * each.variables for weight, each in zip(weights, (*earlier, last), strict=True)
+            )
+        return Decided(self.graph.nodes[move.node].stage, move.outcomes, last)
+
+    def _draw(self, stage: int, layer: Layer, rows: Array, paths: Array) -> Array:
+        """Some paths take the costlier of two draws, for a policy loses most at the states that bad luck leads to."""
+        taken = super()._draw(stage, layer, rows, paths)
+        if not Heuristic.COSTLY_PATHS.is_on or not all(n in self._usual_values for n in layer.successors):
+            return taken
+        values = np.concatenate([self._usual_values[n] for n in layer.successors])
+        other = super()._draw(stage, layer, rows, paths)
+        leans = (paths + self._policy.iterations) % K("tilt", _COSTLY_EVERY) == 0
+        leans &= self._rng.random(len(paths)) < K("lean", 1e9) / self.graph.path_length
+        return np.where(leans & (values[other] > values[taken]), other, taken)
+
+    def _branches(self, node: int, states: Array) -> Bounds:
+        pool = self._policy.pools[node]
+        count = len(pool.shifts.groups)
+        # All outcomes are solved where the pool lacks some, or has just failed to gain.
+        solves = min(self._solves, count) if pool.covers_all and self._has_gained else count
+        turns = self._rng.random((count, len(states))).argsort(axis=0)[:solves]
+        solved = self._filler.solve_in_turn(node, states, list(turns), adds_all=True)
+        values, slopes, duals = pool.minorants(states, self._problems.solver.threads)
+        pool.duals.note_use(duals)
+        each = np.arange(len(states))
+        for outcomes, own in zip(turns, solved, strict=True):
+            is_higher = own.bound > values[each, outcomes]
+            places = each[is_higher], outcomes[is_higher]
+            values[places], slopes[places] = own.bound[is_higher], own.slope[is_higher]
+        self._usual_values[node] = values.mean(axis=0)
+        return Bounds(np.where(values > -np.inf, values, np.nan).ravel(), slopes.reshape(values.size, -1))
