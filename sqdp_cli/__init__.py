@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from sqdp_cli.api.stochastic import Training as Training, train as train
     from sqdp_cli.core.errors import InputError as InputError, RunError as RunError
     from sqdp_cli.evaluation.simulation import Simulation as Simulation
+    from sqdp_cli.formats.histories.reading import read_history as read_history
     from sqdp_cli.formats.reading import read_model as read_model
     from sqdp_cli.models.convex import ConvexProblem as ConvexProblem
     from sqdp_cli.models.graphs.multistage import MultistageModel as MultistageModel
@@ -41,6 +42,7 @@ _HOMES = {
     "models.processes.autoregression": ("Autoregression",),
     "models.processes.independent": ("independent",),
     "models.processes.markov_chain": ("MarkovChain",),
+    "formats.histories.reading": ("read_history",),
     "formats.reading": ("read_model",),
     "models.stages.stage": ("Stage",),
     "models.two_stage": ("TwoStageModel",),

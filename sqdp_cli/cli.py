@@ -34,6 +34,8 @@ Trust = Annotated[bool, Option("--trust-policy", help="Open a policy whose recor
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default results/<name>/.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 Threads = Annotated[int, Option(min=1, max=1024, metavar="N", help="Spread each training over this many cores.")]
+DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="For a file's dates, if they do not show it.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="A file's decimal mark, if its numbers do not show it.")]
 Seed = Annotated[int, Option(min=0, help="Of the sample paths.")]
 
 
@@ -194,6 +196,34 @@ def simulate(
         simulate(
             Source(model, core, time, outcomes, arguments or []), policy, trust, options, validation, plot or [], out
         )
+
+
+@app.command()
+def decide(
+    model: Model,
+    policy: Annotated[Path, Argument(metavar="POLICY", help="A policy that was trained on this model.")],
+    stage: Annotated[
+        str | None, Option(metavar="N", help="Its number, or a node's name. By default the first.")
+    ] = None,
+    state: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="What comes in, as stored=80.")] = None,
+    outcome: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="What is seen, as inflow=[4,7].")] = None,
+    history: Annotated[list[Path] | None, Option(metavar="FILE", help="A CSV file of the values before.")] = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    core: CoreFile = None,
+    time: TimeFile = None,
+    outcomes: Outcomes = None,
+    arguments: Arguments = None,
+    trust: Trust = False,
+) -> None:
+    """Ask a saved policy for one stage's decision and marginal values."""
+    with _exit_codes():
+        from sqdp_cli.commands.decide import Question, decide
+        from sqdp_cli.commands.opening import Source
+
+        question = Question(stage, state or [], outcome or [], history or [], dayfirst, decimal)
+        decide(Source(model, core, time, outcomes, arguments or []), policy, trust, question, as_json)
 
 
 @app.command()

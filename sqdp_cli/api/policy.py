@@ -11,7 +11,6 @@ from typing import Annotated, Any, NamedTuple, cast
 import numpy as np
 from pydantic import Field
 
-from sqdp_cli.api.situations import own_layout, situation, start_of
 from sqdp_cli.core import limits
 from sqdp_cli.core.arrays import Array, VectorLike
 from sqdp_cli.core.errors import InputError, RunError, located
@@ -23,11 +22,12 @@ from sqdp_cli.methods.base import Context
 from sqdp_cli.models.graphs.graph import Graph, Node
 from sqdp_cli.models.graphs.multistage import MultistageModel, Scenario, graph_of
 from sqdp_cli.models.graphs.scenarios import Given, Scenarios, from_scenarios
+from sqdp_cli.models.graphs.situations import own_layout, situation, with_start
 from sqdp_cli.models.graphs.windows import from_history
 from sqdp_cli.models.processes.history import HistoryLike
 from sqdp_cli.models.stages.vector_map import flattened
 from sqdp_cli.policies import policy_file
-from sqdp_cli.policies.contract import Move
+from sqdp_cli.policies.contract import Decided, Move
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.cut_policy import CutPolicy
 from sqdp_cli.policies.multipliers import Multipliers, multipliers_of
@@ -152,7 +152,8 @@ class Policy:
                 value changes with its right-hand side. It lists each entry, as "balance[2]", and gives all of them in
                 the constraint's shape under "balance". The default is False.
             past: The values of a fitted process before this stage, as a history with the oldest row first. An
-                `Autoregression` needs them. For the first stage the default is the model's past.
+                `Autoregression` needs them. If they have dates, they must end in the season before the stage's. For
+                the first stage the default is the model's past.
 
         Returns:
             The stage's variables by name, in their shapes.
@@ -165,25 +166,10 @@ class Policy:
             >>> print(f"{policy.decide(2, {'stock': 1}, {'b_eq': 2.5})['order']:.2f}")
             1.50
         """
-        graph = self._cost_to_go.graph
-        if hasattr(outcome, "to_dict"):
-            outcome = cast(Any, outcome).to_dict()  # a row of a DataFrame
-        nodes, given_state = situation(graph, stage, state, past, outcome)
-        n = max(nodes, key=nodes.__getitem__)
-        node = graph.nodes[n]
-        deciding = self._deciding()
-        _check_has_cuts(deciding.cost_to_go, n)
+        n, decided = decided_by(self, stage, state, outcome, past)
+        node = self._cost_to_go.graph.nodes[n]
         if multipliers and "multipliers" in node.data.variables.sizes:
             raise InputError(f"{node.label}: a variable is named 'multipliers', so they cannot be listed beside it")
-        incoming = given_state / node.stage.incoming_units
-        if isinstance(outcome, Mapping):
-            given = Given(n, _FIRST, flattened([outcome]), lambda path: outcome, lambda path: node.label)
-            decided = deciding.decide(Move(0, n, _FIRST, given), incoming[None])
-        else:
-            decided = deciding.decide_listed(n, _outcome_index(node, outcome), incoming)
-        assert decided.outcomes is not None
-        if not decided.decisions.is_feasible:
-            raise RunError(in_words(node.label, decided.stage, decided.outcomes[0], incoming, INFEASIBLE))
         named = node.data.variables.split(decided.decisions.variables[0] * node.stage.variable_units + 0.0)
         if multipliers:
             found = multipliers_of(decided, _FIRST)
@@ -278,7 +264,7 @@ class Policy:
         )
         graph = self._cost_to_go.graph
         if initial_state is not None or past is not None:
-            graph = graph.restarted(*start_of(graph, initial_state, past))
+            graph = with_start(graph, initial_state, past)
         paths = _given_paths(graph, scenarios, history, past, given.stages) or given.samples
         policy = CutPolicy(with_borrowed_cuts(replace(self._cost_to_go, graph=graph)), Solver())
         rng = Context(seed=given.seed).rng("evaluation")
@@ -322,6 +308,28 @@ def policy_of(cost_to_go: CostToGo) -> Policy:
     policy = Policy()
     policy._cost_to_go = cost_to_go
     return policy
+
+
+def decided_by(policy: Policy, stage: Any, state: Any, outcome: Any, past: Any) -> tuple[int, Decided]:
+    """Return the node and the feasible decision for the arguments of `Policy.decide`."""
+    graph = policy._cost_to_go.graph
+    if hasattr(outcome, "to_dict"):
+        outcome = cast(Any, outcome).to_dict()  # a row of a DataFrame
+    nodes, given_state = situation(graph, stage, state, past, outcome)
+    n = max(nodes, key=nodes.__getitem__)
+    node = graph.nodes[n]
+    deciding = policy._deciding()
+    _check_has_cuts(deciding.cost_to_go, n)
+    incoming = given_state / node.stage.incoming_units
+    if isinstance(outcome, Mapping):
+        given = Given(n, _FIRST, flattened([outcome]), lambda path: outcome, lambda path: node.label)
+        decided = deciding.decide(Move(0, n, _FIRST, given), incoming[None])
+    else:
+        decided = deciding.decide_listed(n, _outcome_index(node, outcome), incoming)
+    assert decided.outcomes is not None
+    if not decided.decisions.is_feasible:
+        raise RunError(in_words(node.label, decided.stage, decided.outcomes[0], incoming, INFEASIBLE))
+    return n, decided
 
 
 def _check_has_cuts(cost_to_go: CostToGo, node: int) -> None:

@@ -2,6 +2,7 @@
 
 CONFIG_BYTES = 2_000_000
 MODEL_BYTES = 500_000_000  # of a model or policy file, unzipped too
+HISTORY_BYTES = 200_000_000  # of a CSV file, unzipped too
 NESTING = 30
 YAML_NODES = 500_000  # with every alias written out
 RUNS = 100_000

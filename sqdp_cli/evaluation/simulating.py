@@ -91,7 +91,7 @@ def simulate(
         t, there = move.stage, move.paths
         report(t / stages)
         costs = solved.cost[move.rows] * graph.cost_unit
-        failed_at[there[costs == np.inf]] = t + 1
+        failed_at[there[costs == np.inf]] = graph.first_stage + t
         stage_costs[there, t] = np.where(costs < np.inf, graph.sign * costs, np.nan)
         totals[there] += move.discounts * stage_costs[there, t]
         if isinstance(move.outcomes, np.ndarray):
@@ -124,6 +124,9 @@ def simulate(
         tail=tail,
         tail_mean=graph.sign * tail_mean(graph.sign * finished, tail),
         random_values=random_values,
+        first_stage=graph.first_stage,
+        dates=None if isinstance(paths, int) else paths.dates,
+        left_out={} if isinstance(paths, int) else dict(paths.left_out or {}),
     )
     object.__setattr__(simulation, "_names_nodes", not graph.is_chain)
     return simulation
@@ -135,10 +138,11 @@ def _random_values(graph: Graph, visit: Visit, variables: Array) -> dict[str, Ar
         return dict(zip(names_of(outcomes.outcome(outcomes.paths[0])), outcomes.columns or [], strict=False))
     assert outcomes is not None
     data = visit.decided.stage.data
-    if SHOCK not in data.random_values:
-        return {name: values[outcomes[visit.move.rows]] for name, values in data.random_values.items()}
+    listed = {name: values[outcomes[visit.move.rows]] for name, values in data.random_values.items()}
+    if listed.pop(SHOCK, None) is None:
+        return listed
     assert graph.timeline is not None and graph.timeline.process is not None
-    return graph.timeline.process.series.split(variables[:, data.variables.slices[PAST]])
+    return graph.timeline.process.lags.series.split(variables[:, data.variables.slices[PAST]]) | listed
 
 
 def _numbers_a_stage(graph: Graph, with_multipliers: bool) -> int:

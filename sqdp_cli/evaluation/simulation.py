@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.names import counted
 from sqdp_cli.models.stages.layout import Layout
 
 if TYPE_CHECKING:
@@ -32,12 +33,17 @@ class Simulation:
         marginal_values: Laid out like `decisions`, the slope of the stage's value in each incoming state.
         multipliers: Laid out like `decisions`, by constraint, as in `Policy.decide`. It is None unless they were
             asked for.
-        failed_at: For each path, the stage from 1 at which no decision was feasible, or 0.
+        failed_at: For each path, the number of the stage at which no decision was feasible, or 0.
         failures: The number of paths that failed.
         quantiles: The costs' quantiles at the levels 0.01, 0.05, 0.25, 0.5, 0.75, 0.95 and 0.99.
         tail: The share of the paths that `tail_mean` averages.
         tail_mean: The mean of the worst costs.
         random_values: Laid out like `decisions`, the numbers and vectors of the outcomes by name.
+        first_stage: The number of the stage in the first column and at the list index 0. It is 1 unless the model
+            came from `starting_at`.
+        dates: For a back-test on a history with dates, a DataFrame of them with a row for each path and a column for
+            each stage. Otherwise it is None.
+        left_out: For a back-test, the number of windows that were left out for each cause, such as "a gap".
 
     Example:
         >>> from sqdp_cli import MultistageModel, Stage, train
@@ -61,7 +67,17 @@ class Simulation:
     tail: float
     tail_mean: float
     random_values: list[dict[str, Array]] = field(default_factory=list)
+    first_stage: int = 1
+    dates: "pandas.DataFrame | None" = None
+    left_out: dict[str, int] = field(default_factory=dict)
     _names_nodes: bool = field(default=False, init=False, repr=False)
+
+    def __str__(self) -> str:
+        lines = [f"{counted(len(self.costs), 'path')}: mean {self.mean:.6g} ± {self.half_width:.3g}"]
+        if self.failures:
+            lines.append(f"the policy fails on {self.failures} of them, which the mean leaves out")
+        lines += [f"{counted(count, 'window')} left out for {cause}" for cause, count in self.left_out.items()]
+        return "\n".join(lines)
 
     @property
     def failures(self) -> int:
@@ -72,7 +88,7 @@ class Simulation:
 
         Returns:
             A DataFrame with the columns of trajectories.csv, and then the random values under their names. An entry of
-            a vector has a column of its own, such as "stored[2]".
+            a vector has a column of its own, such as "stored[2]". A back-test on dates has the column "date".
 
         Raises:
             MemoryError: The table is too large.
@@ -108,13 +124,16 @@ def columns_of(simulation: Simulation, names_nodes: bool, with_random_values: bo
         return {prefix + label: own[paths, stages] for label, own in by_label(simulation, by_stage).items()}
 
     outcomes = np.full(len(paths), np.nan) if simulation.outcomes is None else simulation.outcomes[paths, stages]
-    first = {"path": paths + 1, "stage": stages + 1, "outcome": outcomes}
+    first = {"path": paths + 1, "stage": stages + simulation.first_stage}
+    if simulation.dates is not None:
+        first["date"] = simulation.dates.melt()["value"].array[stages * len(simulation.dates) + paths]
+    first["outcome"] = outcomes
     first["stage_cost"] = simulation.stage_costs[paths, stages]
     last = listed(simulation.marginal_values, "marginal:") | listed(simulation.multipliers or [], "multiplier:")
     if names_nodes:
         last["node"] = simulation.nodes[paths, stages]
     if simulation.failures:
-        last["failed"] = np.where(simulation.failed_at[paths] == stages + 1, "yes", "")
+        last["failed"] = np.where(simulation.failed_at[paths] == first["stage"], "yes", "")
     columns = first | _renamed(listed(simulation.decisions), first | last, "variable_") | last
     return columns | _renamed(listed(simulation.random_values if with_random_values else []), columns, "random_")
 

@@ -123,10 +123,10 @@ def with_borrowed_cuts(cost_to_go: CostToGo) -> CostToGo:
     models = list(cost_to_go.models)
     feasibility_cuts = list(cost_to_go.feasibility_cuts)
     nodes = cost_to_go.graph.nodes
-    for place in timeline.places:
-        for level, node in enumerate(place.nodes):
+    for listed in timeline.stages:
+        for level, node in enumerate(listed.nodes):
             if cost_to_go.is_bare(node):
-                others = (place.nodes[other] for other in timeline.process.nearness(timeline.season_seen(place), level))
+                others = (listed.nodes[other] for other in timeline.process.nearness(listed.time_seen, level))
                 lender = next((other for other in others if not cost_to_go.is_bare(other)), node)
                 units = nodes[node].stage.state_units / nodes[lender].stage.state_units
                 models[node] = cost_to_go.model(lender).rescaled(units, 1.0)

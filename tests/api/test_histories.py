@@ -101,7 +101,9 @@ def test_a_back_test_takes_each_whole_window_in_the_first_season(kind):
     history = 40 * np.random.default_rng(0).random(31) ** 3  # with values and moves that the fit never saw
     history[13] = np.nan
     starts = [2, 6, 18, 22, 26] + [14] * (kind == "chain")  # the model starts in the third season
-    simulation = policy.simulate(history={"inflow": history})
+    with pytest.warns(UserWarning, match=f"leaves out {7 - len(starts)} of 7 windows for a gap.* row 14"):
+        simulation = policy.simulate(history={"inflow": history})
+    assert simulation.left_out == {"a gap": 7 - len(starts), "the end of the history": 1}
     assert inflows(simulation).tolist() == [history[start : start + 5].tolist() for start in sorted(starts)]
     past = {"inflow": history[4:6]}
     alone = policy.simulate(scenarios=[[{"inflow": value} for value in history[6:11]]], past=past)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 
 from histories import persistent, skewed_seasons
 from sqdp_cli import Autoregression, InputError, MarkovChain, independent
@@ -95,15 +96,94 @@ def test_a_bad_history_says_what_to_change(kind, history, options, words):
         kind.fit(history, **options)
 
 
-@pytest.mark.parametrize("dates", [pd.date_range, pd.period_range])
-def test_an_index_of_dates_gives_away_a_wrong_order_and_missing_rows(dates):
-    series = pd.Series(persistent(60), dates("2000-01", periods=60, freq="MS" if dates is pd.date_range else "M"))
-    with pytest.raises(InputError, match="oldest first"):
-        Autoregression.fit({"x": series[::-1]})
-    with pytest.raises(InputError, match="other dates"):
-        Autoregression.fit({"x": series[1:], "y": series[:-1]})
-    with pytest.warns(UserWarning, match="skip ahead after 2000-05"):
-        Autoregression.fit({"x": series.drop(series.index[5])})
+def exact_moments(process, steps=400):
+    """Return the means and spreads by season at which a fit of one series and order 1 settles."""
+    mean = square = 0.0
+    found = {}
+    for season in np.arange(steps * process.period) % process.period:
+        slope, intercept = process.coefficients[season].item(), process.intercepts[season].item()
+        square = intercept**2 + 2 * intercept * slope * mean + slope**2 * square
+        mean = intercept + slope * mean
+        square += (square if process.in_proportion[0] else 1) * (
+            process.probabilities @ process.shocks[season, :, 0] ** 2
+        )
+        found[season] = mean, np.sqrt(max(square - mean**2, 0))
+    return np.transpose(list(found.values()))
+
+
+@pytest.mark.filterwarnings("error")
+def test_solar_power_and_rare_rain_keep_their_spreads():
+    rng, t = np.random.default_rng(0), np.arange(8 * 365)
+    height = -0.6 * np.cos(np.pi * t / 4) - 0.45 * np.cos(2 * np.pi * t / len(t))
+    power = np.round(1000 * height.clip(0) / (1 + np.exp(lfilter([0.4], [1, -0.95], rng.normal(size=len(t))))))
+    rain = (rng.random(2000) < 0.03) * rng.exponential(10, 2000)
+    for history, period in ((power, 8), (rain, 1)):
+        process = Autoregression.fit({"x": history}, period=period, outcomes=8)
+        means, spreads = exact_moments(process, 30)
+        assert means == pytest.approx(history.reshape(-1, period).mean(axis=0), abs=1e-6)
+        assert spreads == pytest.approx(history.reshape(-1, period).std(axis=0), rel=0.1, abs=0.005 * spreads.max())
+        assert process.sample(500)["x"].min() >= 0
+
+
+def test_a_spread_that_cannot_be_kept_gets_a_warning():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match=r"cannot keep the spread of 'rain\[.\]': it is \d+% narrower"):
+        Autoregression.fit({"rain": (rng.random((900, 2)) < 0.03) * rng.exponential(10, (900, 2))}, outcomes=5)
+
+
+@pytest.mark.parametrize("is_skewed", [False, True])
+def test_a_river_upstream_foretells_one_downstream(is_skewed):
+    upstream = persistent(1501, mean=0, coefficients=(0.3,))
+    upstream = np.exp(0.6 * upstream) if is_skewed else upstream
+    history = np.column_stack([upstream[1:], 2e6 * (upstream[:-1] + np.random.default_rng(1).uniform(0, 0.4, 1500))])
+    process = Autoregression.fit({"x": history}, period=2, cross=True)
+    assert process.coefficients.shape == (2, 1, 2, 2)
+    assert process.coefficients[:, 0, 1, 0] == pytest.approx(2e6, rel=0.02)
+    fresh = process.sample(8000)["x"]
+    ours, theirs = (np.corrcoef(table[:-1, 0], table[1:, 1])[0, 1] for table in (fresh, history))
+    assert ours == pytest.approx(theirs, abs=0.01) and theirs > 0.95
+    assert fresh.std(axis=0) == pytest.approx(history.std(axis=0), rel=0.07) and (fresh.min() > 0) == is_skewed
+    expected = process.intercepts[0] + process.coefficients[0, 0] @ history[-1]
+    assert process.forecast(1)["x"][0] == pytest.approx(expected)
+
+
+def test_the_forecast_of_a_chain_follows_its_transitions():
+    history = skewed_seasons(30)[:-1, 0]
+    chain = MarkovChain.fit({"x": history}, period=4, levels=3)
+    chances = chain.transitions[3][np.abs(chain.centres[2][:, 0] - history[-1]).argmin()]
+    expected = [chances @ chain.centres[3], chances @ chain.transitions[0] @ chain.centres[0]]
+    assert chain.forecast(2)["x"] == pytest.approx(np.ravel(expected))
+
+
+def test_a_process_goes_on_after_later_data_however_they_are_given():
+    series = pd.Series(persistent(125), pd.date_range("2001", periods=125, freq="MS"))
+    process = Autoregression.fit({"x": series[:120]}, period=12, order=2)
+    before = process.forecast(3)["x"]
+    expected = process.intercepts[5, 0] + process.coefficients[5].ravel() @ series.to_numpy()[:-3:-1]
+    values = series.to_numpy()
+    for later in (series, series[100:], series[120:], series[123:], values[120:], values):
+        assert process.after({"x": later}).forecast(1)["x"] == pytest.approx([expected])
+    assert process.after({"x": series[120:124]}).after({"x": series[124:]}).forecast(1)["x"] == pytest.approx(
+        [expected]
+    )
+    unknown = pd.Series(np.nan, series.index[121:122])
+    assert process.after({"x": unknown}).forecast(1)["x"] == pytest.approx(before[2:])
+    assert (process.forecast(3)["x"] == before).all()
+
+
+@pytest.mark.parametrize("kind", [Autoregression, MarkovChain])
+def test_a_curve_is_placed_by_its_dates_and_then_the_own_means_return(kind):
+    months = pd.date_range("2001", periods=124, freq="MS")
+    process = kind.fit({"x": pd.Series(persistent(120), months[:120])}, period=2)
+    own = process.forecast(6)["x"]
+    moved = process.with_mean({"x": pd.Series([1, 2, 30, np.nan, 50], months[118:123])})
+    assert moved.forecast(6)["x"] == pytest.approx([30, own[1], 50, *own[3:]])
+    assert moved.with_mean({"x": [9]}).forecast(6)["x"] == pytest.approx([9, *own[1:]])
+    assert moved.after({"x": [np.nan]}).forecast(2)["x"] == pytest.approx([own[1], 50])
+    with pytest.raises(InputError, match="ends before the next stage"):
+        process.with_mean({"x": pd.Series(1.0, months[:3])})
+    with pytest.warns(UserWarning, match="around this curve some values are"):
+        process.with_mean({"x": [0.1]})
 
 
 def test_independent_lists_give_all_combinations():

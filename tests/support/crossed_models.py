@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.signal import lfilter
 
 from sqdp_cli import Autoregression, MarkovChain, MultistageModel, Policy, Risk, RunError, Stage, independent, train
-from sqdp_cli.models.processes.base import stochastic_process_of
+from sqdp_cli.models.processes.fitted import seasonal_process_of
 
 _CYCLE_DEPTH = 8
 _ACCURACY = 2e-5  # of the reference, as a share of the size of the costs
@@ -103,7 +103,7 @@ class Crossed:
             return [
                 (p / self.inner, value, k) for k, p in enumerate(row) for value in self.values[k, : self.inner] if p
             ]
-        law = stochastic_process_of(self.process)
+        law = seasonal_process_of(self.process)
         season = (len(law.history) + t) % law.period
         if self.noise == "chain":
             level = law.level_of((season - 1) % law.period, law.history[-1:])[0] if t == 0 else memory

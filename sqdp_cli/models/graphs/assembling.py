@@ -12,7 +12,7 @@ from sqdp_cli.core import limits, names
 from sqdp_cli.core.arrays import Array, as_numbers
 from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.graphs.graph import ROOT, Graph
-from sqdp_cli.models.processes.base import ProcessStage
+from sqdp_cli.models.processes.joint import ProcessStage
 from sqdp_cli.models.processes.timeline import Timeline, markov_name
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.stage import LinkedStage, Stage, fitted, state_layout

@@ -66,6 +66,8 @@ class Graph:
         ]
         self.widest_state = max(len(initial_state), *(len(data.state) for data in scaled))
         self._connect()
+        self.first_stage = 1  # the number of the stage at which paths start
+        self.stage_numbers = self.depths  # of the nodes; they stay if the graph is restarted
 
     def _connect(self) -> None:
         self.initial_state = self.given_state / self.first_node.stage.incoming_units
@@ -87,7 +89,7 @@ class Graph:
         states[:, : len(self.initial_state)] = self.initial_state
         return NodeStates(np.full(count, ROOT), states)
 
-    def restarted(self, initial_state: Array, start: dict[int, float]) -> Graph:
+    def restarted(self, initial_state: Array, start: dict[int, float], first_stage: int | None = None) -> Graph:
         """Return the graph from other first nodes and another initial state, which is in the user's units."""
         graph = copy.copy(self)
         for name, member in vars(Graph).items():
@@ -95,6 +97,8 @@ class Graph:
                 vars(graph).pop(name, None)
         graph.given_state = initial_state
         graph.arcs = [*self.arcs[:ROOT], start]
+        graph.first_stage = first_stage or self.first_stage
+        graph.is_listed_in_turn = self.is_listed_in_turn and list(start) == [0]
         graph._connect()
         return graph.with_risk(self.risk)
 
@@ -105,7 +109,7 @@ class Graph:
         firsts = list(self.arcs[ROOT])
         if self.timeline is not None:  # observed values may lead to any level, whether or not an arc does
             moves += self.timeline.links()
-            firsts += self.timeline.places[0].nodes
+            firsts += self.timeline.stages[0].nodes
         links = {(numbers[before], numbers[after]) for before, after in moves}
         programs = [data.parametric(data.outcomes) for data in distinct]
         units, self.cost_unit = fit_units(programs, links, [numbers[n] for n in firsts], self.given_state)
@@ -201,7 +205,7 @@ class Graph:
         """A stage of a cycle's list has nodes in each turn that it takes for the seasons to come round."""
         if self.timeline is None or not isinstance(key, int | np.integer) or not 1 <= key <= self.timeline.turn:
             return self.all_of(key)
-        return [n for place in self.timeline.places[key - 1 :: self.timeline.turn] for n in place.nodes]
+        return [n for listed in self.timeline.stages[key - 1 :: self.timeline.turn] for n in listed.nodes]
 
     def chain(self) -> list[tuple[Node, float]]:
         """The nodes of a chain in turn, each with the probability of the arc that leads to it."""
@@ -301,12 +305,13 @@ class Graph:
             if str(key) in self._by_name:
                 return [self._by_name[str(key)]]
             if self.timeline is not None:
-                return list(self.timeline.place(int(key)).nodes)
-            if found := [n for n, depth in self.depths.items() if depth == key]:
+                return list(self.timeline.stage(int(key)).nodes)
+            if found := [n for n, number in self.stage_numbers.items() if number == key]:
                 return found
         if not isinstance(key, str):
             raise InputError(
-                f"stage must be a whole number from 1 to {max(self.depths.values())}, or a node's name, not {key!r}"
+                f"stage must be a whole number from 1 to {max(self.stage_numbers.values())}, or a node's name, "
+                f"not {key!r}"
             )
         if key not in self._by_name:
             raise InputError(names.unknown("node", key, self._by_name))

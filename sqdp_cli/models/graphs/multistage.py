@@ -15,6 +15,7 @@ from sqdp_cli.core.errors import InputError, warn
 from sqdp_cli.models.graphs.assembling import PROBABILITY_ROUNDING, Outline, assemble, stated_sense
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.graphs.scenarios import from_scenarios
+from sqdp_cli.models.graphs.situations import starting_at
 from sqdp_cli.models.processes.history import HistoryLike
 from sqdp_cli.models.processes.timeline import Timeline, markov_name, unroll
 from sqdp_cli.models.risk.mean_and_tail import Risk
@@ -46,7 +47,8 @@ class MultistageModel:
             form of `Stage.outcomes`, and may end early.
         risk: A `Risk`. By default the expected cost is optimised.
         past: The last values of a fitted process before the first stage, as a history with the oldest row first. The
-            default is the end of the history that was fitted. The first season stays the same.
+            default is the end of the history that was fitted. If both have dates, the model starts in the season that
+            follows the past, and else the first season stays the same.
 
     Raises:
         InputError: Some data do not fit. The message names the stage and the outcome.
@@ -228,6 +230,39 @@ class MultistageModel:
         outline = Outline(nodes, start, {} if successors is None else successors, initial_state)
         model._set_up(outline, sense, validation_scenarios, risk, bound)
         return model
+
+    def starting_at(
+        self, stage: int | str, state: VectorLike | None = None, *, past: HistoryLike | None = None
+    ) -> MultistageModel:
+        """Give the model from a stage on, to plan again from what has happened since its start.
+
+        Stages and nodes keep their numbers and names, and a policy of the whole model fits the new one. Costs count
+        from that stage, and there are no validation scenarios.
+
+        Args:
+            stage: The stage's number, or a node's name. If you wrote several nodes for the stage, name one.
+            state: The incoming state, by name or as a vector. For a first stage the default is the initial state.
+            past: The values of the fitted processes before the stage, as in `Policy.decide`. An `Autoregression`
+                needs them, but by default a `MarkovChain` is forecast from the end of its history.
+
+        Returns:
+            A new `MultistageModel`. This one stays as it is.
+
+        Raises:
+            InputError: The stage is unknown, the state or the past is missing or does not fit, or the past's dates
+                end in the wrong season.
+
+        Example:
+            With the `model` from the example of the class:
+
+            >>> later = model.starting_at(2, {"stock": 2})
+            >>> print(f"{train(later, policy=train(model).policy).lower_bound:.2f}")
+            1.00
+        """
+        later = copy.copy(self)
+        later.validation_scenarios = ()
+        later._graph = starting_at(self._graph, stage, state, past)
+        return later
 
     def _set_up(
         self,

@@ -33,6 +33,9 @@ class Scenarios(NamedTuple):
     stages: list[list[Given]]
     is_discounted_by_arcs: bool  # or else a path that ends stands for the chance that nothing follows
     overlap: int | None = None  # for the windows of a history: so many in a row share a row of it
+    past: Callable[[int], dict[str, Array]] | None = None  # a window's; any other path has that of the graph's timeline
+    dates: Any = None  # a DataFrame with a row for each window and a column for each stage
+    left_out: Mapping[str, int] | None = None  # the windows that are not among the paths, by cause
 
 
 def from_scenarios(graph: Graph, scenarios: Sequence[Any], word: str = "scenario") -> Scenarios:
@@ -59,7 +62,7 @@ def from_scenarios(graph: Graph, scenarios: Sequence[Any], word: str = "scenario
         stage: list[Given] = []
         for (node, form), outcomes in batches.items():
             columns = None if form is None else flattened(list(outcomes.values()))
-            place = partial(_place, word, f"stage {t + 1}" if node is None else graph.nodes[node].label)
+            place = partial(_place, word, f"stage {graph.first_stage + t}" if node is None else graph.nodes[node].label)
             given = Given(node or 0, np.array(list(outcomes)), columns, outcomes.__getitem__, place)
             stage += [given] if node is not None else _by_level(graph, t, given, nodes[given.paths])
         for given in stage:
@@ -76,16 +79,17 @@ def _visit(graph: Graph, before: int, entries: list[Any], t: int) -> tuple[int |
     """The node is None if the values decide it."""
     possible = graph.arcs[before]
     entry = entries[t]
+    number = graph.first_stage + t
     if not possible:
         raise InputError(f"it has {len(entries)} stages, and the model ends after {t}")
     if isinstance(entry, tuple | list) and len(entry) == 2:
         if (node := graph.find(entry[0])) not in possible:
-            raise InputError(f"it does not follow the graph: {graph.nodes[node].label} cannot come as stage {t + 1}")
+            raise InputError(f"it does not follow the graph: {graph.nodes[node].label} cannot come as stage {number}")
         return node, entry[1]
-    if graph.timeline is not None and len(graph.timeline.place(t + 1).nodes) > 1:
+    if graph.timeline is not None and len(graph.timeline.stage(number).nodes) > 1:
         return None, entry
     if len(possible) > 1:
-        raise InputError(f"several nodes can be stage {t + 1}, so give a pair of a node and its outcome")
+        raise InputError(f"several nodes can be stage {number}, so give a pair of a node and its outcome")
     return next(iter(possible)), entry
 
 
@@ -93,11 +97,11 @@ def _by_level(graph: Graph, t: int, given: Given, before: Array) -> Iterator[Giv
     """Each path goes to the level nearest to its values, or where the process stands still, to the likeliest."""
     timeline = graph.timeline
     assert timeline is not None and timeline.process is not None
-    place = timeline.place(t + 1)
-    if not place.moves:
+    listed = timeline.stage(graph.first_stage + t)
+    if not listed.moves:
         return by_node(given, np.array([max(graph.arcs[n], key=graph.arcs[n].__getitem__) for n in before.tolist()]))
-    levels = timeline.process.level_of(place.season, _values_of(timeline.process.series, given))
-    return by_node(given, place.nodes.start + levels)
+    levels = timeline.process.level_of(listed.time, _values_of(timeline.process.series, given))
+    return by_node(given, listed.nodes.start + levels)
 
 
 def _values_of(series: Layout, given: Given) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 from pydantic import Field
@@ -11,16 +12,18 @@ from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.errors import warn
 from sqdp_cli.core.names import counted
 from sqdp_cli.core.parameters import Count, Parameters, Seed, validate
-from sqdp_cli.models.processes.base import MOST_OUTCOMES, FittedProcess, ProcessStage, StochasticProcess
-from sqdp_cli.models.processes.history import History, HistoryLike, read_history
-from sqdp_cli.models.processes.lags import PAST, SHOCK, Forecast, with_lags
+from sqdp_cli.models.processes import spreads
+from sqdp_cli.models.processes.base import MOST_OUTCOMES, Outcomes, SeasonalProcess
+from sqdp_cli.models.processes.cross_regression import CrossRegression
+from sqdp_cli.models.processes.fitted import FittedProcess
+from sqdp_cli.models.processes.history import History, HistoryLike, history_of, observations, rows_by_season
+from sqdp_cli.models.processes.lags import Forecast
 from sqdp_cli.models.processes.regression import Regression
-from sqdp_cli.models.stages.stage import Stage
+from sqdp_cli.models.processes.shocks import paired
 
-_RESTARTS = 20  # of the pairing of the shocks
-_PAIRING_STEPS = 5
 _BURN_IN = 200  # steps, before a fresh history starts
 _TRIAL_STEPS = 20_000  # that tell how often a value is negative
+_TRIAL_PATHS = 2000  # that tell it around a curve
 
 
 class _Settings(Parameters):
@@ -28,6 +31,7 @@ class _Settings(Parameters):
     order: int = Field(ge=0, le=1000)
     outcomes: Count = Field(le=MOST_OUTCOMES)
     seed: Seed
+    cross: bool
 
 
 class Autoregression(FittedProcess):
@@ -37,7 +41,17 @@ class Autoregression(FittedProcess):
     Parameters and its decisions together. A Parameter that multiplies a decision needs a `MarkovChain`.
 
     Args:
-        process: What `fit` has found.
+        law: What `fit` has found.
+
+    Attributes:
+        coefficients: The weights of the last values in a forecast, by season, lag, series and lagged series. The
+            latest value has the lag 0.
+        intercepts: The constants of the forecasts, by season and series.
+        shocks: By season, outcome and series, what is added to a forecast, or the share by which it is raised.
+        probabilities: The probability of each outcome.
+        in_proportion: For each series, whether its shocks are shares of the forecast.
+        period: The number of seasons.
+        next_season: The season of the next stage. Seasons count from 0, which is that of the history's first row.
 
     Example:
         >>> import numpy as np
@@ -53,20 +67,30 @@ class Autoregression(FittedProcess):
 
     @classmethod
     def fit(
-        cls, history: HistoryLike, *, period: int = 1, order: int = 1, outcomes: int = 30, seed: int = 0
+        cls,
+        history: HistoryLike,
+        *,
+        period: int = 1,
+        order: int = 1,
+        outcomes: int = 30,
+        seed: int = 0,
+        cross: bool = False,
     ) -> Autoregression:
         """Regress each series on its own last values, season by season, keeping the seasonal means and spreads.
 
         A series with no negative value gets a form that can have none. If that would fit much worse, there is a
-        warning that says how often the values are negative.
+        warning that says how often the values are negative. A spread that cannot be kept gets a warning too.
 
         Args:
             history: A mapping from the names of Parameters to arrays, Series or DataFrames. Time is on the first axis,
-                with the oldest row first, and that row is the first season. NaN is a gap.
+                with the oldest row first, and that row is the first season. NaN is a gap. With an index of dates, the
+                seasons follow the calendar, and a missing date is a gap too.
             period: The number of seasons, 1 by default.
             order: The number of last values in a forecast, 1 by default. With 0, the seasons are independent.
-            outcomes: The number of equally likely shocks in each season, 30 by default.
+            outcomes: The number of shocks in each season, 30 by default.
             seed: The seed by which the shocks of several series are paired, 0 by default.
+            cross: Whether each series is regressed on the last values of all, so that a river upstream can foretell
+                one downstream. The default is False.
 
         Returns:
             The `Autoregression`.
@@ -78,31 +102,89 @@ class Autoregression(FittedProcess):
         Example:
             >>> monthly = Autoregression.fit({"inflow": inflow}, period=12, order=2, outcomes=10)
         """
-        given = validate(_Settings, {"period": period, "order": order, "outcomes": outcomes, "seed": seed})
-        return cls(_AutoregressiveProcess(read_history(history), given))
+        settings = {"period": period, "order": order, "outcomes": outcomes, "seed": seed, "cross": cross}
+        given = validate(_Settings, settings)
+        return cls(AutoregressiveProcess(history_of(observations(history), given.period), given))
+
+    @property
+    def _fit(self) -> AutoregressiveProcess:
+        return cast(AutoregressiveProcess, self._process)
+
+    @property
+    def coefficients(self) -> Array:
+        return np.array([forecast.matrices() for forecast in self._fit._forecasts])
+
+    @property
+    def intercepts(self) -> Array:
+        return np.array([forecast.intercepts for forecast in self._fit._forecasts])
+
+    @property
+    def shocks(self) -> Array:
+        return np.array(self._fit._shocks)
+
+    @property
+    def probabilities(self) -> Array:
+        count = len(self._fit._shocks[0])
+        return np.full(count, 1 / count) if self._fit._probabilities is None else self._fit._probabilities.copy()
+
+    @property
+    def in_proportion(self) -> Array:
+        return self._fit._forecasts[0].is_multiplicative.copy()
 
 
-class _AutoregressiveProcess(StochasticProcess):
+class AutoregressiveProcess(SeasonalProcess):
     def __init__(self, history: History, settings: _Settings) -> None:
         super().__init__(history, settings.period)
         self.lags = settings.order
-        regressions = [
-            Regression(label, column, self.period, self.lags, settings.outcomes)
-            for label, column in zip(self.series.labels(), self.history.T, strict=True)
-        ]
-        self._fits = fits = [regression.best_fit() for regression in regressions]
-        self._means = np.column_stack([regression.means for regression in regressions])
+        count = self.series.size
+        self._is_crossed = settings.cross and count > 1 and self.lags > 0
+        if self._is_crossed:
+            together = CrossRegression(history, self.period, self.lags)
+            self._fits = fits = together.best_fits(settings.outcomes)
+            self._means = together.means
+            by_lag = [fit.coefficients.reshape(self.period, self.lags, count) for fit in fits]
+            coefficients = np.stack(by_lag, axis=2)
+        else:
+            regressions = [
+                Regression(label, column, self.ticks, self.period, self.lags)
+                for label, column in zip(self.series.labels(), self.history.T, strict=True)
+            ]
+            # Shocks of several series are paired by their ranks, so they must be equally likely.
+            self._fits = fits = [regression.best_fit(settings.outcomes, count == 1) for regression in regressions]
+            self._means = np.column_stack([regression.means for regression in regressions])
+            coefficients = np.stack([fit.coefficients for fit in fits], axis=-1)
         intercepts = np.stack([fit.intercepts for fit in fits], axis=-1)
-        coefficients = np.stack([fit.coefficients for fit in fits], axis=-1)
         is_multiplicative = np.array([fit.is_multiplicative for fit in fits])
         self._forecasts = [Forecast(*own, is_multiplicative) for own in zip(intercepts, coefficients, strict=True)]
+        self._probabilities = fits[0].shaping.probabilities
         residuals = np.column_stack([fit.residuals for fit in fits])
         rng = np.random.default_rng(settings.seed)
         self._shocks = [
-            _paired(np.column_stack([fit.shocks[season] for fit in fits]), residuals[season :: self.period], rng)
-            for season in range(self.period)
+            paired(np.column_stack([fit.shocks[season] for fit in fits]), residuals[times], rng)
+            for season, times in enumerate(rows_by_season(self.ticks, self.period))
         ]
         self._warn_of_negative_values(rng)
+        if settings.outcomes > 1 and self._is_crossed:
+            self._warn_of_spreads(self._misses_together(together.variances))
+        elif settings.outcomes > 1:
+            self._warn_of_spreads(np.column_stack(list(map(Regression.misses, regressions, fits))))
+
+    def _misses_together(self, variances: Array) -> Array:
+        coefficients = np.stack([fit.coefficients for fit in self._fits], axis=1)
+        noise = [np.cov(shocks.T, bias=True) for shocks in self._shocks]
+        in_proportion = self._forecasts[0].is_multiplicative
+        settled = spreads.settled_variances(coefficients, self._means, variances, in_proportion, lambda s, *_: noise[s])
+        return spreads.misses(settled, variances)
+
+    def _warn_of_spreads(self, misses: Array) -> None:
+        season, series = np.unravel_index(np.abs(misses).argmax(), misses.shape)
+        if abs(miss := misses[season, series]) > spreads.TOLERANCE:
+            warn(
+                f"the fit cannot keep the spread of '{self.series.labels()[series]}'"
+                f"{f' in season {season + 1}' * (self.period > 1)}: it is {abs(miss):.0%} "
+                f"{'wider' if miss > 0 else 'narrower'} than the history's. Give more `outcomes` or a lower `order`, "
+                "fit the series alone, or use a MarkovChain"
+            )
 
     def _warn_of_negative_values(self, rng: np.random.Generator) -> None:
         self.negative_series = np.flatnonzero(np.nanmin(self.history, axis=0) < 0).tolist()
@@ -121,47 +203,65 @@ class _AutoregressiveProcess(StochasticProcess):
                 "a MarkovChain"
             )
 
-    def state_after(self, past: Array, season: int) -> dict[str, Array]:
+    def forecast_at(self, tick: int) -> Forecast:
+        """The lags hold values with their shifts, and the intercepts take those out again."""
+        forecast = self._forecasts[tick % self.period]
+        shifts = self.shifts(tick - np.arange(self.lags + 1))
+        if not shifts.any():
+            return forecast
+        return forecast._replace(intercepts=forecast.intercepts - forecast.carried(shifts[1:]), shifts=shifts[0])
+
+    def lags_after(self, past: Array, tick: int) -> Array:
         """A gap takes the value that was forecast for it."""
         if not self.lags:
-            return {}
-        if not np.isnan(past[-self.lags :]).any():
-            return {PAST: past[: -self.lags - 1 : -1].ravel()}
-        first = season - len(past)
-        lags = self._usual_lags(first)
+            return super().lags_after(past, tick)
+        gaps = np.append(0, np.isnan(past).any(axis=1).cumsum())
+        whole = np.flatnonzero(gaps[self.lags :] == gaps[: -self.lags])  # where so many rows with no gap start
+        past = past[whole[-1] :] if len(whole) else past
+        first = tick - len(past)
+        lags = self._usual_lags(first) + self.shifts(first - 1 - np.arange(self.lags))
         for time, row in enumerate(past, first):
-            forecast = self._forecasts[time % self.period].value(lags, 0.0)
+            forecast = self.forecast_at(time).value(lags, 0.0)
             lags = np.vstack([np.where(np.isnan(row), forecast, row), lags[:-1]])
-        return {PAST: lags.ravel()}
+        return lags
 
-    def _usual_lags(self, season: int) -> Array:
-        return np.asarray(self._means[(season - 1 - np.arange(self.lags)) % self.period])
+    def _usual_lags(self, tick: int) -> Array:
+        return np.asarray(self._means[(tick - 1 - np.arange(self.lags)) % self.period])
 
-    def stage(self, stage: ProcessStage, season: int, level: int) -> Stage:
-        if not self.lags:
-            return stage.with_outcomes(self._without_lags(season))
-        outcomes = [{SHOCK: shock} for shock in self._shocks[season]]
-        return with_lags(stage, self.series, self.lags, self._forecasts[season], outcomes)
+    def outcomes(self, tick: int, level: int) -> Outcomes:
+        shocks = self._shocks[tick % self.period]
+        values = shocks if self.lags else self.forecast_at(tick).value(self._usual_lags(0), shocks)
+        return Outcomes(values, self._probabilities)
 
-    def waiting(self, stage: Stage) -> Stage:
-        return with_lags(stage, self.series, self.lags, None, stage.outcomes) if self.lags else stage
+    def forecast(self, stages: int) -> Array:
+        return np.array([values[0] for values in self._paths(stages, 1, lambda tick: 0.0)])
 
-    def outcomes(self) -> list[dict[str, Any]]:
-        return [outcome for season in range(self.period) for outcome in self._without_lags(season)]
+    def lowest(self, stages: int) -> Array:
+        rng = np.random.default_rng(0)
 
-    def _without_lags(self, season: int) -> list[dict[str, Any]]:
-        return list(map(self.series.split, self._forecasts[season].value(self._usual_lags(0), self._shocks[season])))
+        def shocks(tick: int) -> Array:
+            return np.asarray(self._shocks[tick % self.period][rng.integers(len(self._shocks[0]), size=_TRIAL_PATHS)])
+
+        return np.array([values.min(axis=0) for values in self._paths(stages, _TRIAL_PATHS, shocks)])
+
+    def _paths(self, stages: int, count: int, shocks: Callable[[int], Array | float]) -> Iterator[Array]:
+        """Yield the values of so many paths from now on, stage by stage."""
+        lags = np.tile(self.lags_after(self.past, self.now), (count, 1, 1))
+        for tick in range(self.now, self.now + stages):
+            yield (values := self.forecast_at(tick).value(lags, shocks(tick)))
+            lags = np.concatenate([values[:, None], lags], axis=1)[:, : self.lags]
 
     def draw(self, length: int, rng: np.random.Generator) -> Array:
         table = np.vstack([self._usual_lags(-_BURN_IN)[::-1], np.empty((_BURN_IN + length, self.series.size))])
-        for step, outcome in enumerate(rng.integers(len(self._shocks[0]), size=_BURN_IN + length)):
+        for step, outcome in enumerate(rng.choice(len(self._shocks[0]), _BURN_IN + length, p=self._probabilities)):
             season = (step - _BURN_IN) % self.period
             lags = table[step : step + self.lags][::-1]
             table[step + self.lags] = self._forecasts[season].value(lags, self._shocks[season][outcome])
         return table[-length:]
 
     def title(self) -> str:
-        return f"Autoregression of order {self.lags} with {counted(len(self._shocks[0]), 'outcome')}"
+        across = " across the series" * self._is_crossed
+        return f"Autoregression of order {self.lags}{across} with {counted(len(self._shocks[0]), 'outcome')}"
 
     def describe(self, series: int) -> str:
         fit = self._fits[series]
@@ -170,39 +270,3 @@ class _AutoregressiveProcess(StochasticProcess):
             coefficients = " ".join(f"{mean:.2f}" for mean in fit.coefficients.mean(axis=0))
             parts.insert(0, f"{'mean ' * (self.period > 1)}coefficients {coefficients}")
         return ", ".join([*parts, "never negative" if fit.stays_positive else "may be negative"])
-
-
-def _paired(shocks: Array, residuals: Array, rng: np.random.Generator) -> Array:
-    """Reorder each series' rising shocks, so that the series are correlated as their residuals are."""
-    varying = np.flatnonzero(shocks.std(axis=0) > 0)
-    if len(varying) < 2:
-        return shocks
-    target = _correlations(residuals[:, varying])
-    eigenvalues, vectors = np.linalg.eigh(target)
-    root = vectors * np.sqrt(np.maximum(eigenvalues, 0.0)) @ vectors.T
-    standard = shocks[:, varying] / shocks[:, varying].std(axis=0)
-    best = np.inf, np.zeros(0, dtype=int)
-    for _ in range(_RESTARTS):
-        scores = rng.standard_normal(standard.shape)
-        for _ in range(_PAIRING_STEPS):
-            # The nearest table that has the target's correlations lends its ranks.
-            left, _, right = np.linalg.svd((scores - scores.mean(axis=0)) @ root, full_matrices=False)
-            ranks = _ranks(left @ right @ root)
-            scores = np.take_along_axis(standard, ranks, axis=0)
-            misfit = round(float(np.square(scores.T @ scores / len(scores) - target).sum()), 9)
-            best = min(best, (misfit, ranks), key=lambda pair: pair[0])
-    paired = shocks.copy()
-    paired[:, varying] = np.take_along_axis(shocks[:, varying], best[1], axis=0)
-    return paired
-
-
-def _ranks(table: Array) -> Array:
-    """Within each column. Rounding keeps ties from being broken otherwise on another processor."""
-    return np.asarray(table.round(6).argsort(axis=0, kind="stable").argsort(axis=0))
-
-
-def _correlations(residuals: Array) -> Array:
-    """Each pair of series has the times at which both are known."""
-    is_known = ~np.isnan(residuals)
-    standard = np.nan_to_num((residuals - np.nanmean(residuals, axis=0)) / np.nanstd(residuals, axis=0))
-    return np.asarray(np.clip(standard.T @ standard / np.maximum(is_known.T @ (1.0 * is_known), 1), -1, 1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, NamedTuple
+from typing import cast
 
 import numpy as np
 from pydantic import Field
@@ -13,9 +13,9 @@ from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.errors import InputError
 from sqdp_cli.core.names import counted
 from sqdp_cli.core.parameters import Count, Parameters, Seed, validate
-from sqdp_cli.models.processes.base import MOST_OUTCOMES, FittedProcess, ProcessStage, StochasticProcess
-from sqdp_cli.models.processes.history import History, HistoryLike, read_history
-from sqdp_cli.models.stages.stage import Stage
+from sqdp_cli.models.processes.base import MOST_OUTCOMES, Outcomes, SeasonalProcess
+from sqdp_cli.models.processes.fitted import FittedProcess
+from sqdp_cli.models.processes.history import History, HistoryLike, has_gap, history_of, observations, rows_by_season
 
 _ROWS_A_LEVEL = 2  # the fewest, on average
 _RESTARTS = 4  # of the clustering
@@ -35,7 +35,14 @@ class MarkovChain(FittedProcess):
     Give it to `Stage.from_cvxpy` as `outcomes`. Its Parameters may stand anywhere, as a price does beside a decision.
 
     Args:
-        process: What `fit` has found.
+        law: What `fit` has found.
+
+    Attributes:
+        transitions: For each season, the matrix of the probabilities of the moves into it. It has a row for each level
+            of the season before.
+        centres: For each season, the means of its levels, with a row for each level and a column for each series.
+        period: The number of seasons.
+        next_season: The season of the next stage. Seasons count from 0, which is that of the history's first row.
 
     Example:
         >>> import numpy as np
@@ -56,7 +63,8 @@ class MarkovChain(FittedProcess):
 
         Args:
             history: A mapping from the names of Parameters to arrays, Series or DataFrames. Time is on the first axis,
-                with the oldest row first, and that row is the first season. NaN is a gap.
+                with the oldest row first, and that row is the first season. NaN is a gap. With an index of dates, the
+                seasons follow the calendar, and a missing date is a gap too.
             period: The number of seasons, 1 by default.
             levels: The most levels of a season, 5 by default. All series share them.
             outcomes: The most outcomes inside a level, 3 by default.
@@ -72,25 +80,28 @@ class MarkovChain(FittedProcess):
             >>> weekly = MarkovChain.fit({"inflow": spells + np.arange(200) % 3}, period=2, levels=4, outcomes=2)
         """
         given = validate(_Settings, {"period": period, "levels": levels, "outcomes": outcomes, "seed": seed})
-        return cls(_Chain(read_history(history), given))
+        return cls(_Chain(history_of(observations(history), given.period), given))
+
+    @property
+    def transitions(self) -> list[Array]:
+        return [self._process.transitions(season).copy() for season in range(self.period)]
+
+    @property
+    def centres(self) -> list[Array]:
+        return [centres.copy() for centres in cast(_Chain, self._process)._centres]
 
 
-class _LevelOutcomes(NamedTuple):
-    values: Array  # a row for each outcome
-    probabilities: Array
-
-
-class _Chain(StochasticProcess):
+class _Chain(SeasonalProcess):
     def __init__(self, history: History, settings: _Settings) -> None:
         super().__init__(history, settings.period)
         rng = np.random.default_rng(settings.seed)
         self._scales: list[Array] = []  # by season, as are the next two
         self._centres: list[Array] = []
-        self._levels: list[list[_LevelOutcomes]] = []
+        self._levels: list[list[Outcomes]] = []
         visited = np.full(len(self.history), -1)  # the level at each time
-        for season in range(self.period):
-            times = np.arange(season, len(self.history), self.period)
-            times = times[~np.isnan(self.history[times]).any(axis=1)]
+        is_whole = ~has_gap(self.history)
+        by_season = [times[is_whole[times]] for times in rows_by_season(self.ticks, self.period)]
+        for season, times in enumerate(by_season):
             if len(times) < _ROWS_A_LEVEL * settings.levels:
                 raise InputError(
                     f"too little data: season {season + 1} has {len(times)} rows with no gap, and {settings.levels} "
@@ -98,8 +109,8 @@ class _Chain(StochasticProcess):
                     "shorter `period`"
                 )
             visited[times] = self._fit_season(self.history[times], settings, rng)
-        self._transitions = [self._count_moves(visited, season) for season in range(self.period)]
-        self._shares = [np.bincount(own[own >= 0]) for own in (visited[s :: self.period] for s in range(self.period))]
+        self._transitions = [self._count_moves(visited, times, season) for season, times in enumerate(by_season)]
+        self._shares = np.bincount(visited[by_season[0]])
 
     def _fit_season(self, rows: Array, settings: _Settings, rng: np.random.Generator) -> Array:
         """Add the season's levels, and return the level of each row."""
@@ -110,68 +121,78 @@ class _Chain(StochasticProcess):
         for level in range(clusters.max() + 1):
             members = rows[clusters == level]
             parts = _clusters(members / scale, settings.outcomes, rng)
-            levels.append(_LevelOutcomes(_means(members, parts), np.bincount(parts) / len(parts)))
+            levels.append(Outcomes(_means(members, parts), np.bincount(parts) / len(parts)))
         self._scales.append(scale)
         self._centres.append(_means(rows, clusters))
         self._levels.append(levels)
         return clusters
 
-    def _count_moves(self, visited: Array, season: int) -> Array:
+    def _count_moves(self, visited: Array, times: Array, season: int) -> Array:
         """A level that the history never left moves as the nearest one does that it did leave."""
         before = (season - 1) % self.period
-        times = np.arange(season or self.period, len(visited), self.period)
-        times = times[(visited[times] >= 0) & (visited[times - 1] >= 0)]
+        times = times[(visited[times - 1] >= 0) & (self.ticks[times - 1] == self.ticks[times] - 1)]
         if not len(times):
             raise InputError(f"too little data: the gaps hide every move into season {season + 1}")
         counts = np.zeros((self.levels(before), self.levels(season)))
         np.add.at(counts, (visited[times - 1], visited[times]), 1)
         was_left = counts.sum(axis=1) > 0
         for level in np.flatnonzero(~was_left).tolist():
-            counts[level] = counts[next(other for other in self.nearness(before, level) if was_left[other])]
+            counts[level] = counts[np.where(was_left, self.distances(before, level), np.inf).argmin()]
         return np.asarray(counts / counts.sum(axis=1, keepdims=True))
 
-    def levels(self, season: int) -> int:
-        return len(self._levels[season])
+    def levels(self, tick: int) -> int:
+        return len(self._levels[tick % self.period])
 
-    def transitions(self, season: int) -> Array:
-        return self._transitions[season]
+    def transitions(self, tick: int) -> Array:
+        return self._transitions[tick % self.period]
 
-    def level_of(self, season: int, values: Array) -> Array:
-        return np.asarray(self._distances(season, values).argmin(axis=1))
+    def level_of(self, tick: int, values: Array) -> Array:
+        return np.asarray(self._distances(tick % self.period, values - self.shifts(tick)).argmin(axis=1))
 
-    def nearness(self, season: int, level: int) -> Array:
-        return np.asarray(self._distances(season, self._centres[season][[level]])[0].argsort(kind="stable"))
+    def distances(self, tick: int, level: int) -> Array:
+        season = tick % self.period
+        return np.asarray(self._distances(season, self._centres[season][[level]])[0])
 
     def _distances(self, season: int, values: Array) -> Array:
         return np.asarray(np.square((values[:, None] - self._centres[season]) / self._scales[season]).sum(axis=2))
 
-    def level_after(self, past: Array, season: int) -> Array:
+    def level_after(self, past: Array, tick: int) -> Array:
         """After a gap, the chain goes on from the last row that has none."""
-        whole = np.flatnonzero(~np.isnan(past).any(axis=1))
+        whole = np.flatnonzero(~has_gap(past))
         if not len(whole):
             raise InputError("past: every row has a gap")
-        seen = season - (len(past) - whole[-1])
-        level = self.level_of(seen % self.period, past[whole[-1:]])[0]
-        probabilities = np.eye(self.levels(seen % self.period))[level]
-        for later in range(seen + 1, season):
-            probabilities = probabilities @ self._transitions[later % self.period]
+        seen = tick - (len(past) - int(whole[-1]))
+        probabilities = np.eye(self.levels(seen))[self.level_of(seen, past[whole[-1:]])[0]]
+        for later in range(seen + 1, tick):
+            probabilities = probabilities @ self.transitions(later)
         return np.asarray(probabilities)
 
-    def stage(self, stage: ProcessStage, season: int, level: int) -> Stage:
-        values, probabilities = self._levels[season][level]
-        return stage.with_outcomes(list(map(self.series.split, values)), probabilities)
+    def outcomes(self, tick: int, level: int) -> Outcomes:
+        values, probabilities = self._levels[tick % self.period][level]
+        return Outcomes(values + self.shifts(tick), probabilities)
 
-    def outcomes(self) -> list[dict[str, Any]]:
-        return [self.series.split(row) for levels in self._levels for level in levels for row in level.values]
+    def forecast(self, stages: int) -> Array:
+        probabilities = self.level_after(self.past, self.now)
+        means = self.shifts(self.now + np.arange(stages))
+        for tick, row in enumerate(means, self.now):
+            probabilities = probabilities @ self.transitions(tick)
+            row += probabilities @ self._centres[tick % self.period]
+        return means
+
+    def lowest(self, stages: int) -> Array:
+        ticks = self.now + np.arange(stages)
+        by_season = np.array([np.vstack([level.values for level in levels]).min(axis=0) for levels in self._levels])
+        return np.asarray(by_season[ticks % self.period] + self.shifts(ticks))
 
     def draw(self, length: int, rng: np.random.Generator) -> Array:
         table = np.empty((length, self.series.size))
-        chances = self._shares[0] / self._shares[0].sum()
+        chances = self._shares / self._shares.sum()
         for t, (for_level, for_outcome) in enumerate(rng.random((length, 2))):
             level = _drawn(chances, for_level)
             values, probabilities = self._levels[t % self.period][level]
+            assert probabilities is not None
             table[t] = values[_drawn(probabilities, for_outcome)]
-            chances = self._transitions[(t + 1) % self.period][level]
+            chances = self.transitions(t + 1)[level]
         return table
 
     def title(self) -> str:

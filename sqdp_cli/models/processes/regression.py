@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, nnls
+from scipy.optimize import nnls
 
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.errors import InputError
+from sqdp_cli.models.processes import spreads
+from sqdp_cli.models.processes.history import lags_of, rows_by_season
+from sqdp_cli.models.processes.shocks import Shaping
 
-_SPARE_ROWS = 3  # of a season, beyond one for each lag
+SPARE_ROWS = 3  # of a season, beyond one for each lag
 _STABLE = 1 - 1e-6  # the most that a turn may leave of a deviation
-_LEAST_INTERCEPT = 0.05  # of the seasonal mean, in a fit that cannot go negative; it keeps the ratios moderate
-_MOST_LOSS = 0.1  # the share by which such a fit may raise the unexplained variance
-_LEAST_NOISE = 0.25  # of the residuals' variance, if the forecast alone has all the season's spread
+LEAST_INTERCEPT = 0.05  # of the seasonal mean, in a fit that cannot go negative; it keeps the ratios moderate
+MOST_LOSS = 0.1  # the share by which such a fit may raise the unexplained variance
 _SETTLING_TURNS = 20
 _MOST_STEPS = 2000  # in the search for the range of values
 
@@ -22,57 +24,75 @@ class Fit(NamedTuple):
 
     intercepts: Array
     coefficients: Array  # column k is that of the value k + 1 steps before
-    shocks: Array  # equally likely, in rising order, with the mean 0
+    shocks: Array  # in rising order, with the mean 0
     is_multiplicative: bool
     residuals: Array  # the shock at each time, or NaN
+    shaping: Shaping
     stays_positive: bool = False
 
 
 class Regression:
-    def __init__(self, label: str, values: Array, period: int, order: int, outcomes: int) -> None:
+    def __init__(self, label: str, values: Array, ticks: Array, period: int, order: int) -> None:
         self._label = label
         self._values = values
         self._period = period
         self._order = order
-        self._outcomes = outcomes
-        if period > len(values):
-            raise InputError(
-                f"too little data: '{label}' has {len(values):,} values, which is not one for each of {period:,} "
-                "seasons; give a longer history or a shorter `period`"
-            )
-        self._seasons = np.arange(len(values)) % period
-        padded = np.concatenate([np.full(order, np.nan), values])
-        self._lags = padded[order - 1 + np.arange(len(values))[:, None] - np.arange(order)]
+        self._seasons = ticks % period
+        self._lags = lags_of(values, ticks, order)
         is_whole = ~np.isnan(values) & ~np.isnan(self._lags).any(axis=1)
-        self._times = [season + period * np.flatnonzero(is_whole[season::period]) for season in range(period)]
+        by_season = rows_by_season(ticks, period)
+        self._by_season = [values[times] for times in by_season]
+        self._times = [times[is_whole[times]] for times in by_season]
         fewest = min(range(period), key=lambda season: len(self._times[season]))
-        if (count := len(self._times[fewest])) < order + _SPARE_ROWS:
+        if (count := len(self._times[fewest])) < order + SPARE_ROWS:
             raise InputError(
                 f"too little data: season {fewest + 1} of '{label}' has {count} values with their past, and order "
-                f"{order} needs {order + _SPARE_ROWS}; give a longer history, a lower `order` or a shorter `period`"
+                f"{order} needs {order + SPARE_ROWS}; give a longer history, a lower `order` or a shorter `period`"
             )
-        self.means = np.array([np.nanmean(values[season::period]) for season in range(period)])
-        self._variances = np.array([np.nanvar(values[season::period]) for season in range(period)])
+        self.means = np.array([np.nanmean(own) for own in self._by_season])
+        self.variances = np.array([np.nanvar(own) for own in self._by_season])
         self._lag_means = self.means[(np.arange(period)[:, None] - 1 - np.arange(order)) % period]
 
-    def best_fit(self) -> Fit:
+    def best_fit(self, outcomes: int, may_taper: bool) -> Fit:
+        """Return the first fit that keeps the seasonal spreads, or else the one that comes nearest."""
+        shapings = [Shaping(outcomes)]
+        if outcomes > 1:
+            shapings += [Shaping(outcomes, 0.0, 0.01, tapering) for tapering in ((1, 2, 3, 5) if may_taper else (1,))]
+        found = []
+        for shaping in shapings:
+            fit = self._first_form(shaping)
+            found.append((round(float(np.abs(self.misses(fit)).max()), 6), fit))
+            if found[-1][0] <= spreads.TOLERANCE:
+                break
+        return min(found, key=lambda pair: pair[0])[1]
+
+    def misses(self, fit: Fit) -> Array:
+        """Return for each season the share by which the fit's spread is over the history's."""
+        noise = np.array([[[fit.shaping.variance(shocks)]] for shocks in fit.shocks])
+        means, variances = self.means[:, None], self.variances[:, None]
+        settled = spreads.settled_variances(
+            fit.coefficients[:, None], means, variances, np.array([fit.is_multiplicative]), lambda s, *_: noise[s]
+        )
+        return spreads.misses(settled, variances)[:, 0]
+
+    def _first_form(self, shaping: Shaping) -> Fit:
         """Least squares with added shocks. A history with no negative value takes the first form that can have none."""
         free = np.array([np.linalg.lstsq(*self._deviations(season))[0] for season in range(self._period)])
-        self._check_stable(free)
-        added = self._with_shocks(free, is_multiplicative=False)
+        check_stable(f"'{self._label}'", free[:, None])
+        added = self._with_shocks(free, shaping, is_multiplicative=False)
         if np.nanmin(self._values) < 0:
             return added
         if self._stays_positive(added):
             return added._replace(stays_positive=True)
         closest = added
         if self._has_ratios(free):
-            closest = self._with_shocks(free, is_multiplicative=True)
+            closest = self._with_shocks(free, shaping, is_multiplicative=True)
             if self._stays_positive(closest):
                 return closest._replace(stays_positive=True)
         positive = np.array([self._positive_coefficients(season) for season in range(self._period)])
-        if self._unexplained(positive) > (1 + _MOST_LOSS) * self._unexplained(free):
+        if self._unexplained(positive) > (1 + MOST_LOSS) * self._unexplained(free):
             return closest
-        return self._with_shocks(positive, is_multiplicative=True)._replace(stays_positive=True)
+        return self._with_shocks(positive, shaping, is_multiplicative=True)._replace(stays_positive=True)
 
     def _deviations(self, season: int) -> tuple[Array, Array]:
         """Return the lags and the values less their seasonal means. What is only rounding counts as zero."""
@@ -83,29 +103,12 @@ class Regression:
         return deviations[:, :-1], deviations[:, -1]
 
     def _positive_coefficients(self, season: int) -> Array:
-        lags, values = self._deviations(season)
-        if not lags.any():
-            return np.zeros(self._order)
-        unit = np.abs(lags).max()
-        coefficients = nnls(lags / unit, values / unit)[0]
-        carried = coefficients @ self._lag_means[season]
-        allowed = (1 - _LEAST_INTERCEPT) * self.means[season]
-        return np.asarray(coefficients if carried <= allowed else coefficients * allowed / carried)
+        return positive_coefficients(*self._deviations(season), self._lag_means[season], self.means[season])
 
     def _unexplained(self, coefficients: Array) -> float:
         """The sum over the seasons of the share of the variance that is left."""
         pairs = zip(map(self._deviations, range(self._period)), coefficients, strict=True)
         return float(sum(np.var(values - lags @ own) / np.var(values) for (lags, values), own in pairs if values.any()))
-
-    def _check_stable(self, coefficients: Array) -> None:
-        turn = np.eye(self._order)
-        for own in coefficients:
-            turn = _companion(own) @ turn
-        if (growth := np.abs(np.linalg.eigvals(turn)).max(initial=0.0)) > _STABLE:
-            raise InputError(
-                f"the fit of '{self._label}' is explosive: each period multiplies a deviation by {growth:.4g}, so it "
-                "never fades. Take a trend out of the history, lower the `order`, or use a MarkovChain"
-            )
 
     def _intercepts(self, coefficients: Array) -> Array:
         """Return the intercepts that keep the seasonal means."""
@@ -118,34 +121,30 @@ class Regression:
 
     def _has_ratios(self, coefficients: Array) -> bool:
         """Whether the history's own forecasts keep clear of zero."""
-        return not (self._forecasts(coefficients) < _LEAST_INTERCEPT * self.means[self._seasons]).any()
+        return not (self._forecasts(coefficients) < LEAST_INTERCEPT * self.means[self._seasons]).any()
 
-    def _with_shocks(self, coefficients: Array, is_multiplicative: bool) -> Fit:
+    def _with_shocks(self, coefficients: Array, shaping: Shaping, is_multiplicative: bool) -> Fit:
         forecasts = self._forecasts(coefficients)
         residuals = self._values - forecasts
         if is_multiplicative:
             residuals = np.divide(residuals, forecasts, out=0 * residuals, where=forecasts > 0)
-        variances = [float(np.var(residuals[times])) for times in self._times]
-        rescaled = _as_ratios if is_multiplicative else _as_differences
-        shocks = [
-            rescaled(_slice_means(residuals[times], self._outcomes), variance)
-            for times, variance in zip(
-                self._times, self._keeping_spreads(coefficients, is_multiplicative, variances), strict=True
-            )
-        ]
-        return Fit(self._intercepts(coefficients), coefficients, np.array(shocks), is_multiplicative, residuals)
+        least = [shaping.least_noise * float(np.var(residuals[times])) for times in self._times]
+        variances = self._keeping_spreads(coefficients, is_multiplicative, least)
+        pairs = zip(self._times, variances, strict=True)
+        shocks = np.array([shaping.shocks(residuals[times], variance, is_multiplicative) for times, variance in pairs])
+        return Fit(self._intercepts(coefficients), coefficients, shocks, is_multiplicative, residuals, shaping)
 
-    def _keeping_spreads(self, coefficients: Array, is_multiplicative: bool, observed: list[float]) -> Array:
+    def _keeping_spreads(self, coefficients: Array, is_multiplicative: bool, least: list[float]) -> Array:
         """The variances of the shocks with which each season settles at the history's variance."""
         variances = np.zeros(self._period)
-        covariance = np.diag(self._variances[(-1 - np.arange(self._order)) % self._period])  # of the lags
+        covariance = np.diag(self.variances[(-1 - np.arange(self._order)) % self._period])  # of the lags
         for step in range(_SETTLING_TURNS * max(self._period, self._order)):
             season = step % self._period
             explained = coefficients[season] @ covariance @ coefficients[season]
             leverage = explained + self.means[season] ** 2 if is_multiplicative else 1.0
-            wanted = (self._variances[season] - explained) / leverage if leverage else 0.0
-            variances[season] = max(wanted, _LEAST_NOISE * observed[season])
-            companion = _companion(coefficients[season])
+            wanted = (self.variances[season] - explained) / leverage if leverage else 0.0
+            variances[season] = max(wanted, least[season])
+            companion = spreads.companion(coefficients[season][None])
             covariance = companion @ covariance @ companion.T
             covariance[:1, :1] += leverage * variances[season]
         return variances
@@ -159,8 +158,8 @@ class Regression:
     def _has_positive_ranges(self, fit: Fit) -> bool:
         """Widen a range for each season, from that of the history, until no ratio leads out of them."""
         period = self._period
-        low = np.array([np.nanmin(self._values[season::period]) for season in range(period)])
-        high = np.array([np.nanmax(self._values[season::period]) for season in range(period)])
+        low = np.array([np.nanmin(own) for own in self._by_season])
+        high = np.array([np.nanmax(own) for own in self._by_season])
         for _ in range(max(_MOST_STEPS // period, _SETTLING_TURNS)):
             before = np.concatenate([low, high])
             for season in range(period):
@@ -191,40 +190,24 @@ class Regression:
         return np.asarray(lowest)
 
 
-def _companion(coefficients: Array) -> Array:
-    """Return the matrix that takes the lags one step on."""
-    matrix = np.eye(len(coefficients), k=-1)
-    matrix[:1] = coefficients
-    return matrix
+def positive_coefficients(lags: Array, values: Array, lag_means: Array, mean: float) -> Array:
+    """Regress deviations with no negative coefficient, and leave some of the mean to the intercept."""
+    if not lags.any():
+        return np.zeros(lags.shape[1])
+    unit = np.abs(lags).max()
+    coefficients = nnls(lags / unit, values / unit)[0]
+    carried = coefficients @ lag_means
+    allowed = (1 - LEAST_INTERCEPT) * mean
+    return np.asarray(coefficients if carried <= allowed else coefficients * allowed / carried)
 
 
-def _slice_means(values: Array, count: int) -> Array:
-    """The means of so many equally likely slices of the values, from the lowest up."""
-    sums = np.concatenate([[0.0], np.sort(values).cumsum()]) / len(values)
-    return np.asarray(np.diff(np.interp(np.linspace(0, len(values), count + 1), np.arange(len(sums)), sums)) * count)
-
-
-def _as_differences(shocks: Array, variance: float) -> Array:
-    """Moved and stretched to the mean 0 and this variance."""
-    centred = shocks - shocks.mean()
-    return np.asarray(centred * np.sqrt(variance / centred.var()) if centred.var() > 1e-20 * variance else 0 * centred)
-
-
-def _as_ratios(shocks: Array, variance: float) -> Array:
-    """Give 1 + shock this variance by a factor and a power, which keep it from going negative."""
-    ratios = np.maximum(1 + shocks, 0.0)
-    ratios[ratios < 1e-12] = 0.0  # a power would magnify the rounding of a zero
-    if not ratios.any():
-        return 0 * shocks
-
-    def powered(power: float) -> Array:
-        raised = ratios**power
-        return np.asarray(raised / raised.mean() - 1)
-
-    def excess(power: float) -> float:
-        return float(powered(power).var() - variance)
-
-    least, most = 0.25, 4.0
-    if excess(least) >= 0 or excess(most) <= 0:
-        return powered(least if excess(least) >= 0 else most)
-    return powered(brentq(excess, least, most, xtol=1e-15))
+def check_stable(label: str, coefficients: Array) -> None:
+    """The coefficients go by season and series, and then as the lags do."""
+    turn = np.eye(coefficients.shape[2])
+    for own in coefficients:
+        turn = spreads.companion(own) @ turn
+    if (growth := np.abs(np.linalg.eigvals(turn)).max(initial=0.0)) > _STABLE:
+        raise InputError(
+            f"the fit of {label} is explosive: each period multiplies a deviation by {growth:.4g}, so it "
+            "never fades. Take a trend out of the history, lower the `order`, or use a MarkovChain"
+        )

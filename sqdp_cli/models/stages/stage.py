@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 RowsLike: TypeAlias = MatrixLike | Mapping[str, MatrixLike] | Sequence[Mapping[str, ArrayLike]]
 QuadraticLike: TypeAlias = HessianLike | Mapping[str, HessianLike]
+Outcomes: TypeAlias = Sequence[Mapping[str, MatrixLike]]
 
 
 class Noise:
@@ -102,9 +103,11 @@ class Stage:
     def from_cvxpy(
         problem: cvxpy.Problem,
         state: Mapping[str, tuple[cvxpy.Variable | cvxpy.Parameter | None, cvxpy.Expression | None]] | None = None,
-        outcomes: Sequence[Mapping[str, MatrixLike]] | Noise | None = None,
+        outcomes: Outcomes | Noise | Sequence[Outcomes | Noise] | None = None,
         probabilities: ArrayLike | None = None,
         discount: float = 1.0,
+        *,
+        max_outcomes: int | None = None,
     ) -> Stage:
         """Make a stage from a CVXPY problem. This needs the extra `sqdp[cvxpy]`.
 
@@ -113,11 +116,15 @@ class Stage:
                 keeps a copy.
             state: For each state's name, the pair of its sides: the Variable or Parameter that comes in, and the
                 affine expression that goes out. Either may be None. By default there is no state.
-            outcomes: A list of mappings from the names of Parameters to values, such as `independent` makes; or an
-                `Autoregression` or a `MarkovChain`. A Parameter that is left out keeps its `value`. By default the
+            outcomes: A list of mappings from the names of Parameters to values, such as `independent` makes; an
+                `Autoregression` or a `MarkovChain`; or a list of several of these, which are independent of each
+                other and name different Parameters. A Parameter that is left out keeps its `value`. By default the
                 stage is not random.
-            probabilities: One for each outcome. By default they are equal.
+            probabilities: One for each outcome, of the one list of mappings. By default they are equal.
             discount: It multiplies the cost of this stage and of all later ones. The default is 1.
+            max_outcomes: The most outcomes of a node in which several sources of noise are crossed. Beyond that a
+                stratified sample pairs them, and each keeps its own values and probabilities. The default is 100, or
+                twice the sum of their numbers of outcomes if that is more.
 
         Returns:
             A `Stage`, whose variables have their names and shapes from CVXPY.
@@ -145,7 +152,7 @@ class Stage:
             if error.name != "cvxpy":
                 raise
             raise InputError("Stage.from_cvxpy needs CVXPY; install it with: pip install 'sqdp[cvxpy]'") from None
-        stage: Stage = reader.stage_from(problem, state, outcomes, probabilities, discount)
+        stage: Stage = reader.stage_from(problem, state, outcomes, probabilities, discount, max_outcomes)
         return stage
 
 

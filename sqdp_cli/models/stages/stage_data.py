@@ -75,7 +75,7 @@ class StageData:
             if not isinstance(stage.outcomes, Iterable | None):
                 raise InputError("outcomes must be a list of mappings; a fitted process needs Stage.from_cvxpy")
             outcomes = [{}] if stage.outcomes is None else list(stage.outcomes)
-            self.probabilities = _probabilities(stage.probabilities, len(outcomes))
+            self.probabilities = checked_probabilities(stage.probabilities, len(outcomes))
         self.listed = []
         for j, outcome in enumerate(outcomes, 1):
             building.report(f"checking {label}, outcome {j}")
@@ -291,7 +291,7 @@ def _table(vectors: list[Array]) -> Array:
     return stacked[:1].copy() if (stacked == stacked[0]).all() else stacked
 
 
-def _probabilities(given: Any, count: int) -> Array:
+def checked_probabilities(given: Any, count: int) -> Array:
     if count == 0:
         raise InputError("outcomes is empty; leave it out for a stage with no randomness")
     if given is None:

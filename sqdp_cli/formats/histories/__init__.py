@@ -1,0 +1,1 @@
+"""Histories from CSV files, as people export them."""
