@@ -10,6 +10,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sqdp_cli.api.baselines import perfect_foresight as perfect_foresight, rolling_horizon as rolling_horizon
+    from sqdp_cli.api.comparing import compare as compare
     from sqdp_cli.api.deterministic import minimize as minimize, qcsc as qcsc
     from sqdp_cli.api.policy import Policy as Policy, Value as Value
     from sqdp_cli.api.stochastic import Training as Training, train as train
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from sqdp_cli.models.risk.mean_and_tail import Risk as Risk
     from sqdp_cli.models.stages.stage import Stage as Stage
     from sqdp_cli.models.two_stage import TwoStageModel as TwoStageModel
+    from sqdp_cli.reports.comparison import Comparison as Comparison
     from sqdp_cli.solvers.programs.hessian import DiagonalPlusLowRank as DiagonalPlusLowRank
     from sqdp_cli.solvers.programs.sets import Ball as Ball
 
@@ -32,6 +35,9 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `sqdp --help` does not wait for NumPy.
 _HOMES = {
+    "api.baselines": ("perfect_foresight", "rolling_horizon"),
+    "api.comparing": ("compare",),
+    "reports.comparison": ("Comparison",),
     "api.deterministic": ("minimize", "qcsc"),
     "api.policy": ("Policy", "Value"),
     "models.risk.mean_and_tail": ("Risk",),

@@ -185,17 +185,24 @@ def simulate(
     multipliers: Annotated[bool, Option("--multipliers", help="Add the constraints' multipliers to the file.")] = False,
     tail: Annotated[float, Option(metavar="0..1", help="The share of worst paths in the tail's mean.")] = 0.05,
     stages: Annotated[int | None, Option(metavar="N", help="The length of a path on a cycle.")] = None,
+    history: Annotated[list[Path] | None, Option(metavar="FILE", help="Back-test on this CSV file instead.")] = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    compare: Annotated[bool, Option("--compare", help="Add a rolling horizon and perfect foresight.")] = False,
+    lookahead: Annotated[int | None, Option(metavar="N", help="The rolling horizon's later stages.")] = None,
+    threads: Annotated[int, Option(min=1, max=1024, metavar="N", help="Spread a comparison over so many cores.")] = 1,
     out: Out = None,
 ) -> None:
     """Follow a saved policy: trajectories, costs, marginal values and fan plots."""
     with _exit_codes():
         from sqdp_cli.commands.opening import Source
-        from sqdp_cli.commands.simulate import simulate
+        from sqdp_cli.commands.simulate import Request, simulate
 
         options = {"samples": samples, "seed": seed, "tail": tail, "multipliers": multipliers, "stages": stages}
-        simulate(
-            Source(model, core, time, outcomes, arguments or []), policy, trust, options, validation, plot or [], out
+        request = Request(
+            options, validation, history or [], dayfirst, decimal, plot or [], compare, lookahead, threads
         )
+        simulate(Source(model, core, time, outcomes, arguments or []), policy, trust, request, out)
 
 
 @app.command()

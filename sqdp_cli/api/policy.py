@@ -1,53 +1,26 @@
-"""Querying, simulating and saving policies."""
+"""Querying and saving a trained policy."""
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
-import numpy as np
-from pydantic import Field
-
-from sqdp_cli.core import limits
+from sqdp_cli.api.deciding import Deciding
 from sqdp_cli.core.arrays import Array, VectorLike
-from sqdp_cli.core.errors import InputError, RunError, located
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.core.files import write_atomically
-from sqdp_cli.core.parameters import Count, Fraction, NonNegative, Parameters, Seed, validate
-from sqdp_cli.evaluation.simulating import simulate
-from sqdp_cli.evaluation.simulation import Simulation
-from sqdp_cli.methods.base import Context
-from sqdp_cli.models.graphs.graph import Graph, Node
-from sqdp_cli.models.graphs.multistage import MultistageModel, Scenario, graph_of
-from sqdp_cli.models.graphs.scenarios import Given, Scenarios, from_scenarios
-from sqdp_cli.models.graphs.situations import own_layout, situation, with_start
-from sqdp_cli.models.graphs.windows import from_history
+from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
+from sqdp_cli.models.graphs.situations import own_layout, situation
 from sqdp_cli.models.processes.history import HistoryLike
-from sqdp_cli.models.stages.vector_map import flattened
 from sqdp_cli.policies import policy_file
-from sqdp_cli.policies.contract import Decided, Move
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.cut_policy import CutPolicy
-from sqdp_cli.policies.multipliers import Multipliers, multipliers_of
-from sqdp_cli.policies.node_problem import in_words
 from sqdp_cli.policies.reusing import with_borrowed_cuts
 from sqdp_cli.policies.values import curvature_at, value_at
-from sqdp_cli.runs.display import is_quiet, shown_share
-from sqdp_cli.runs.driver import blas
-from sqdp_cli.solvers.programs.program import INFEASIBLE
 from sqdp_cli.solvers.solver import Solver
-
-_FIRST = np.zeros(1, dtype=int)
-
-
-class _Simulating(Parameters):
-    samples: Count = Field(le=10**7)
-    seed: Seed
-    confidence: Fraction
-    tail: NonNegative = Field(le=1)
-    stages: Annotated[int, Field(ge=1, le=limits.SIMULATED_STAGES)] | None
 
 
 class Value(NamedTuple):
@@ -69,7 +42,7 @@ class Value(NamedTuple):
     slope: dict[str, Array] | Array
 
 
-class Policy:
+class Policy(Deciding):
     """A rule that decides in any stage, state and outcome. `train` and `Policy.load` make one.
 
     Stages and outcomes count from 1. The examples of the methods go on from this one.
@@ -132,50 +105,6 @@ class Policy:
         """
         write_atomically(Path(path), policy_file.dumps(self._cost_to_go))
 
-    def decide(
-        self,
-        stage: int | str,
-        state: VectorLike | None = None,
-        outcome: int | Mapping[str, Any] | None = None,
-        *,
-        multipliers: bool = False,
-        past: HistoryLike | None = None,
-    ) -> dict[str, Any]:
-        """Make a stage's decision, once its outcome has been seen.
-
-        Args:
-            stage: The stage's number, or a node's name.
-            state: The incoming state, by name or as a vector. For a first stage the default is the initial state.
-            outcome: The number of one of the stage's outcomes, or a mapping in their form with any values. The
-                default, None, is for a stage that is not random.
-            multipliers: Whether to add the entry "multipliers", which says for each constraint how the stage's
-                value changes with its right-hand side. It lists each entry, as "balance[2]", and gives all of them in
-                the constraint's shape under "balance". The default is False.
-            past: The values of a fitted process before this stage, as a history with the oldest row first. An
-                `Autoregression` needs them. If they have dates, they must end in the season before the stage's. For
-                the first stage the default is the model's past.
-
-        Returns:
-            The stage's variables by name, in their shapes.
-
-        Raises:
-            InputError: The stage, the state or the outcome is missing or does not fit the model.
-            RunError: No decision is feasible, or no solver finds one.
-
-        Example:
-            >>> print(f"{policy.decide(2, {'stock': 1}, {'b_eq': 2.5})['order']:.2f}")
-            1.50
-        """
-        n, decided = decided_by(self, stage, state, outcome, past)
-        node = self._cost_to_go.graph.nodes[n]
-        if multipliers and "multipliers" in node.data.variables.sizes:
-            raise InputError(f"{node.label}: a variable is named 'multipliers', so they cannot be listed beside it")
-        named = node.data.variables.split(decided.decisions.variables[0] * node.stage.variable_units + 0.0)
-        if multipliers:
-            found = multipliers_of(decided, _FIRST)
-            named["multipliers"] = Multipliers({name: float(values[0]) for name, values in found.items()})
-        return named
-
     def value(self, stage: int | str, state: VectorLike | None = None, *, past: HistoryLike | None = None) -> Value:
         """Give the cost from a stage on, before its outcome is seen, and its slope in the incoming state.
 
@@ -202,74 +131,11 @@ class Policy:
         """
         graph = self._cost_to_go.graph
         nodes, given_state = situation(graph, stage, state, past)
-        problems = self._deciding().problems
         for n in nodes:
-            _check_has_cuts(problems.cost_to_go, n)
-        value, slope = value_at(problems, nodes, given_state)
+            self._check_node(n)
+        value, slope = value_at(cast(CutPolicy, self._warm()).problems, nodes, given_state)
         layout = own_layout(graph, next(iter(nodes)))
         return Value(value, layout.split(slope) if isinstance(state, Mapping | None) else slope[: layout.size])
-
-    def simulate(
-        self,
-        samples: int = 1000,
-        *,
-        seed: int = 0,
-        confidence: float = 0.95,
-        scenarios: Sequence[Scenario] | None = None,
-        tail: float = 0.05,
-        multipliers: bool = False,
-        stages: int | None = None,
-        history: HistoryLike | None = None,
-        initial_state: VectorLike | None = None,
-        past: HistoryLike | None = None,
-        progress: bool | None = None,
-    ) -> Simulation:
-        """Follow the policy on fresh sample paths, on given scenarios, or through a history.
-
-        Args:
-            samples: The number of paths, 1,000 by default.
-            seed: The seed of the paths, 0 by default. They are independent of those of training.
-            confidence: The level of the interval around the mean, 0.95 by default.
-            scenarios: Paths to follow, in the form of a model's `validation_scenarios`. By default paths are sampled.
-            tail: The share of the worst paths that `tail_mean` averages, 0.05 by default.
-            multipliers: Whether to keep the multipliers of the constraints. The default is False.
-            stages: The length of a sampled path. By default it is the whole horizon, and on a cycle so many stages
-                that the discount leaves out 0.01% of the weight. It is also the length of a window of `history`,
-                where the default on a cycle is one turn, or as many as bring the seasons round.
-            history: Observed values for a back-test, in the form that `Autoregression.fit` takes. There is a path for
-                each window that starts in the model's first season, has its past, and has no gap. By default there
-                is none.
-            initial_state: Where all paths start. The default is the model's.
-            past: The values of a fitted process before the first stage, as in `decide`. The default is the model's.
-            progress: Whether a long simulation shows on standard error how far it is. By default it does so in a
-                terminal or a notebook.
-
-        Returns:
-            A `Simulation`. A path on which no decision is feasible raises no error, and is counted in `failures`.
-
-        Raises:
-            InputError: An argument is out of range, a scenario does not fit the model, or the result would hold more
-                than 400 million numbers.
-            RunError: No solver can solve a stage.
-
-        Example:
-            >>> simulation = policy.simulate(1000)
-            >>> abs(simulation.mean - 9.75) < 2 * simulation.half_width
-            True
-            >>> print(f"{policy.simulate(scenarios=[[{'b_eq': 3}, {'b_eq': 2}]]).mean:.2f}")
-            13.00
-        """
-        given = validate(
-            _Simulating, {"samples": samples, "seed": seed, "confidence": confidence, "tail": tail, "stages": stages}
-        )
-        graph = self._cost_to_go.graph
-        if initial_state is not None or past is not None:
-            graph = with_start(graph, initial_state, past)
-        paths = _given_paths(graph, scenarios, history, past, given.stages) or given.samples
-        policy = CutPolicy(with_borrowed_cuts(replace(self._cost_to_go, graph=graph)), Solver())
-        rng = Context(seed=given.seed).rng("evaluation")
-        with blas().limit(limits=1), shown_share("simulation", is_quiet(progress)) as report:
-            return simulate(policy, paths, rng, given.confidence, given.tail, multipliers, given.stages, report)
 
     def curvature(self, stage: int | str) -> Array:
         """Give the curvature of the cuts on a stage's value.
@@ -295,70 +161,20 @@ class Policy:
         size = own_layout(graph, n).size
         return curvature.rescaled(1 / graph.nodes[n].stage.incoming_units, graph.cost_unit).dense()[:size, :size]
 
-    def _deciding(self) -> CutPolicy:
-        """The solvers stay warm from call to call. Each thread has its own."""
-        live = vars(self).get("_live") or vars(self).setdefault("_live", threading.local())
-        if not hasattr(live, "deciding"):
-            live.deciding = CutPolicy(with_borrowed_cuts(self._cost_to_go), Solver())
-        deciding: CutPolicy = live.deciding
-        return deciding
+    @property
+    def _graph(self) -> Graph:
+        return self._cost_to_go.graph
+
+    def _decider(self, graph: Graph, solver: Solver) -> CutPolicy:
+        return CutPolicy(with_borrowed_cuts(replace(self._cost_to_go, graph=graph)), solver)
+
+    def _check_node(self, node: int) -> None:
+        if cast(CutPolicy, self._warm()).cost_to_go.is_bare(node):
+            label = self._graph.nodes[node].label
+            raise InputError(f"{label} cannot be reached from where training started, so it has been given no cuts")
 
 
 def policy_of(cost_to_go: CostToGo) -> Policy:
     policy = Policy()
     policy._cost_to_go = cost_to_go
     return policy
-
-
-def decided_by(policy: Policy, stage: Any, state: Any, outcome: Any, past: Any) -> tuple[int, Decided]:
-    """Return the node and the feasible decision for the arguments of `Policy.decide`."""
-    graph = policy._cost_to_go.graph
-    if hasattr(outcome, "to_dict"):
-        outcome = cast(Any, outcome).to_dict()  # a row of a DataFrame
-    nodes, given_state = situation(graph, stage, state, past, outcome)
-    n = max(nodes, key=nodes.__getitem__)
-    node = graph.nodes[n]
-    deciding = policy._deciding()
-    _check_has_cuts(deciding.cost_to_go, n)
-    incoming = given_state / node.stage.incoming_units
-    if isinstance(outcome, Mapping):
-        given = Given(n, _FIRST, flattened([outcome]), lambda path: outcome, lambda path: node.label)
-        decided = deciding.decide(Move(0, n, _FIRST, given), incoming[None])
-    else:
-        decided = deciding.decide_listed(n, _outcome_index(node, outcome), incoming)
-    assert decided.outcomes is not None
-    if not decided.decisions.is_feasible:
-        raise RunError(in_words(node.label, decided.stage, decided.outcomes[0], incoming, INFEASIBLE))
-    return n, decided
-
-
-def _check_has_cuts(cost_to_go: CostToGo, node: int) -> None:
-    if cost_to_go.is_bare(node):
-        label = cost_to_go.graph.nodes[node].label
-        raise InputError(f"{label} cannot be reached from where training started, so it has been given no cuts")
-
-
-def _outcome_index(node: Node, number: object) -> int:
-    count = len(node.data.listed)
-    if number is None and count > 1:
-        raise InputError(f"{node.label}: give an outcome: a number from 1 to {count}, or its data")
-    if number is None:
-        return 0
-    if not isinstance(number, int | np.integer) or not 1 <= number <= count:
-        raise InputError(f"{node.label}: outcome must be a whole number from 1 to {count}, not {number!r}")
-    return int(number) - 1
-
-
-def _given_paths(graph: Graph, scenarios: Any, history: Any, past: Any, stages: int | None) -> Scenarios | None:
-    if history is not None:
-        if scenarios is not None or past is not None:
-            raise InputError("a `history` brings its own paths and their past; leave `scenarios` and `past` out")
-        with located("history"):
-            return from_history(graph, history, stages)
-    if scenarios is None:
-        return None
-    if not len(scenarios):
-        raise InputError("scenarios must hold at least one scenario")
-    if stages is not None:
-        raise InputError("`stages` is for sampled paths; a given scenario has its own length")
-    return from_scenarios(graph, scenarios)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqdp_cli.api.policy import decided_by, policy_of
+from sqdp_cli.api.deciding import decided_by
+from sqdp_cli.api.policy import policy_of
 from sqdp_cli.commands.build_progress import watched_build
 from sqdp_cli.commands.opening import Source, as_multistage, open_model
 from sqdp_cli.core import names

@@ -156,3 +156,9 @@ class GrowingArray:
     def replace(self, rows: Array) -> None:
         self._storage = np.concatenate([rows, np.empty((16, *rows.shape[1:]))])
         self.rows = self._storage[: len(rows)]
+
+
+def weighted_mean(vectors: Any, shares: Array) -> Array:
+    """What all have alike stays exact, and what cannot happen does not count even if it is infinite."""
+    table = np.asarray(vectors, dtype=float)[shares > 0]
+    return np.where((table == table[0]).all(axis=0), table[0], np.tensordot(shares[shares > 0], table, 1))

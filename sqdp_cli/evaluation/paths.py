@@ -1,6 +1,6 @@
 """Paths that take one branch a stage: sampled ones, and given ones. Their outcomes never depend on the policy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.graphs.layers import Layer, NodeStates
 from sqdp_cli.models.graphs.scenarios import Scenarios
 from sqdp_cli.policies.contract import Move
+from sqdp_cli.policies.node_pool import NodePool
 
 Draw = Callable[[int, Layer, Array, Array], Array]  # a branch for each path, from the stage, layer, rows and paths
 ENDED = -1
@@ -48,7 +49,7 @@ class SampledPaths(_SinglePaths):
         moves = []
         for layer, paths in self._layers.split(self.nodes) if stage < self._stages else []:
             rows = self._layers.row_of[self.nodes[paths]]
-            taken = self._draw(stage, layer, rows, paths)
+            taken = self._take(stage, layer, rows, paths)
             self.discounts[paths] *= layer.discounts[rows, taken]
             self.nodes[paths] = layer.branch_nodes[taken]
             is_going = self.sources[paths] != ENDED
@@ -56,6 +57,9 @@ class SampledPaths(_SinglePaths):
                 is_there = is_going & (layer.branch_nodes[taken] == node)
                 moves.append(self._move(stage, node, paths[is_there], layer.branch_outcomes[taken[is_there]]))
         return moves
+
+    def _take(self, stage: int, layer: Layer, rows: Array, paths: Array) -> Array:
+        return self._draw(stage, layer, rows, paths)
 
     def _move(self, stage: int, node: int, paths: Array, outcomes: Array) -> Move:
         sources = self.sources[paths]
@@ -73,6 +77,36 @@ def by_the_model(graph: Graph, count: int, rng: np.random.Generator) -> Draw:
 
 def sampled_paths(graph: Graph, count: int, stages: float, rng: np.random.Generator) -> SampledPaths:
     return SampledPaths(graph, graph.at_root(1), np.zeros(count, dtype=int), stages, by_the_model(graph, count, rng))
+
+
+class ControlledPaths(SampledPaths):
+    """These paths also add up their luck, which is the pools' value of each branch taken less that of the mean one.
+
+    Its expectation is zero for any policy that does not see the future, so it serves as a control variate.
+    """
+
+    def __init__(self, graph: Graph, pools: Mapping[int, NodePool], sources: Array, stages: float, draw: Draw) -> None:
+        super().__init__(graph, graph.at_root(sources.max() + 1), sources, stages, draw)
+        self.luck = np.zeros(len(sources))
+        self._graph = graph
+        self._pools = pools
+
+    def going_on(self, reached: Reached) -> slice:
+        self._states = reached.states
+        return super().going_on(reached)
+
+    def _take(self, stage: int, layer: Layer, rows: Array, paths: Array) -> Array:
+        taken = super()._take(stage, layer, rows, paths)
+        sources, places = np.unique(self.sources[paths], return_inverse=True)
+        values = np.zeros((len(sources), len(layer.branch_nodes)))
+        for node, columns in zip(layer.successors, layer.columns, strict=True):
+            if node in self._pools:
+                states = self._states[sources, : self._graph.nodes[node].data.incoming.size]
+                values[:, columns] = np.nan_to_num(self._pools[node].minorants(states).values, neginf=0.0)
+        values = values[places] * layer.discounts[rows]
+        surprises = values[np.arange(len(paths)), taken] - np.vecdot(layer.probabilities[rows], values)
+        self.luck[paths] += self.discounts[paths] * surprises
+        return taken
 
 
 class GivenPaths(_SinglePaths):

@@ -25,18 +25,21 @@ CAVEATS: dict[Fit, str] = {
 def copy_for(cost_to_go: CostToGo, graph: Graph) -> CostToGo:
     """Return a copy for training on the same model, perhaps from another start."""
     trained = cost_to_go.graph
-    is_same = trained.fingerprint == graph.fingerprint
-    units = [node.stage.units for node in trained.nodes]
-    if not is_same:
-        sketches = sketches_of(trained, units, trained.cost_unit)
-        if difference := first_difference(sketches, units, trained.cost_unit, graph):
-            raise InputError(f"the policy was trained on another model: the first difference is in {difference}")
+    check_same_model(trained, graph, "the policy was trained on")
     check_same_risk(trained, graph)
     check_bound(cost_to_go, graph)
     copied = cost_to_go.copy(graph)
-    if not is_same:
+    if trained.fingerprint != graph.fingerprint:
         check_initial_bounds(copied)
     return copied
+
+
+def check_same_model(own: Graph, graph: Graph, subject: str) -> None:
+    """The two may differ in their start, their risk measure and by rounding."""
+    if own.fingerprint != graph.fingerprint:
+        units = [node.stage.units for node in own.nodes]
+        if difference := first_difference(sketches_of(own, units, own.cost_unit), units, own.cost_unit, graph):
+            raise InputError(f"{subject} another model: the first difference is in {difference}")
 
 
 def first_difference(sketches: Array, units: list[Array], cost_unit: float, graph: Graph) -> str | None:

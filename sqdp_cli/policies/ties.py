@@ -72,11 +72,11 @@ def restart_of(graph: Graph, node: int, program: Parametric) -> Restart:
     """Return where near ties start from. Outcomes that are given share the listed ones' basis if they can."""
     listed = graph.nodes[node].stage.program
     if program is listed or program.has_matrices_of(listed):
-        return Restart(_typical_state(graph, node), listed.tables[0].take([0]))
+        return Restart(typical_state(graph, node), listed.tables[0].take([0]))
     return Restart(None, program.tables[0].take([0]))
 
 
-def _typical_state(graph: Graph, node: int) -> Array:
+def typical_state(graph: Graph, node: int) -> Array:
     """Return a typical incoming state that depends on the stages alone: the middle of its bounds, or else near zero."""
     if not graph.predecessors[node]:
         return graph.initial_state if node in graph.arcs[ROOT] else np.zeros(graph.nodes[node].data.incoming.size)

@@ -20,7 +20,7 @@ def trajectories_csv(simulation: Simulation, names_nodes: bool) -> str:
     return csv_text(list(columns), ([None if value != value else value for value in row] for row in rows))
 
 
-def draw_fans(path: Path, title: str, series: dict[str, Array]) -> None:
+def draw_fans(path: Path, title: str, series: dict[str, Array], first_stage: int) -> None:
     chosen = list(series.items())[:_MOST_PANELS]
     if len(chosen) < len(series):
         title += f" ({len(chosen)} of {len(series)} plots)"
@@ -29,7 +29,7 @@ def draw_fans(path: Path, title: str, series: dict[str, Array]) -> None:
             # On a cycle, the few longest paths would make a ragged tail.
             counts = np.isfinite(whole).sum(axis=0)
             values = whole[:, : 1 + np.flatnonzero(counts >= _FEWEST_SHOWN * counts.max())[-1]]
-            stages = np.arange(1, values.shape[1] + 1)
+            stages = first_stage + np.arange(values.shape[1])
             for low, high, alpha in ((5, 95, 0.15), (25, 75, 0.35)):
                 band = np.nanpercentile(values, [low, high], axis=0)
                 each.fill_between(stages, *band, color="#0072B2", alpha=alpha, linewidth=0, label=f"{low}% to {high}%")

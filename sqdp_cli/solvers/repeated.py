@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sqdp_cli.core.arrays import Array
-from sqdp_cli.solvers.backends.base import Backend, Instances
+from sqdp_cli.solvers.backends.base import Backend, Instances, is_settled
 from sqdp_cli.solvers.backends.faces import Faces
 from sqdp_cli.solvers.backends.kernel import WarmKernel, suits_kernel as suits_kernel
 from sqdp_cli.solvers.backends.libraries import Libraries
@@ -90,6 +90,12 @@ class RepeatedProblem:
             decisions, misses = self.kernel.solve_table(states, table, constants, tilts)
             if not misses:
                 return decisions
+        elif tilts is None or len(tilts) == 1:
+            instances = Instances(np.arange(len(states)), states, np.zeros(len(states), dtype=int), tilts, None)
+            decisions = self._libraries.family(0).solve(instances, table)
+            if decisions.is_feasible and is_settled(decisions).all():
+                change = constants - self.data.constants
+                return decisions._replace(cost=decisions.cost + change, bound=decisions.bound + change)
         each = np.arange(len(states))
         data = replace(self.data, tables=[table], members=[each.tolist()], constants=constants)
         tilts = None if tilts is None else np.broadcast_to(tilts, data.costs.shape).copy()

@@ -9,7 +9,7 @@ from conftest import ROOT
 PACKAGE = ROOT / "sqdp_cli"
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 LAYERS = ["core", "solvers", "cuts", "models", "formats", "problems", "policies", "evaluation", "training", "methods"]
-LAYERS += ["runs", "api", "experiments", "reports", "commands", "cli"]
+LAYERS += ["runs", "experiments", "reports", "api", "commands", "cli"]
 
 
 def name_of(path):

@@ -9,7 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqdp_cli.core import building, names
-from sqdp_cli.core.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, rescaled, stack
+from sqdp_cli.core.arrays import (
+    Array,
+    Matrix,
+    as_bounds,
+    as_matrix,
+    as_numbers,
+    as_vector,
+    dense,
+    rescaled,
+    stack,
+    weighted_mean,
+)
 from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.stages.layout import Layout
@@ -109,6 +120,13 @@ class StageData:
             if len(set(map(signature, parts))) == 1 and (columns := flattened(parts)) is not None:
                 found |= dict(zip(names_of(parts[0]), columns, strict=True))
         return {name: values for name, values in found.items() if name.partition(".")[0] not in _MATRIX_KEYS}
+
+    def mean_values(self) -> dict[str, Array] | None:
+        """Return the means of the values that a template's outcomes set. Return None if they set anything else."""
+        named = {name for each in self._stage.outcomes or [] for name in names_of(each)}
+        if not isinstance(self._stage, TemplateStage) or named != self.random_values.keys():
+            return None
+        return {name: weighted_mean(values, self.probabilities) for name, values in self.random_values.items()}
 
     def values_beside(self, taken: Collection[str]) -> dict[str, Array]:
         """What all outcomes set alike, apart from the taken keys. Any other key that they set is an error."""

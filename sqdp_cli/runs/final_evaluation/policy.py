@@ -10,9 +10,10 @@ from sqdp_cli.core import limits
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.errors import RunError, TimeLimitError
 from sqdp_cli.evaluation.gap_meter import GapMeter, Measurement
+from sqdp_cli.evaluation.path_set import simulated_stages
 from sqdp_cli.evaluation.paths import sampled_paths
 from sqdp_cli.evaluation.sampled_cost import SAMPLES
-from sqdp_cli.evaluation.simulating import simulated_stages, tail_mean, total_costs
+from sqdp_cli.evaluation.simulating import tail_mean, total_costs
 from sqdp_cli.evaluation.sizing import FEWEST_PATHS, Size
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.stages.layout import Layout

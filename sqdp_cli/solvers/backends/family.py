@@ -55,10 +55,13 @@ class Family:
         typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         return _TILT * float(np.clip(typical, 1, _MOST_TYPICAL))
 
-    def solve(self, instances: Instances) -> Decisions:
-        """Return the best answers, whatever their errors. Raises UnsolvedError for an unbounded instance."""
+    def solve(self, instances: Instances, table: Batch | None = None) -> Decisions:
+        """Return the best answers, whatever their errors. Raises UnsolvedError for an unbounded instance.
+
+        A table has the vectors of each instance, in place of its outcome's.
+        """
         program, k = self._program, self._data.given
-        v, table, batch = self._put_in(instances)
+        v, table, batch = self._put_in(instances, table)
         constants = self._data.constants[instances.outcomes]
         offset = np.vecdot(v, table.cost + 0.5 * program.hessian.times(v)) + constants
         try:
@@ -80,11 +83,12 @@ class Family:
     def describe(self, one: Instances) -> str:
         return describe(self._subproblem.program, self._affine_cuts, self._put_in(one)[2])
 
-    def _put_in(self, instances: Instances) -> tuple[Array, Batch, Batch]:
+    def _put_in(self, instances: Instances, table: Batch | None = None) -> tuple[Array, Batch, Batch]:
         """Return the points (state, 0), the outcomes' vectors, and the vectors of the subproblem in z."""
         _, states, outcomes, tilts, box = instances
         program, k = self._program, self._data.given
-        table = self._table.take([self._place[outcome] for outcome in outcomes.tolist()])
+        if table is None:
+            table = self._table.take([self._place[outcome] for outcome in outcomes.tolist()])
         v = np.zeros((len(outcomes), program.size))
         v[:, :k] = states
         cost = table.cost + program.hessian.times(v)
