@@ -4,7 +4,20 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, clusters, cones, graphs, modelling, planning, ratios, sampling, scaling, trees
+from benchmarks import (
+    accuracy,
+    clusters,
+    comparisons,
+    cones,
+    graphs,
+    heuristics,
+    modelling,
+    planning,
+    ratios,
+    sampling,
+    scaling,
+    trees,
+)
 
 BENCHMARKS = {
     each.__name__: each
@@ -19,6 +32,10 @@ BENCHMARKS = {
         graphs.to_error,
         graphs.markov,
         planning.planning,
+        planning.gaps_in_time,
+        comparisons.comparisons,
+        comparisons.rolling,
+        heuristics.heuristics,
         modelling.cvxpy_stages,
         cones.cones,
         sampling.sampled,

@@ -1,9 +1,13 @@
 """Times to a measured gap on planning models. Each function yields the rows of a table."""
 
 import time
+from pathlib import Path
+
+import numpy as np
 
 from benchmarks import planning_models as models, product
 from sqdp_cli import Risk, train
+from sqdp_cli.reports.style import panels
 from sqdp_cli.solvers.kernel import host
 
 # Each has a relative tolerance, and a time limit in seconds.
@@ -13,7 +17,15 @@ CASES = {
     "hydrothermal, 60 months": (models.hydrothermal, 1e-2, 45),
     "hydrothermal, Risk(0.5, 0.2)": (lambda: models.hydrothermal(Risk(0.5, 0.2)), 1e-2, 45),
     "national, 150 reservoirs": (models.national, 1e-2, 60),
+    "warehouse, 25 states": (models.warehouse, 1e-2, 20),
 }
+PLOTTED = {
+    "hydrothermal, 8 states": models.hydrothermal,
+    "warehouse, 25 states": models.warehouse,
+    "national, 150 states": models.national,
+}
+_SECONDS = (4, 10, 25)
+_PLOT = Path(__file__).parents[1] / "docs" / "gap-against-time.png"
 
 
 def _train(name):
@@ -33,3 +45,26 @@ def planning():
     yield "model", "tolerance", "status", "CPU (s)", "iterations", "bound", "gap", "gap limit", "peak memory (MB)"
     for name, (_, tolerance, _) in CASES.items():
         yield name, f"{tolerance:.1%}", *product.in_a_fresh_process(_train, name)
+
+
+def _gap_after(name, passes, seconds):
+    model = PLOTTED[name]()
+    host.load()
+    found = train(model, passes=passes, time_limit=seconds)
+    return found.gap / found.lower_bound
+
+
+def gaps_in_time():
+    """The measured gap over the bound at several time limits. This also draws docs/gap-against-time.png"""
+    yield "model", "passes", *(f"{seconds} s" for seconds in _SECONDS)
+    with panels(_PLOT, len(PLOTTED), "The policy's gap against the time limit") as axes:
+        for each, name in zip(axes, PLOTTED, strict=True):
+            for passes in ("pooled", "rounds"):
+                gaps = [product.in_a_fresh_process(_gap_after, name, passes, seconds) for seconds in _SECONDS]
+                each.loglog(_SECONDS, 100 * np.array(gaps), "o-", label=passes)
+                yield name, passes, *(f"{gap:.1%}" for gap in gaps)
+            each.set(title=name, xlabel="seconds", ylabel="gap (% of the bound)")
+            each.set_xticks(_SECONDS, map(str, _SECONDS))
+            each.tick_params(axis="x", which="minor", labelbottom=False)
+            each.yaxis.set_major_formatter("{x:g}")
+            each.yaxis.set_minor_formatter("{x:g}")

@@ -1,12 +1,17 @@
 """Models of the kinds and sizes that people plan with. All data are synthetic and seeded."""
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 from scipy.stats import norm
 
-from sqdp_cli import MultistageModel, Stage
+from sqdp_cli import Autoregression, MultistageModel, Stage
 
 LEVELS = 10  # of the price
+# The warehouse's products sell so many units on a usual day.
+USUAL = np.array([36.0, 22, 9, 4, 1])
+DAYS, LEAD, LORRY = 28, 3, 92
+HOLDING, LOST = 0.1, 3.0
 
 
 def _price_chain():
@@ -161,3 +166,23 @@ def national(reservoirs=150, months=24, outcomes=20):
         )
 
     return MultistageModel([stage(t, outcomes if t else 1) for t in range(months)], {"stored": 0.5 * storage})
+
+
+def warehouse(outcomes=15):
+    """Five products share one lorry a day, and arrive three days after their order. Demand is fitted to past sales."""
+    rng = np.random.default_rng(0)
+    mood, sales = np.zeros(len(USUAL)), []
+    for weekday in np.tile([0.9, 0.9, 1, 1.1, 1.4, 1.5, 0.3], 150):
+        mood = 0.7 * mood + 0.15 * rng.normal(size=len(USUAL))
+        sales.append(rng.poisson(weekday * USUAL * np.exp(mood)))
+    count = len(USUAL)
+    stock_in, coming_in, demand = cp.Variable(count), cp.Variable(LEAD * count), cp.Parameter(count, name="demand")
+    stock, order, lost = (cp.Variable(count, name=name, nonneg=True) for name in ("stock", "order", "lost"))
+    day = cp.Problem(
+        cp.Minimize(cp.sum(HOLDING * stock + LOST * lost)),
+        [stock - lost == stock_in + coming_in[:count] - demand, lost <= demand, cp.sum(order) <= LORRY],
+    )
+    state = {"stock": (stock_in, stock), "coming": (coming_in, cp.hstack([coming_in[count:], order]))}
+    process = Autoregression.fit({"demand": np.array(sales, dtype=float)}, period=7, outcomes=outcomes)
+    start = {"stock": 2 * USUAL, "coming": np.tile(USUAL, LEAD)}
+    return MultistageModel([Stage.from_cvxpy(day, state, process)] * DAYS, start)

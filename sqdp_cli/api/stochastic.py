@@ -156,7 +156,9 @@ def train(
 
     Options for "sqdp" and "sddp":
         passes: How an iteration goes. "paper" takes one path forward and backward. "rounds" takes many paths at
-            once, with sweeps if there are few states, and level steps on two stages. The default, "auto", chooses.
+            once, with sweeps if there are few states, and level steps on two stages. "pooled" keeps the dual
+            solutions, takes most cuts from them with no solve, and decides by them. The default, "auto", takes it for
+            a large tree with three or more states whose outcomes can share duals, and else "rounds".
             Under the rules "iterations", "target", "stall" and "statistical" the default stays with the paper.
 
     Options for "sqdp":

@@ -130,7 +130,8 @@ def test_a_rule_is_told_the_past_with_the_oldest_first():
     demand, before, stock, order = (
         cp.Parameter(name="demand"),
         cp.Variable(),
-        cp.Variable(name="s"), cp.Variable(name="o"),
+        cp.Variable(name="s"),
+        cp.Variable(name="o"),
     )
     problem = cp.Problem(cp.Minimize(cp.abs(stock) + order**2), [stock == before + order - demand])
     history = {"demand": 5 + np.random.default_rng(0).normal(size=40)}

@@ -12,7 +12,7 @@ def bounds(**options):
     return [row["lower_bound"] for row in train(model, max_iterations=4, samples=0, **options).history]
 
 
-@pytest.mark.parametrize("passes", ["paper", "rounds", "auto"])
+@pytest.mark.parametrize("passes", ["paper", "rounds", "pooled", "auto"])
 def test_the_rule_does_not_change_passes_that_are_named(passes):
     without_checks = bounds(passes=passes, rule="sampled-gap", min_iterations=9)
     assert bounds(passes=passes, rule="iterations") == bounds(passes=passes, rule="stall") == without_checks

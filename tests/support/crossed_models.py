@@ -138,14 +138,14 @@ class Crossed:
             value = value * (self.discount if t or not self.is_cycle else 1.0)
         return cp.Problem(cp.Minimize(value[0]), rows).solve("CLARABEL", canon_backend="SCIPY")
 
-    def trained(self):
+    def trained(self, passes=None):
         model = self.build(self.start)
-        options = {"seed": self.seed, "relative_tolerance": 1e-4, "tolerance": 1e-4 * self.units[3]}
+        options = {"seed": self.seed, "relative_tolerance": 1e-4, "tolerance": 1e-4 * self.units[3], "passes": passes}
         policy = None
         if self.resuming != "no":
             earlier = model if self.resuming == "from a file" else self.build(self.start - 0.2)
             try:
-                first = train(earlier, self.method, max_iterations=2, samples=0).policy
+                first = train(earlier, self.method, max_iterations=2, samples=0, passes=passes).policy
             except RunError as error:
                 if "the model is infeasible" not in str(error) or earlier is model:
                     raise
@@ -156,13 +156,13 @@ class Crossed:
         return train(model, self.method, policy=policy, max_iterations=300, **options)
 
 
-def verdict(seed):
+def verdict(seed, passes=None):
     """The model, and one of "right", "infeasible", "at a limit", "false bound", "false converged" and "failed"."""
     with warnings.catch_warnings(action="ignore"):
         made = Crossed(seed)
         optimum = made.optimum()
         try:
-            result = made.trained()
+            result = made.trained(passes)
         except RunError as error:
             Path(str(error).partition(" The subproblem is in ")[2] or "no file").unlink(missing_ok=True)
             return made, "infeasible" if optimum == np.inf and "the model is infeasible" in str(error) else "failed"

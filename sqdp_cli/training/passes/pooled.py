@@ -22,10 +22,11 @@ K = KNOBS.get
 
 _MOST_PATHS, _STAGE_EFFORT = 64, 0.008  # of a round, and of its paths at one stage
 _FEWEST_PATHS = 4
-_DEAR_SOLVE = 3e-5  # of effort. Beyond this, a state is solved with more outcomes, which are cheap after the first
-_REFINING_STEPS = 5
+_DECISION_EFFORT = 0.002
+_FEWEST_STEPS, _MOST_STEPS = 5, 12  # that refine one decision of the policy
+_MANY_STATES = 16  # from here on, the cuts alone are too coarse to guide a path
+_COSTLY_STAGES = 18  # of such a path, on average
 _COSTLY_EVERY = 3  # one path in so many leans towards costly outcomes
-_FORWARD_SOLVES = 3
 
 
 class PooledRounds(Rounds):
@@ -39,11 +40,12 @@ class PooledRounds(Rounds):
         self.graph = trainer.graph
         self._decider = self
         self._policy = trainer.cost_to_go
-        self._policy.refining_steps = K("J", _REFINING_STEPS)
         self._filler = PoolFiller(trainer)
         solve = mean_solve_effort(self.graph)
-        self._solves = K("q", 2)  # of a trial state, in each pass
-        self._forward_solves = K("f", _FORWARD_SOLVES)
+        self._policy.refining_steps = K("J", int(np.clip(_DECISION_EFFORT / solve, _FEWEST_STEPS, _MOST_STEPS)))
+        has_many_states = self.graph.widest_state >= _MANY_STATES
+        self._forward_solves = K("f", 3 if has_many_states else 1)  # of a trial state
+        self._solves = K("q", 2 if has_many_states else 3)  # in the backward pass
         self._stage_effort = 2 * refined_effort(solve, self._solves - 1)
         self._most_paths = K("paths", int(np.clip(_STAGE_EFFORT / self._stage_effort, _FEWEST_PATHS, _MOST_PATHS)))
         self._usual_values: dict[int, Array] = {}  # of each node's outcomes
@@ -89,7 +91,7 @@ class PooledRounds(Rounds):
         values = np.concatenate([self._usual_values[n] for n in layer.successors])
         other = super()._draw(stage, layer, rows, paths)
         leans = (paths + self._policy.iterations) % K("tilt", _COSTLY_EVERY) == 0
-        leans &= self._rng.random(len(paths)) < K("lean", 1e9) / self.graph.path_length
+        leans &= self._rng.random(len(paths)) < K("lean", _COSTLY_STAGES) / self.graph.path_length
         return np.where(leans & (values[other] > values[taken]), other, taken)
 
     def _branches(self, node: int, states: Array) -> Bounds:
