@@ -46,6 +46,7 @@ BENCHMARKS = {
         accuracy.units,
         accuracy.crossed,
         accuracy.coverage,
+        accuracy.pooled_coverage,
     )
 }
 

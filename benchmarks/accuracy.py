@@ -79,13 +79,13 @@ FAMILIES = {
 }
 
 
-def _judged_run(model, optimum, seed, quality):
+def _judged_run(model, optimum, seed, quality, passes):
     """The run, and its true gap. A poor policy has had one to three iterations."""
     limits = {"max_iterations": 1 + seed % 3} if quality == "poor" else {"max_iterations": 300}
     if quality == "poor" and optimum is None:
         limits["samples"] = 128  # or the last check would take the whole tree
     result = train(
-        model, relative_tolerance=1e-3 if quality == "poor" else 10.0 ** -(2 + seed % 3), seed=seed, **limits
+        model, relative_tolerance=1e-3 if quality == "poor" else 10.0 ** -(2 + seed % 3), seed=seed, passes=passes, **limits
     )
     value = policy_value(result.policy)
     if optimum is not None and result.lower_bound > optimum + 1e-8 * abs(optimum):
@@ -93,15 +93,15 @@ def _judged_run(model, optimum, seed, quality):
     return result, value - result.lower_bound
 
 
-def coverage():
+def coverage(passes="auto", every=1):
     """How often the true gap is within the reported limit, and how many times the true gap that limit is"""
     yield "family", "policies", "runs", "converged", "no limit", "within the limit", "median", "upper decile"
     for family, (build, seeds) in FAMILIES.items():
         runs = {"poor": [], "good": []}
-        for seed in seeds:
+        for seed in seeds[::every]:
             model, optimum = build(seed)
             for quality, listed in runs.items():
-                result, gap = _judged_run(model, optimum, seed, quality)
+                result, gap = _judged_run(model, optimum, seed, quality, passes)
                 listed.append((result.status == "converged", result.gap_limit, gap, abs(result.lower_bound + gap)))
         for quality, listed in runs.items():
             converged, limits, gaps, sizes = np.array(listed, dtype=float).T
@@ -110,3 +110,8 @@ def coverage():
             ratios = (limits / gaps)[has_limit & (gaps > 1e-7 * sizes)]  # a smaller gap is rounding
             counts = len(listed), int(converged.sum()), np.count_nonzero(~has_limit), f"{within} of {has_limit.sum()}"
             yield family, quality, *counts, *(f"{ratio:.3g}" for ratio in np.quantile(ratios, [0.5, 0.9]))
+
+
+def pooled_coverage():
+    """How often the true gap is within the reported limit after pooled training, on every fifth of the same models"""
+    return coverage("pooled", every=5)
