@@ -1,6 +1,6 @@
 """The MODEL argument of `sqdp solve` and `sqdp simulate`."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from sqdp_cli.core.parameters import validate
 from sqdp_cli.experiments.yaml_reader import parse_yaml
 from sqdp_cli.models.graphs.multistage import MultistageModel, with_risk
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk, entry_of
 from sqdp_cli.models.two_stage import TwoStageModel
 from sqdp_cli.problems.base import Recipe
 from sqdp_cli.problems.external import FileProblem, PythonProblem
@@ -27,7 +27,7 @@ class Source(NamedTuple):
 
 
 def open_model(
-    source: Source, risk: Risk | None = None, bound: float | None = None
+    source: Source, risk: AnyRisk | None = None, bound: float | None = None
 ) -> tuple[str, Recipe, Path, Problem]:
     """A name for the results, the recipe with the folder that it is relative to, and the problem."""
     model, core, time, outcomes, settings = source
@@ -42,7 +42,7 @@ def open_model(
         if settings:
             raise InputError("--set gives arguments to a function, as in model.py:build, and a file takes none")
         files = {"path": path.name, "core": _seen_from(path.parent, core), "time": _seen_from(path.parent, time)}
-        recipe = validate(FileProblem, {**files, "outcomes": outcomes, "risk": risk and asdict(risk), "bound": bound})
+        recipe = validate(FileProblem, {**files, "outcomes": outcomes, "risk": risk and entry_of(risk), "bound": bound})
         return name, recipe, path.parent, recipe.build(path.parent)
     if core is not None or time is not None or outcomes is not None:
         raise InputError("--core, --time and --outcomes are for SMPS files, not for a model in Python")

@@ -19,7 +19,7 @@ from sqdp_cli.experiments.schedulers import here
 from sqdp_cli.experiments.store import locked
 from sqdp_cli.methods.registry import default_method
 from sqdp_cli.models.graphs.multistage import graph_of
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk, RiskEntry
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.reusing import check_bound
 from sqdp_cli.reports.summary import summary
@@ -35,8 +35,7 @@ class Request(NamedTuple):
 
     source: Source
     method: str | None
-    risk_weight: float | None
-    risk_tail: float | None
+    risk: dict[str, float | None]  # by the keys of a `RiskEntry`
     bound: float | None
     threads: int | None
     scheduler: str | None
@@ -103,33 +102,25 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
     return 1 if workers is not None and code == 130 and not interrupts.was_signalled() else code
 
 
-def _risk(request: Request) -> Risk | None:
-    if request.risk_weight is None and request.risk_tail is None:
+def _risk(request: Request) -> AnyRisk | None:
+    given = {key: value for key, value in request.risk.items() if value is not None}
+    if not given:
         return None
-    if request.risk_weight is None or request.risk_tail is None:
+    if given.keys() in ({"weight"}, {"tail"}):
         raise InputError(
             "--risk-weight and --risk-tail must be given together, as in --risk-weight 0.5 --risk-tail 0.1"
         )
-    return Risk(request.risk_weight, request.risk_tail)
+    with located("risk"):
+        return validate(RiskEntry, given).risk()
 
 
 def _command(request: Request) -> str:
     words = ["sqdp", "solve", request.source.model]
     for setting in request.source.settings:
         words += ["--set", setting]
-    options = request.source._asdict() | request._asdict()
-    for option in (
-        "core",
-        "time",
-        "outcomes",
-        "method",
-        "risk_weight",
-        "risk_tail",
-        "bound",
-        "scheduler",
-        "out",
-        "policy",
-    ):
+    risk = {f"risk_{key}": value for key, value in request.risk.items()}
+    options = request.source._asdict() | request._asdict() | risk
+    for option in ("core", "time", "outcomes", "method", *risk, "bound", "scheduler", "out", "policy"):
         if (value := options[option]) is not None:
             words += [f"--{option.replace('_', '-')}", str(value)]
     return machine.command_line(words)

@@ -11,7 +11,7 @@ from sqdp_cli.formats.smps.files import smps_files
 from sqdp_cli.formats.smps.model import read_smps
 from sqdp_cli.formats.sof.model import read_sof
 from sqdp_cli.models.graphs.multistage import MultistageModel
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk
 from sqdp_cli.models.two_stage import TwoStageModel
 
 
@@ -22,7 +22,7 @@ class _Sample(Parameters):
 def read_model(
     path: str | Path,
     *,
-    risk: Risk | None = None,
+    risk: AnyRisk | None = None,
     bound: float | None = None,
     core: str | Path | None = None,
     time: str | Path | None = None,
@@ -32,7 +32,7 @@ def read_model(
 
     Args:
         path: The StochOptFormat file, the stoch file, or a .smps file that lists three. Each may be compressed.
-        risk: A `Risk`. By default the expected cost is optimised.
+        risk: A `Risk`, `Entropic` or `ChiSquared`. By default the expected cost is optimised.
         bound: A limit on the cost that follows any node, as in `MultistageModel.graph`. By default it is derived.
         core: The core file of an SMPS problem. By default it has the stem of `path`.
         time: The time file of an SMPS problem. By default it has the stem of `path`.

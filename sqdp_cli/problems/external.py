@@ -2,26 +2,20 @@
 
 from pathlib import Path
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict
 
 from sqdp_cli.core.errors import InputError
-from sqdp_cli.core.parameters import Count, NonNegative, Number, Parameters
+from sqdp_cli.core.parameters import Count, Number
 from sqdp_cli.formats.python.user_code import Factory, explain
 from sqdp_cli.formats.reading import read_model
 from sqdp_cli.formats.smps.files import smps_files
 from sqdp_cli.models.problem import Problem
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import RiskEntry
 from sqdp_cli.problems.base import Recipe
 
 
-class RiskEntry(Parameters):
-    weight: NonNegative = Field(le=1)
-    tail: NonNegative = Field(le=1)
-    nodes: list[int | str] | None = None
-
-
 class FileProblem(Recipe):
-    """A StochOptFormat or SMPS file, plain or compressed. `risk` has a weight, a tail and perhaps nodes."""
+    """A StochOptFormat or SMPS file, plain or compressed. `risk` has weight and tail, entropic or chi_squared."""
 
     name = "file"
     path: str
@@ -32,7 +26,7 @@ class FileProblem(Recipe):
     outcomes: Count | None = None
 
     def build(self, folder: Path) -> Problem:
-        risk = None if self.risk is None else Risk(self.risk.weight, self.risk.tail, self.risk.nodes)
+        risk = None if self.risk is None else self.risk.risk()
         path, core, time = self._paths(folder)
         return read_model(path, risk=risk, bound=self.bound, core=core, time=time, outcomes=self.outcomes)
 

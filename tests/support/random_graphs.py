@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from sqdp_cli import MultistageModel, Risk, Stage
+from sqdp_cli import ChiSquared, Entropic, MultistageModel, Risk, Stage
 
 
 @dataclass
@@ -40,7 +40,7 @@ class RandomGraph:
 
         def following(name, x):
             arcs = {other: p for other, p in self.arcs.get(name, {}).items() if p > 0}
-            costs, chances = [], []
+            costs, chances, discounts = [], [], []
             for other, arc in arcs.items():
                 node = self.nodes[other]
                 for probability, o in zip(node["probabilities"], node["outcomes"], strict=True):
@@ -50,13 +50,20 @@ class RandomGraph:
                     own = o["cost"] @ v + (cp.sum_squares(o["root"].T @ v) / 2 if o["root"].any() else 0)
                     costs.append(node["discount"] * (own + following(other, z[:2])))
                     chances.append(arc * probability)
+                    discounts.append(node["discount"])
             if not costs:
                 return 0
             total, risk = sum(chances), self.risk
             costs, chances = cp.hstack(costs), np.array(chances) / total
             if risk is None or name is None or (risk.nodes is not None and name not in risk.nodes):
                 return total * chances @ costs
+            if isinstance(risk, Entropic):
+                scale = max(discounts) / risk.coefficient
+                return total * scale * cp.log_sum_exp(costs / scale + np.log(chances))
             level = cp.Variable()
+            if isinstance(risk, ChiSquared):
+                excess = cp.multiply(np.sqrt(chances), cp.pos(costs - level))
+                return total * (level + np.hypot(1, risk.radius) * cp.norm(excess))
             tail = level + chances @ cp.pos(costs - level) / risk.tail if risk.tail else cp.max(costs)
             return total * ((1 - risk.weight) * chances @ costs + risk.weight * tail)
 

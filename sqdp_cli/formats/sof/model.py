@@ -9,7 +9,7 @@ from sqdp_cli.core.files import read_json
 from sqdp_cli.formats.sof import schema
 from sqdp_cli.formats.sof.subproblem import Template
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk
 from sqdp_cli.models.stages.stage import TemplateStage
 
 _OTHER_FORMAT = (
@@ -18,7 +18,7 @@ _OTHER_FORMAT = (
 )
 
 
-def read_sof(path: Path, risk: Risk | None, bound: float | None) -> MultistageModel:
+def read_sof(path: Path, risk: AnyRisk | None, bound: float | None) -> MultistageModel:
     """A StochOptFormat 1.x file, plain or gzipped."""
     graph = schema.parse(read_json(path, _OTHER_FORMAT), path)
     states, templates, stages = list(graph.root.state_variables), dict[str, Template](), {}

@@ -87,7 +87,7 @@ class TreeProgram:
         if program.cones:
             builder.conic.append((columns, program.rows[plain:], one.row_upper[plain:], program.cones))
         for bend, linear, room in zip(program.quadratics, one.quadratic_linear, one.quadratic_upper, strict=False):
-            builder.quadratics += [(places, bend, linear, room) for places in columns]
+            builder.quadratics.append((columns, bend, linear, room))
 
         values = futures = np.zeros((copies, 0), dtype=int)
         if self._has_values:
@@ -105,7 +105,7 @@ class TreeProgram:
             self._builder.at_most(columns, linear, limit)
         else:
             bend = hessian.placed(np.arange(hessian.size), len(linear))
-            self._builder.quadratics += [(places, bend, linear, limit) for places in columns]
+            self._builder.quadratics.append((columns, bend, linear, limit))
 
     def _add_measure(self, transition: Transition, values: Array, futures: Array) -> None:
         """Hold each of the futures at or above the measure of its row of the values."""

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqdp_cli.core.arrays import Array, as_vector
-from sqdp_cli.core.errors import InputError
+from sqdp_cli.core.arrays import Array
 from sqdp_cli.models.risk.measure import Measure, RiskAttitude
 from sqdp_cli.solvers.programs.builder import Builder
 
@@ -42,11 +41,8 @@ class Risk(RiskAttitude):
     nodes: Sequence[int | str] | None = None
 
     def __post_init__(self) -> None:
-        for key in ("weight", "tail"):
-            value = float(as_vector(f"risk: {key}", getattr(self, key), 1)[0])
-            if not 0 <= value <= 1:
-                raise InputError(f"risk: {key} must be from 0 to 1, not {value:g}")
-            object.__setattr__(self, key, value)
+        self._check("weight", most=1)
+        self._check("tail", most=1)
         super().__post_init__()
 
     def _measure(self, cost_unit: float) -> Measure | None:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqdp_cli.core.arrays import Array
+from sqdp_cli.core.arrays import Array, as_vector
+from sqdp_cli.core.errors import InputError
 from sqdp_cli.solvers.programs.builder import Builder
 
 
@@ -58,6 +59,14 @@ class RiskAttitude(ABC):
             nodes = [self.nodes] if isinstance(self.nodes, str | int) else self.nodes
             object.__setattr__(self, "nodes", tuple(tuple(key) if isinstance(key, list) else key for key in nodes))
 
+    def _check(self, key: str, most: float = np.inf) -> None:
+        """Make this argument a float from 0 to `most`."""
+        value = float(as_vector(f"risk: {key}", getattr(self, key), 1)[0])
+        if not 0 <= value <= most:
+            allowed = "0 or more" if most == np.inf else f"from 0 to {most:g}"
+            raise InputError(f"risk: {key} must be {allowed}, not {value:g}")
+        object.__setattr__(self, key, value)
+
     @abstractmethod
     def _measure(self, cost_unit: float) -> Measure | None: ...
 
@@ -65,6 +74,13 @@ class RiskAttitude(ABC):
 def measure_of(risk: RiskAttitude, cost_unit: float) -> Measure | None:
     """Return the measure in scaled units, or None if it is only the mean."""
     return risk._measure(cost_unit)
+
+
+def below_worst(probabilities: Array, costs: Array) -> Array:
+    """Return each cost less the worst. It is 0 for a branch that cannot happen, or that has failed and has no cost."""
+    counts = (probabilities > 0) & np.isfinite(costs)
+    costs = np.where(counts, costs, 0.0)
+    return np.where(counts, costs - costs.max(axis=-1, keepdims=True, where=counts, initial=-np.inf), 0.0)
 
 
 class Weighing(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sqdp_cli.core.arrays import Array, Matrix, entries
-from sqdp_cli.solvers.programs.cones import Cone
+from sqdp_cli.solvers.programs.cones import Cone, RotatedCone
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.program import Batch, Program
 
@@ -42,7 +42,28 @@ class Builder:
     def at_most(self, columns: Array, coefficients: Array, limit: float = 0.0) -> None:
         self.rows(columns, coefficients[None], np.array([-np.inf]), np.array([limit]))
 
+    def in_cone(self, columns: Array, matrix: Matrix, offsets: Array, cone: Cone) -> None:
+        """Hold the matrix times the columns, plus the offsets, in the cone."""
+        self.conic.append((columns, -matrix, offsets, (cone,)))
+
+    def _quadratics_to_cones(self) -> None:
+        """The multipliers of quadratic constraints need refining, which is not done beside cones."""
+        for columns, bend, linear, room in self.quadratics:
+            root = sparse.csr_array(bend.root().T)
+            if not root.shape[0]:
+                self.at_most(columns, linear, room)
+                continue
+            matrix = sparse.vstack([sparse.csr_array([-linear, 0 * linear]), root], format="csr")
+            offsets = np.append([room, 2.0], np.zeros(root.shape[0]))
+            self.in_cone(columns, matrix, offsets, RotatedCone(len(offsets)))
+        self.quadratics = []
+
     def finished(self) -> tuple[Program, Batch]:
+        if self.conic:
+            self._quadratics_to_cones()
+        quadratics = [
+            (places, bend, linear, room) for columns, bend, linear, room in self.quadratics for places in columns
+        ]
         cones: list[Cone] = []
         for columns, matrix, upper, own_cones in self.conic:  # their rows must come last
             self.rows(columns, matrix, np.full(len(upper), -np.inf), upper)
@@ -63,13 +84,13 @@ class Builder:
         factor = sparse.hstack(factors, format="csr")
         hessian = Hessian(diagonal, factor if factor.nnz else None, core if core.nnz else None)
         row, column, values = map(np.concatenate, zip(*self.coefficients, strict=True))
-        linears = np.zeros((len(self.quadratics), size))
-        for own_row, (places, _, linear, _) in zip(linears, self.quadratics, strict=True):
+        linears = np.zeros((len(quadratics), size))
+        for own_row, (places, _, linear, _) in zip(linears, quadratics, strict=True):
             own_row[places] = linear
-        bends = tuple(bend.placed(places, size) for places, bend, _, _ in self.quadratics)
+        bends = tuple(bend.placed(places, size) for places, bend, _, _ in quadratics)
         vectors = [np.concatenate(side) for pairs in (self.bounds, self.limits) for side in zip(*pairs, strict=True)]
         matrix = sparse.csr_array((values, (row, column)), shape=(self.row_count, size))
-        rooms = np.array([room for _, _, _, room in self.quadratics])
+        rooms = np.array([room for _, _, _, room in quadratics])
         program = Program(hessian, matrix, np.zeros(0, dtype=int), bends, cones=tuple(cones))
         return program, Batch.of_one(cost, *vectors, linears, rooms)
 
