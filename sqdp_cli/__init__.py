@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from sqdp_cli.models.processes.autoregression import Autoregression as Autoregression
     from sqdp_cli.models.processes.independent import independent as independent
     from sqdp_cli.models.processes.markov_chain import MarkovChain as MarkovChain
+    from sqdp_cli.models.risk.chi_squared import ChiSquared as ChiSquared
+    from sqdp_cli.models.risk.entropic import Entropic as Entropic
     from sqdp_cli.models.risk.mean_and_tail import Risk as Risk
     from sqdp_cli.models.stages.stage import Stage as Stage
     from sqdp_cli.models.two_stage import TwoStageModel as TwoStageModel
@@ -33,6 +35,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "api.deterministic": ("minimize", "qcsc"),
     "api.policy": ("Policy", "Value"),
+    "models.risk.chi_squared": ("ChiSquared",),
+    "models.risk.entropic": ("Entropic",),
     "models.risk.mean_and_tail": ("Risk",),
     "api.stochastic": ("Training", "train"),
     "core.errors": ("InputError", "RunError"),

@@ -140,6 +140,8 @@ def solve(
     samples: Annotated[int | None, Option(metavar="N", help="The paths of a check of the gap or the cost.")] = None,
     risk_weight: Annotated[float | None, Option(metavar="0..1", help="The weight of the tail beside the mean.")] = None,
     risk_tail: Annotated[float | None, Option(metavar="0..1", help="The share of worst outcomes in the tail.")] = None,
+    risk_entropic: Annotated[float | None, Option(metavar="G", help="The entropic measure's coefficient.")] = None,
+    risk_chi_squared: Annotated[float | None, Option(metavar="R", help="The chi-squared measure's radius.")] = None,
     bound: Annotated[float | None, Option(help="On the value after any node, for a file with a cycle.")] = None,
     policy: Annotated[Path | None, Option(metavar="FILE", help="Go on from this saved policy.")] = None,
     seed: Seed = 0,
@@ -162,7 +164,8 @@ def solve(
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
         limits = {"max_iterations": max_iterations, "time_limit": time_limit, "samples": samples}
         source = Source(model, core, time, outcomes, arguments or [])
-        request = Request(source, method, risk_weight, risk_tail, bound, threads, scheduler, policy, trust, out)
+        risk = {"weight": risk_weight, "tail": risk_tail, "entropic": risk_entropic, "chi_squared": risk_chi_squared}
+        request = Request(source, method, risk, bound, threads, scheduler, policy, trust, out)
         settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
         raise typer.Exit(solve(request, settings, checkpoint, quiet))
 

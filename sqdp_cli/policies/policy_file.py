@@ -2,7 +2,7 @@
 
 import json
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +16,7 @@ from sqdp_cli.core.parameters import Positive, validate
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.graphs.graph import ROOT, Graph
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import RiskEntry, entry_of
 from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut, Fit
 from sqdp_cli.policies.reusing import (
     check_bound,
@@ -54,17 +54,11 @@ class _Stage(_Entry):
     initial_bound: float | None = None  # new in version 4
 
 
-class _Risk(_Entry):
-    weight: float
-    tail: float
-    nodes: list[str] | None
-
-
 class _File(_Entry):
     format: str
     version: int
     model: str
-    risk: _Risk | None = None
+    risk: RiskEntry | None = None
     bound: float | None = None  # this and the next two are new in version 3
     initial_state: list[float] | None = None
     sketches: list[tuple[float, float, float]] | None = None
@@ -110,7 +104,7 @@ def dumps(cost_to_go: CostToGo) -> str:
         format=_FORMAT,
         version=_VERSION,
         model=graph.fingerprint,
-        risk=None if risk is None else _Risk(**asdict(risk)),
+        risk=None if risk is None else entry_of(risk),
         bound=bound,
         initial_state=graph.given_state.tolist(),
         sketches=sketches_of(graph, units, graph.cost_unit).tolist(),
@@ -143,7 +137,7 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = Fal
         if _checksum(file, models) != file.checksum:
             raise InputError("the policy is damaged: its cuts do not match its checksum")
 
-        trained = graph.with_risk(None if file.risk is None else Risk(**file.risk.model_dump()))
+        trained = graph.with_risk(None if file.risk is None else file.risk.risk())
         if not adopts_risk and risk_in_effect(trained) != risk_in_effect(_risk_as_released(file, graph)):
             check_same_risk(trained, graph)
         cost_to_go = CostToGo(
@@ -242,7 +236,7 @@ def _checksum(file: _File, models: list[CutModel]) -> str:
     """Return the hash of all that the file's version holds, or "" if the file has more than that."""
     cuts = [(model.curvature, model.affine_cuts.slopes, model.affine_cuts.intercepts) for model in models]
     rows = [(np.array(stage.feasibility_slopes), np.array(stage.feasibility_limits)) for stage in file.stages]
-    risk = None if file.risk is None else (file.risk.weight, file.risk.tail, file.risk.nodes)
+    risk = None if file.risk is None else file.risk.for_checksum()
     start = (file.bound, file.initial_state, file.sketches)
     if file.version == 1:
         return digest(cuts).hex() if risk is None and not any(len(limits) for _, limits in rows) else ""

@@ -7,7 +7,7 @@ import numpy as np
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.errors import InputError
 from sqdp_cli.models.graphs.graph import Graph
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk, in_words
 from sqdp_cli.policies.cost_to_go import CostToGo, Fit
 from sqdp_cli.policies.initial_bounds import initial_bounds
 from sqdp_cli.policies.sketches import are_alike, sketches_of
@@ -77,8 +77,9 @@ def check_initial_bounds(cost_to_go: CostToGo) -> None:
 
 def check_same_risk(trained: Graph, model: Graph) -> None:
     """Cuts that were made for one risk measure do not bound the cost under another."""
-    if risk_in_effect(trained) != risk_in_effect(model):
-        raise InputError(f"the policy was trained with {_in_words(trained)}, but the model has {_in_words(model)}")
+    theirs, ours = risk_in_effect(trained), risk_in_effect(model)
+    if theirs != ours:
+        raise InputError(f"the policy was trained with {in_words(theirs)}, but the model has {in_words(ours)}")
 
 
 def check_bound(cost_to_go: CostToGo, model: Graph) -> None:
@@ -92,7 +93,7 @@ def check_bound(cost_to_go: CostToGo, model: Graph) -> None:
     )
 
 
-def risk_in_effect(graph: Graph) -> Risk | None:
+def risk_in_effect(graph: Graph) -> AnyRisk | None:
     """Return the measure with the names of the nodes at which it applies, or with none if it applies at all."""
     transitions = [
         (node.name, transition)
@@ -103,13 +104,6 @@ def risk_in_effect(graph: Graph) -> Risk | None:
     if graph.risk is None or not nodes:
         return None
     return replace(graph.risk, nodes=None if len(nodes) == len(transitions) else nodes)
-
-
-def _in_words(graph: Graph) -> str:
-    if (risk := risk_in_effect(graph)) is None:
-        return "no risk measure"
-    where = "" if risk.nodes is None else f" at {', '.join(map(str, risk.nodes[:5]))}"
-    return f"the risk weight {risk.weight:g} and tail {risk.tail:g}{where}"
 
 
 def with_borrowed_cuts(cost_to_go: CostToGo) -> CostToGo:

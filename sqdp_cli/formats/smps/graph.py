@@ -13,7 +13,7 @@ from sqdp_cli.formats.smps.stage import PeriodTemplate
 from sqdp_cli.formats.smps.stoch import Scenario, Stoch, Values
 from sqdp_cli.models.graphs.graph import Sampler
 from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk
 
 _CORE = "in core"  # no scenario has a space in its name
 
@@ -29,7 +29,7 @@ class _Node:
 
 
 def listed_model(
-    stoch: Stoch, templates: list[PeriodTemplate], sense: str, risk: Risk | None, bound: float | None
+    stoch: Stoch, templates: list[PeriodTemplate], sense: str, risk: AnyRisk | None, bound: float | None
 ) -> MultistageModel:
     root = _Node("")
     layers = _tree(root, stoch.scenarios, len(templates)) if stoch.scenarios else _lattice(root, stoch, len(templates))

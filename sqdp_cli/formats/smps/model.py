@@ -16,7 +16,7 @@ from sqdp_cli.formats.smps.stage import states_of, templates_of
 from sqdp_cli.formats.smps.stoch import Stoch, read_stoch
 from sqdp_cli.formats.smps.time import read_time
 from sqdp_cli.models.graphs.multistage import MultistageModel
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk
 from sqdp_cli.models.two_stage import TwoStageModel
 
 # The size of a period's sample, unless the user gives one.
@@ -25,7 +25,7 @@ _USUAL_OUTCOMES = 50
 
 
 def read_smps(
-    files: SmpsFiles, risk: Risk | None, bound: float | None, outcomes: int | None
+    files: SmpsFiles, risk: AnyRisk | None, bound: float | None, outcomes: int | None
 ) -> MultistageModel | TwoStageModel:
     core = read_core(files.core)
     periods = read_time(files.time, core)

@@ -8,12 +8,12 @@ from sqdp_cli.core.arrays import Array, dense
 from sqdp_cli.formats.smps.draws import Draws
 from sqdp_cli.formats.smps.stage import PeriodTemplate, right_sides
 from sqdp_cli.formats.smps.stoch import Source, Stoch
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk
 from sqdp_cli.models.stages.stage import Stage
 from sqdp_cli.models.two_stage import TwoStageModel, recourse_program
 
 
-def suits_decomposition(stoch: Stoch, templates: list[PeriodTemplate], risk: Risk | None) -> bool:
+def suits_decomposition(stoch: Stoch, templates: list[PeriodTemplate], risk: AnyRisk | None) -> bool:
     """Stochastic decomposition needs two linear periods, a first one that is not random, and fixed recourse."""
     if len(templates) > 2 or stoch.scenarios or risk is not None:
         return False

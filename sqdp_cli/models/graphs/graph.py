@@ -21,7 +21,7 @@ from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.graphs.layers import Layers, NodeStates, Transition, linked
 from sqdp_cli.models.processes.timeline import Timeline, markov_name
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk
 from sqdp_cli.models.risk.measure import measure_of
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.models.stages.stage_data import StageData
@@ -54,7 +54,7 @@ class Graph:
     ) -> None:
         self.arcs, self.sign, self.given_state = arcs, sign, initial_state
         self.is_listed_in_turn = [list(each) for each in arcs] == [*([n] for n in range(1, len(stages))), [], [0]]
-        self.risk: Risk | None = None
+        self.risk: AnyRisk | None = None
         self.bound: float | None = None  # the user's, on the cost after any node, scaled
         self.samplers: dict[str, Sampler] = {}  # by name, for the nodes whose listed outcomes are only a sample
         self.released_fingerprint: str | None = None  # in version 1 of policies, the initial state's keys had an order
@@ -180,7 +180,7 @@ class Graph:
             splu(sparse.eye_array(len(self.arcs), format="csc") - step).solve(step @ np.append(values, 0))
         )
 
-    def with_risk(self, risk: Risk | None) -> Graph:
+    def with_risk(self, risk: AnyRisk | None) -> Graph:
         """The root keeps the expectation."""
         graph = copy.copy(self)
         for name in ("layers", "siblings", "is_risk_averse"):

@@ -66,8 +66,9 @@ class Horizon:
         self.stages, weights = nested_sums(graph, lambda layer: np.ones(len(layer.branch_nodes)))
         if np.isinf(self.stages).any():
             raise InputError(
-                "the risk measure puts all its weight on staying in a cycle that is not discounted, so the nested risk "
-                "has no limit: give a stage of the cycle a `discount`, or lower the risk's weight or raise its tail"
+                "the risk measure can put all its weight on staying in a cycle that is not discounted, so the nested "
+                "risk has no limit that can be relied on: give a stage of the cycle a `discount`, or choose a milder "
+                "`Risk` or `ChiSquared`"
             )
         self._step = sparse.csr_array(weights.T)
         self._reached = np.eye(1, len(self.stages), len(self.stages) - 1)[0]

@@ -17,7 +17,7 @@ from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.graphs.scenarios import from_scenarios
 from sqdp_cli.models.processes.history import HistoryLike
 from sqdp_cli.models.processes.timeline import Timeline, markov_name, unroll
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk
 from sqdp_cli.models.stages.stage import Stage
 
 Name = TypeVar("Name")  # of a node
@@ -44,7 +44,7 @@ class MultistageModel:
         sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
         validation_scenarios: Paths for `Policy.simulate`, none by default. Each lists one outcome a stage, in the
             form of `Stage.outcomes`, and may end early.
-        risk: A `Risk`. By default the expected cost is optimised.
+        risk: A `Risk`, `Entropic` or `ChiSquared`. By default the expected cost is optimised.
         past: The last values of a fitted process before the first stage, as a history with the oldest row first. The
             default is the end of the history that was fitted. The first season stays the same.
 
@@ -70,7 +70,7 @@ class MultistageModel:
         *,
         sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Scenario] = (),
-        risk: Risk | None = None,
+        risk: AnyRisk | None = None,
         past: HistoryLike | None = None,
     ) -> None:
         unrolled, timeline = unroll(stages, initial_state, past, None)
@@ -85,7 +85,7 @@ class MultistageModel:
         discount: float,
         sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Scenario] = (),
-        risk: Risk | None = None,
+        risk: AnyRisk | None = None,
         bound: float | None = None,
         past: HistoryLike | None = None,
     ) -> MultistageModel:
@@ -97,7 +97,7 @@ class MultistageModel:
             discount: It multiplies the costs once a turn, from the second turn on.
             sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
             validation_scenarios: As for a chain. By default there are none.
-            risk: A `Risk`. By default the expected cost is optimised.
+            risk: A `Risk`, `Entropic` or `ChiSquared`. By default the expected cost is optimised.
             bound: As in `graph`. By default it is derived from the stages.
             past: As for a chain. The default is the end of the history that was fitted.
 
@@ -131,7 +131,7 @@ class MultistageModel:
         *,
         sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Scenario] = (),
-        risk: Risk | None = None,
+        risk: AnyRisk | None = None,
     ) -> MultistageModel:
         """Make a model whose stages follow a Markov chain. Counted from 1, state 2 of stage 3 is the node "t3_m2".
 
@@ -142,7 +142,7 @@ class MultistageModel:
             initial_state: As for a chain. By default the first stage takes in nothing.
             sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
             validation_scenarios: As in `graph`. By default there are none.
-            risk: A `Risk`. By default the expected cost is optimised.
+            risk: A `Risk`, `Entropic` or `ChiSquared`. By default the expected cost is optimised.
 
         Returns:
             The `MultistageModel`.
@@ -193,7 +193,7 @@ class MultistageModel:
         *,
         sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Scenario] = (),
-        risk: Risk | None = None,
+        risk: AnyRisk | None = None,
         bound: float | None = None,
     ) -> MultistageModel:
         """Make a model from any graph of stages. A cycle stands for an infinite horizon.
@@ -207,7 +207,7 @@ class MultistageModel:
             sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
             validation_scenarios: Paths for `Policy.simulate`, none by default. Each lists pairs of a node and its
                 outcome, or the outcome alone where only one node can follow.
-            risk: A `Risk`. By default the expected cost is optimised.
+            risk: A `Risk`, `Entropic` or `ChiSquared`. By default the expected cost is optimised.
             bound: A lower limit on the cost of all that follows any node, or an upper limit in a maximisation. By
                 default it is derived from the stages. A wrong one gives a wrong result.
 
@@ -249,8 +249,8 @@ class MultistageModel:
         self._set_risk(risk)
 
     def _set_risk(self, risk: Any) -> None:
-        if not isinstance(risk, Risk | None):
-            raise InputError(f"risk must be a Risk(weight, tail), not a {type(risk).__name__}")
+        if not isinstance(risk, AnyRisk | None):
+            raise InputError(f"risk must be a Risk(weight, tail), Entropic or ChiSquared, not a {type(risk).__name__}")
         self.risk = risk
         if risk != self._graph.risk:
             self._graph = self._graph.with_risk(risk)
@@ -276,7 +276,7 @@ def graph_of(model: MultistageModel) -> Graph:
     return model._graph
 
 
-def with_risk(model: MultistageModel, risk: Risk | None) -> MultistageModel:
+def with_risk(model: MultistageModel, risk: AnyRisk | None) -> MultistageModel:
     changed = copy.copy(model)
     changed._set_risk(risk)
     return changed
