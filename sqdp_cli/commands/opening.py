@@ -1,4 +1,4 @@
-"""The MODEL argument of `sqdp solve` and `sqdp simulate`."""
+"""The MODEL argument of `sqdp solve` and the other commands that take one."""
 
 from dataclasses import replace
 from pathlib import Path

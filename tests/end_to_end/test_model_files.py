@@ -60,7 +60,7 @@ def selling(document):
     [
         (lambda d: d["version"].update(major=2), "version 2.0"),
         (lambda d: selling(d)["constraints"][0].update(set={"type": "ZeroOne"}), r"integer variables \(ZeroOne\)"),
-        (lambda d: selling(d)["constraints"][1]["set"].update(type="SecondOrderCone"), "SecondOrderCone"),
+        (lambda d: selling(d)["constraints"][1]["set"].update(type="NormOneCone"), "NormOneCone"),
         (lambda d: d["nodes"]["buy"].update(successors={"buy": 1}) or d.pop("validation_scenarios"), "not discounted"),
         (lambda d: d["root"].update(successors={"buy": 0.7, "sell": 0.5}), "sum to 1.2"),
         (lambda d: d["nodes"]["buy"].update(successors={"sel": 1}), "did you mean 'sell'"),

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterator
 from functools import cache
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -149,7 +149,28 @@ class HyperRectangle(_Entry):
     upper: list[float]
 
 
-Set = LessThan | GreaterThan | Interval | EqualTo | Orthant | HyperRectangle
+class SecondOrder(_Entry):
+    type: Literal["SecondOrderCone", "RotatedSecondOrderCone"]
+    dimension: Annotated[int, Field(ge=2)]
+
+    @model_validator(mode="after")
+    def _check_dimension(self) -> Self:
+        if self.type == "RotatedSecondOrderCone" and self.dimension < 3:
+            raise ValueError("a RotatedSecondOrderCone needs a dimension of 3 or more")
+        return self
+
+
+class Exponential(_Entry):
+    type: Literal["ExponentialCone"]
+
+
+class Power(_Entry):
+    type: Literal["PowerCone"]
+    exponent: Annotated[float, Field(gt=0, lt=1)]
+
+
+ConeSet = SecondOrder | Exponential | Power
+Set = LessThan | GreaterThan | Interval | EqualTo | Orthant | HyperRectangle | ConeSet
 
 
 class Constraint(_Entry):

@@ -1,5 +1,6 @@
 """A StochOptFormat subproblem, turned into a stage's arrays for each value of its random variables."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from sqdp_cli.core import names
 from sqdp_cli.core.arrays import Array, Matrix, as_vector, compact, from_entries
 from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.formats.sof import schema
+from sqdp_cli.solvers.programs.cones import Cone, ExponentialCone, PowerCone, RotatedCone, SecondOrderCone
 from sqdp_cli.solvers.programs.hessian import as_hessian
 
 _ORTHANTS = {"Reals": (-np.inf, np.inf), "Zeros": (0, 0), "Nonnegatives": (0, np.inf), "Nonpositives": (-np.inf, 0)}
@@ -67,6 +69,7 @@ class _Functions:
 class Template:
     """The rows of `data` are A_eq's, A_ub's, then the quadratic constraints. In that order, `constraint_names` has
     the name of each, and `constraint_signs` has -1 for one that was negated to become <=, and 1 for the others.
+    The last rows of A_ub may be in cones, and have neither.
     """
 
     def __init__(self, subproblem: schema.Subproblem, states: list[str]) -> None:
@@ -74,7 +77,6 @@ class Template:
         declared = [variable.name for variable in model.variables]
         incoming = [links[state].incoming for state in states]
         self.state_names = states
-        self.shapes: dict[str, tuple[int, ...] | None] = {}
         self.outgoing = [links[state].out for state in states]
         self.random = subproblem.random_variables
         _check_roles(declared, incoming, self.outgoing, self.random)
@@ -91,13 +93,32 @@ class Template:
         try:
             self._objective = self._read_objective(model.objective)
             equal, capped, curved = self._read_constraints(model.constraints)
+            self._cones, conic = self._read_cones(model.constraints)
             self._equal = self._functions(equal)
-            self._capped = self._functions(capped)
+            self._capped = self._functions(capped + conic)
             self._curved = self._functions(curved)
         except KeyError as error:
             raise InputError(names.unknown("variable", error.args[0], declared)) from None
+        self.shapes: dict[str, tuple[int, ...] | None] = dict.fromkeys(self._cost_to_go(model))
         self.constraint_names: list[str] = [row.name for row in equal + capped + curved]
         self.constraint_signs: list[float] = [row.sign for row in equal + capped + curved]
+
+    def _cost_to_go(self, model: schema.MathOptModel) -> list[str]:
+        """Find the variable that SDDP.jl leaves in its files. It has a number for a name, and nothing but bounds.
+
+        It is hidden and not removed, since saved policies hold a hash of the model with it.
+        """
+        unnamed = {name for name in self.decisions if re.fullmatch(r"(x\d+)?", name)}
+        if not unnamed or len(unnamed) == len(model.variables):  # or else that is how the author names variables
+            return []
+        functions = [each.function for each in model.constraints if not isinstance(each.function, schema.Variable)]
+        for function in filter(None, [*functions, model.objective.function]):
+            for scalar in _scalars(function):
+                unnamed -= {term.variable for term in scalar.affine}
+                unnamed -= {name for term in scalar.quadratic for name in (term.variable_1, term.variable_2)}
+        is_set = (self._lower == self._upper) & (self._lower != 0)
+        unnamed -= {*self.outgoing, *(self.decisions[column] for column in np.flatnonzero(is_set))}
+        return list(unnamed) if len(unnamed) == 1 else []
 
     def _functions(self, scalars: list[_Scalar]) -> _Functions:
         return _Functions(scalars, self._index, self._size)
@@ -114,6 +135,8 @@ class Template:
         """The equalities, linear inequalities and quadratic ones. Limits on a single decision become its bounds."""
         equal, capped, curved = [], [], []
         for number, constraint in enumerate(constraints, 1):
+            if isinstance(constraint.set, schema.ConeSet):
+                continue
             name = constraint.name or f"constraint {number}"
             is_vector = not isinstance(constraint.function, schema.ScalarFunction)
             is_bound = isinstance(constraint.function, schema.Variable | schema.VectorOfVariables)
@@ -139,6 +162,24 @@ class Template:
                     else:
                         capped += sides
         return equal, capped, curved
+
+    def _read_cones(self, constraints: list[schema.Constraint]) -> tuple[tuple[Cone, ...], list[_Scalar]]:
+        """Return the cones, and the negatives of the functions that lie in them."""
+        cones, rows = [], []
+        for number, constraint in enumerate(constraints, 1):
+            if not isinstance(constraint.set, schema.ConeSet):
+                continue
+            with located(f"constraint {constraint.name or number}"):
+                cone = _cone(constraint.set)
+                scalars = [self._resolve_parameters(scalar, []) for scalar in _scalars(constraint.function)]
+                if len(scalars) != cone.size:
+                    raise InputError(f"the set's dimension differs from the function's, which is {len(scalars)}")
+                if any(map(self._is_curved, scalars)):
+                    raise InputError(f"a function in a {constraint.set.type} must be affine in the decisions")
+            first = -2.0 if isinstance(cone, RotatedCone) else -1.0  # the format's cone is 2xy >= |z|^2
+            rows += [scalar._replace(sign=-1.0 if i else first) for i, scalar in enumerate(scalars)]
+            cones.append(cone)
+        return tuple(cones), rows
 
     def _decision(self, variable: str) -> int | None:
         """Return a variable's place among the decisions, unless it is an incoming state or random."""
@@ -188,6 +229,7 @@ class Template:
             "b_eq": -b_eq,
             "A_ub": capped,
             "b_ub": -b_ub,
+            "cones": self._cones,
             "quadratic_constraints": [
                 (hessian, linear[[k]].T @ np.ones(1), -limits[k]) for k, hessian in enumerate(self._curved.hessians)
             ],
@@ -202,6 +244,12 @@ def _check_roles(declared: list[str], incoming: list[str], outgoing: list[str], 
             raise InputError(f"the variable '{max(listed, key=listed.count)}' is {kind} twice")
     if missing := set(incoming + outgoing + random).difference(declared):
         raise InputError(names.unknown("variable", min(missing), declared))
+
+
+def _cone(given: schema.ConeSet) -> Cone:
+    if isinstance(given, schema.SecondOrder):
+        return (SecondOrderCone if given.type == "SecondOrderCone" else RotatedCone)(given.dimension)
+    return PowerCone(alpha=given.exponent) if isinstance(given, schema.Power) else ExponentialCone()
 
 
 def _parameters(model: schema.MathOptModel) -> dict[str, float]:

@@ -171,7 +171,8 @@ class StageData:
         if self._named_rows is not None:
             named, signs = self._named_rows
             unnamed = sum(cone.size for cone in outcome.cones)
-            return named + [""] * unnamed, np.append(signs, np.ones(unnamed))
+            plain = len(outcome.row_upper) - unnamed
+            return named[:plain] + [""] * unnamed + named[plain:], np.insert(signs, plain, np.ones(unnamed))
         equalities = int(np.isfinite(outcome.row_lower).sum())
         inequalities = len(outcome.row_lower) - equalities
         counts = {"A_eq": equalities, "A_ub": inequalities, "quadratic_constraints": len(outcome.quadratics)}
