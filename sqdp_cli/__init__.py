@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from sqdp_cli.core.errors import InputError as InputError, RunError as RunError
     from sqdp_cli.evaluation.simulation import Simulation as Simulation
     from sqdp_cli.formats.reading import read_model as read_model
+    from sqdp_cli.formats.writing import write_model as write_model
     from sqdp_cli.models.convex import ConvexProblem as ConvexProblem
     from sqdp_cli.models.graphs.multistage import MultistageModel as MultistageModel
     from sqdp_cli.models.processes.autoregression import Autoregression as Autoregression
@@ -46,6 +47,7 @@ _HOMES = {
     "models.processes.independent": ("independent",),
     "models.processes.markov_chain": ("MarkovChain",),
     "formats.reading": ("read_model",),
+    "formats.writing": ("write_model",),
     "models.stages.stage": ("Stage",),
     "models.two_stage": ("TwoStageModel",),
     "evaluation.simulation": ("Simulation",),

@@ -200,6 +200,23 @@ def simulate(
 
 
 @app.command()
+def convert(
+    model: Model,
+    out: Annotated[Path, Argument(metavar="OUT", help="The file to write, such as model.sof.json or .sof.json.gz.")],
+    core: CoreFile = None,
+    time: TimeFile = None,
+    outcomes: Outcomes = None,
+    arguments: Arguments = None,
+) -> None:
+    """Write a model as a StochOptFormat file, which other programs can read."""
+    with _exit_codes():
+        from sqdp_cli.commands.convert import convert
+        from sqdp_cli.commands.opening import Source
+
+        convert(Source(model, core, time, outcomes, arguments or []), out)
+
+
+@app.command()
 def report(
     folder: Annotated[Path, Argument(help="The folder that holds the paper's configs' results.")] = Path("results"),
 ) -> None:
