@@ -5,6 +5,7 @@ units shifts the best fit by just that change, so the scaled model stays the sam
 """
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -241,17 +242,18 @@ def in_units(data: Parametric, columns: Array, cost: float) -> tuple[Parametric,
     if len(data.programs) > 1:  # families that are alike stay so, for they share a basis or a batch
         shared = {alike: np.max([row_units[f] for f in alike], axis=0) for alike in set(data.alike)}
         row_units = [shared[alike] for alike in data.alike]
+    scaled_hessian = cache(lambda hessian: hessian.rescaled(columns, 1 / cost))  # families often share it
     for program, table, rows in zip(data.programs, data.tables, row_units, strict=True):
         building.report("scaling the stages")
         sizes = [
             max((np.abs(table.quadratic_linear[:, k]) * columns).max(), (quadratic.full_diagonal() * columns**2).max())
             for k, quadratic in enumerate(program.quadratics)
         ]
-        bends = _power(4, np.array(sizes), table.quadratic_upper)
+        bends = _power(4, np.array(sizes), table.quadratic_upper) if sizes else np.zeros(0)
         programs.append(
             replace(
                 program,
-                hessian=program.hessian.rescaled(columns, 1 / cost),
+                hessian=scaled_hessian(program.hessian),
                 rows=rescaled(program.rows, 1 / rows, columns),
                 quadratics=tuple(
                     q.rescaled(columns, 1 / unit) for q, unit in zip(program.quadratics, bends, strict=True)

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Collection, Mapping
+from copy import deepcopy
 from itertools import count
 from numbers import Real
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -25,6 +27,7 @@ from sqdp_cli.formats.cvxpy.checks import (
     constraint_name,
     unsupported_cone,
 )
+from sqdp_cli.formats.cvxpy.fingerprint import fingerprint
 from sqdp_cli.formats.cvxpy.tree import Apart, copied, nodes, outside_args, quoted, using_cvxpy
 from sqdp_cli.models.stages.layout import Layout
 
@@ -38,13 +41,10 @@ class Source(NamedTuple):
     is_labelled: bool = False
 
 
-class StageSource:
+class CheckedProblem:
     """`incoming` and `variables` map names to plain Variables, and `outgoing` maps states to names of `variables`."""
 
-    def __init__(self, problem: Any, state: Any) -> None:
-        if not isinstance(problem, cp.Problem):
-            raise InputError(f"expected a cvxpy.Problem, not a {type(problem).__name__}")
-        links = _links(state)
+    def __init__(self, problem: Any, links: Mapping[str, tuple[Any, Any]]) -> None:
         taken_in = {name: pair[0] for name, pair in links.items() if pair[0] is not None}
         handed_on = {name: pair[1] for name, pair in links.items() if pair[1] is not None}
         sides = [side for pair in links.values() for side in pair if side is not None]
@@ -66,11 +66,11 @@ class StageSource:
         # On a copy, setting Parameters cannot reach the user's, nor can the user's later changes reach the stage.
         parameters = {leaf.name(): leaf for leaf in leaves if id(leaf) not in plain}
         implied = [each for leaf in unknowns for each in _implied_by(leaf)]
+        self.parameters: dict[str, Any]
         self.objective, written, implied, expressions, self.parameters = _with_stand_ins(
             [problem.objective, problem.constraints, implied, handed_on, parameters],
             {id(leaf): _with_properties_of(leaf, plain[id(leaf)]) for leaf in unknowns},
         )
-        self._defaults = {name: parameter.value for name, parameter in self.parameters.items()}
         check_convex(self.objective, written, taken_in.values())
         for constraint in implied:
             if not constraint.is_dcp():
@@ -101,6 +101,55 @@ class StageSource:
         with using_cvxpy():
             vars(self).update(copied(state[1], {}))
 
+    def set_parameters(self, values: Mapping[str, Any]) -> None:
+        for name, parameter in self.parameters.items():
+            if not parameter.num_attributes:  # there is nothing for CVXPY to check
+                parameter.save_value(values[name])
+                continue
+            try:
+                parameter.value = values[name]
+            except ValueError as error:
+                raise InputError(f"'{name}': {error}") from None
+            # CVXPY checks the value of a Parameter that has one attribute only, but relies on them all.
+            if parameter.num_attributes > 1 and not all(each.value() for each in parameter.domain):
+                raise InputError(f"'{name}': its value does not have the attributes of {parameter!r}")
+        for quotient in self._quotients:
+            if not np.all(quotient.args[1].value):  # CVXPY would take the quotient for 0
+                raise InputError(f"these values make {quoted(quotient)} a division by 0")
+
+
+# A problem is remembered for as long as some stage has it.
+_CHECKED: WeakValueDictionary[bytes, CheckedProblem] = WeakValueDictionary()
+
+
+class StageSource:
+    """A checked problem, which other stages may share, with the values that its Parameters had for this one."""
+
+    def __init__(self, problem: Any, state: Any) -> None:
+        if not isinstance(problem, cp.Problem):
+            raise InputError(f"expected a cvxpy.Problem, not a {type(problem).__name__}")
+        links = _links(state)
+        if (found := fingerprint([problem.objective, problem.constraints, links])) is None:
+            self.checked = CheckedProblem(problem, links)
+            parameters = self.parameters
+        else:
+            key, parts = found
+            self.checked = _CHECKED[key] = _CHECKED.get(key) or CheckedProblem(problem, links)
+            parameters = {part.name(): part for part in parts if isinstance(part, cp.Parameter)}
+        self._defaults = {name: deepcopy(parameters[name].value) for name in self.parameters}
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.checked.parameters
+
+    @property
+    def incoming(self) -> dict[str, Any]:
+        return self.checked.incoming
+
+    @property
+    def outgoing(self) -> dict[str, str]:
+        return self.checked.outgoing
+
     def values(self, outcome: Any) -> dict[str, Any]:
         """Every Parameter's value in this outcome."""
         if not isinstance(outcome, Mapping):
@@ -128,19 +177,6 @@ class StageSource:
         has_unnamed = any(re.fullmatch(r"param\d+", each) for each in self.parameters)
         advice = f". To name a Parameter, write cp.Parameter(name='{name}')" if has_unnamed else ""
         return names.unknown("Parameter", name, self.parameters) + advice
-
-    def set_parameters(self, values: Mapping[str, Any]) -> None:
-        for name, parameter in self.parameters.items():
-            try:
-                parameter.value = values[name]
-            except ValueError as error:
-                raise InputError(f"'{name}': {error}") from None
-            # CVXPY checks the value of a Parameter that has one attribute only, but relies on them all.
-            if parameter.num_attributes > 1 and not all(each.value() for each in parameter.domain):
-                raise InputError(f"'{name}': its value does not have the attributes of {parameter!r}")
-        for quotient in self._quotients:
-            if not np.all(quotient.args[1].value):  # CVXPY would take the quotient for 0
-                raise InputError(f"these values make {quoted(quotient)} a division by 0")
 
 
 def layout_of(variables: Mapping[str, Any]) -> Layout:
@@ -190,7 +226,7 @@ def _with_stand_ins(parts: list[Any], stand_ins: dict[int, Any]) -> Any:
     originals = nodes(parts)
     atoms = [node for node in originals if isinstance(node, Atom)]
     has_parameter_state = any(isinstance(node, cp.Parameter) and id(node) in stand_ins for node in originals)
-    copies, copied_atoms = copied([parts, atoms], stand_ins)
+    copies, copied_atoms = copied([parts, atoms], stand_ins, with_constants=True)
     for mark, (atom, copy) in enumerate(zip(atoms, copied_atoms, strict=True)):
         if has_parameter_state and any(
             old.is_constant() != new.is_constant() for old, new in zip(atom.args, copy.args, strict=True)

@@ -10,7 +10,7 @@ from cvxpy.constraints import NonNeg, Zero
 from scipy import sparse
 
 from sqdp_cli.core.arrays import Array
-from sqdp_cli.formats.cvxpy.problem import Source, StageSource
+from sqdp_cli.formats.cvxpy.problem import CheckedProblem, Source
 from sqdp_cli.formats.cvxpy.vectors import Vectors
 from sqdp_cli.solvers.programs.cones import Cone, RotatedCone, SecondOrderCone
 
@@ -36,8 +36,9 @@ class Program(NamedTuple):
 class Roles:
     """Found from one outcome's program, by tests whose answers hold for all outcomes with the same outline."""
 
-    def __init__(self, source: StageSource, compiled: list[Any], form: Any, program: Program, is_dpp: bool) -> None:
+    def __init__(self, source: CheckedProblem, compiled: list[Any], form: Any, program: Program, is_dpp: bool) -> None:
         """`compiled` are the copies of the source's constraints that CVXPY got, and `form` is its account of them."""
+        self.conversions: dict[object, Any] = {}  # to the columns of each stage that has these roles
         self._is_rotated = _hidden_products(program)
         self._rotation = _rotation(program, self._is_rotated) if any(self._is_rotated) else None
         rows = sparse.csr_array(program.rows, copy=True)
@@ -110,6 +111,12 @@ def outline(form: Any) -> tuple[Any, ...]:
     )
 
 
+def pattern(program: Program) -> tuple[Any, ...]:
+    """Programs of one compiled problem have the same roles if they agree in this."""
+    rows = program.rows.tocsc()
+    return rows.indices.tobytes(), rows.indptr.tobytes(), (rows.data != 0).tobytes(), *_hidden_products(program)
+
+
 def _rotation(program: Program, is_rotated: list[bool]) -> Any:
     blocks = [sparse.eye_array(program.plain_rows)]
     for cone, rotates in zip(program.cones, is_rotated, strict=True):
@@ -123,6 +130,8 @@ def _joined(parts: list[Array]) -> Array:
 
 def _hidden_products(program: Program) -> list[bool]:
     """For each cone, whether it is second-order and terms cancel in the sum or difference of its first two rows."""
+    if not program.cones:
+        return []
     rows = sparse.hstack([program.rows, program.limits[:, None]], format="csr")
     start = program.plain_rows
     found = []

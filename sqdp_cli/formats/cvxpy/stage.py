@@ -5,22 +5,21 @@ from __future__ import annotations
 import copy
 from collections.abc import Collection, Mapping
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from sqdp_cli.core import building
-from sqdp_cli.core.arrays import Array, Matrix, compact, dense
+from sqdp_cli.core.arrays import Array, dense
 from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.formats.cvxpy.compiler import Compiler
+from sqdp_cli.formats.cvxpy.matrices import Conversion, Matrices
 from sqdp_cli.formats.cvxpy.problem import StageSource, layout_of, new_name
 from sqdp_cli.formats.cvxpy.roles import Program, Roles
 from sqdp_cli.formats.cvxpy.tree import using_cvxpy
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.models.stages.vector_map import VectorMap
-
-_REMEMBERED = 64  # sets of matrices, so that a policy that decides on new ones for ever does not grow
 
 
 def template_of(source: StageSource, listed: list[Any], states: list[str], numbers_outcomes: bool) -> CvxpyTemplate:
@@ -30,31 +29,17 @@ def template_of(source: StageSource, listed: list[Any], states: list[str], numbe
     for j, outcome in enumerate(listed, 1):
         building.report(f"compiling a stage, outcome {j}")
         with located(f"outcome {j}") if numbers_outcomes else nullcontext():
-            source.values(outcome)
-            if j == 1 or not compiler.compiles_once:
-                roles.append(compiler.program(outcome, keep=True)[1])
+            roles.append(compiler.roles(outcome))
     return CvxpyTemplate(compiler, max(roles, key=lambda each: len(each.auxiliary)), states)
-
-
-class _Matrices(NamedTuple):
-    """What outcomes share if only their vectors differ. CVXPY's x is `expansion` v plus a shift."""
-
-    expansion: Matrix
-    hessian: Matrix
-    equal: Matrix
-    capped: Matrix
-    bounded: Array  # for each row that is a bound, its variable
-    coefficients: Array  # and that variable's coefficient
 
 
 class CvxpyTemplate:
     def __init__(self, compiler: Compiler, roles: Roles, states: list[str]) -> None:
         """`roles` are those of the outcome for which CVXPY adds the most variables."""
-        source = compiler.source
+        source = compiler.source.checked
         self._compiler = compiler
         self._states = states
         self._named = roles.named
-        self._known: dict[tuple[object, ...], _Matrices] = {}
         self.sense = source.sense
         self.state_names = list(source.outgoing)
         self.incoming = layout_of(source.incoming)
@@ -88,7 +73,6 @@ class CvxpyTemplate:
                 )
         placed = copy.copy(self)
         placed.incoming = incoming
-        placed._known = {}
         return placed
 
     def data(self, values: Mapping[str, Any], /) -> dict[str, Any]:
@@ -160,6 +144,9 @@ class CvxpyTemplate:
 
     def _check_finite(self, program: Program, roles: Roles, values: Mapping[str, Any]) -> None:
         """Only the limit of an inequality may be infinite, and only so as to allow anything."""
+        numbers = (program.limits, program.rows.data, program.cost, [program.constant], program.hessian.data)
+        if np.isfinite(np.concatenate(numbers)).all():
+            return
         is_bad = ~np.isfinite(program.limits)
         inequalities = np.append(roles.bounds, roles.capped[roles.capped < program.plain_rows])
         is_bad[inequalities] &= program.limits[inequalities] != np.inf
@@ -179,7 +166,7 @@ class CvxpyTemplate:
             f"{place} has an infinite or undefined number ({cause}); inf can only mean no limit in an inequality"
         )
 
-    def _bounds(self, program: Program, roles: Roles, matrices: _Matrices) -> tuple[Array, Array]:
+    def _bounds(self, program: Program, roles: Roles, matrices: Matrices) -> tuple[Array, Array]:
         limits = program.limits[roles.bounds] / matrices.coefficients + 0.0
         is_upper = matrices.coefficients > 0
         lower, upper = self._unused_bounds(roles)
@@ -196,37 +183,15 @@ class CvxpyTemplate:
         upper[len(upper) - self._auxiliaries + len(roles.auxiliary) :] = 0.0
         return -upper, upper
 
-    def _matrices(self, program: Program, roles: Roles) -> _Matrices:
-        both = (program.rows.tocsc(), program.hessian.tocsc())
-        key = (roles, *(part.tobytes() for matrix in both for part in (matrix.data, matrix.indices, matrix.indptr)))
-        known = self._known.get(key)
-        if known is None:
-            if len(self._known) >= _REMEMBERED:
-                self._known.clear()
-            known = self._known[key] = self._converted(program, roles)
-        return known
-
-    def _converted(self, program: Program, roles: Roles) -> _Matrices:
-        size = len(program.cost)
-        selection = sparse.hstack(
-            [_placing(roles.incoming.get(name), size, count) for name, count in self.incoming.sizes.items()]
-            + [_placing(columns, size, self.variables.sizes[name]) for name, columns in roles.variables.items()]
-            + [_placing(roles.auxiliary, size, self._auxiliaries)],
-            format="csr",
-        )
-        rows = sparse.csr_array(program.rows @ selection)
-        rows.eliminate_zeros()
-        expansion = selection + _placing(roles.defined, size, len(roles.defined)) @ rows[roles.defining]
-        hessian = expansion.T @ program.hessian @ expansion
-        bounds = rows[roles.bounds]
-        return _Matrices(
-            compact(expansion),
-            compact((hessian + hessian.T) * (self._sign / 2)),
-            compact(rows[roles.equal]),
-            compact(rows[roles.capped]),
-            bounds.indices - self.incoming.size,
-            bounds.data,
-        )
+    def _matrices(self, program: Program, roles: Roles) -> Matrices:
+        key = (self.incoming.key, self._auxiliaries)
+        if key not in roles.conversions:
+            blocks = [(roles.incoming.get(name), size) for name, size in self.incoming.sizes.items()]
+            blocks += [(columns, self.variables.sizes[name]) for name, columns in roles.variables.items()]
+            blocks.append((roles.auxiliary, self._auxiliaries))
+            roles.conversions[key] = Conversion(roles, blocks, len(program.cost), self._sign)
+        matrices: Matrices = roles.conversions[key](program)
+        return matrices._replace(bounded=matrices.bounded - self.incoming.size)
 
 
 def _candidates(bounds: Array, variables: Array, otherwise: Array) -> Array:
@@ -237,10 +202,3 @@ def _candidates(bounds: Array, variables: Array, otherwise: Array) -> Array:
     table[-1] = otherwise
     table[:, layers, variables[order]] = bounds[:, order]
     return table
-
-
-def _placing(places: Array | None, size: int, count: int) -> Any:
-    """The matrix that puts the first of `count` entries at these places of a vector, and the others nowhere."""
-    if places is None:
-        return sparse.csr_array((size, count))
-    return sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))), shape=(size, count))

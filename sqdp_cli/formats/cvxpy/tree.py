@@ -17,11 +17,14 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.utilities.canonical import Canonical
+from scipy import sparse
 
 from sqdp_cli.core.errors import InputError
 
 _LONGEST_QUOTE = 120  # characters of an expression in a message
 _CONTAINERS = (dict, list, tuple)
+_PLAIN = {type(None), bool, int, float, str}
+_CONSTANTS_CACHES = ("_imag", "_nonneg", "_nonpos", "_cached_is_pos", "_symm", "_herm", "_skew_symm")
 _IN_USE = threading.RLock()
 
 
@@ -67,7 +70,7 @@ def nodes(roots: Any, stop_at: Any = ()) -> list[Any]:
         for part in path[-1][1]:
             if id(part) not in seen:
                 seen.add(id(part))
-                path.append((part, _among([] if isinstance(part, Leaf) else [*_attributes(part).values()])))
+                path.append((part, _among([] if isinstance(part, Leaf) else [*attributes_of(part).values()])))
                 break
         else:
             found.append(path.pop()[0])
@@ -79,15 +82,17 @@ def outside_args(node: Any) -> list[Any]:
     if isinstance(node, Leaf) or not isinstance(node, Canonical):
         return []
     derived = ("args", "_expr", "dual_variables")  # a constraint makes the last two from the first
-    return nodes([value for key, value in _attributes(node).items() if key not in derived], stop_at=node.args)
+    others = [*_among(value for key, value in attributes_of(node).items() if key not in derived)]
+    return nodes(others, stop_at=node.args) if others else []
 
 
-def copied(roots: Any, stand_ins: Mapping[int, Any]) -> Any:
+def copied(roots: Any, stand_ins: Mapping[int, Any], with_constants: bool = False) -> Any:
     """Copy these, with the stand-ins in place of the objects that have their `id`. Copies get new CVXPY numbers."""
-    originals = [node for node in nodes(roots) if id(node) not in stand_ins and not isinstance(node, cp.Constant)]
+    shared = () if with_constants else cp.Constant
+    originals = [node for node in nodes(roots) if id(node) not in stand_ins and not isinstance(node, shared)]
     copies = {id(node): object.__new__(type(node)) for node in originals} | dict(stand_ins)
     for node in originals:
-        attributes = _replaced(_attributes(node), copies)
+        attributes = _replaced(attributes_of(node), copies)
         numbers = {key: get_id() for key in ("id", "constr_id") if key in attributes}
         vars(copies[id(node)]).update(attributes | numbers)
     return _replaced(roots, copies)
@@ -98,28 +103,40 @@ def quoted(part: Any) -> str:
     return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + " ..."
 
 
-def _attributes(node: Any) -> dict[str, Any]:
+def attributes_of(node: Any) -> dict[str, Any]:
     """What CVXPY has cached on a node would be wrong for a copy, and is left out."""
-    return {key: value for key, value in vars(node).items() if key[:5] != "_lazy" and not key.endswith("__cache__")}
+    attributes = vars(node).copy()
+    for key in _caches(tuple(attributes)):
+        del attributes[key]
+    if type(node) is cp.Constant:
+        attributes |= dict.fromkeys(_CONSTANTS_CACHES)
+    return attributes
+
+
+@cache
+def _caches(keys: tuple[str, ...]) -> list[str]:
+    return [key for key in keys if key.startswith("_lazy") or key.endswith("__cache__")]
 
 
 def _among(values: Iterable[Any]) -> Iterator[Any]:
     for value in values:
         kind: type = type(value)
-        if _is_node(kind):
+        if kind in _PLAIN:
+            continue
+        if is_node(kind):
             yield value
         elif isinstance(value, _CONTAINERS):
             yield from _among(value.values() if isinstance(value, dict) else value)
 
 
 @cache
-def _is_node(kind: type) -> bool:
+def is_node(kind: type) -> bool:
     return kind.__module__.startswith("cvxpy.") or issubclass(kind, Canonical)
 
 
 def _replaced(value: Any, copies: Mapping[int, Any]) -> Any:
     if not isinstance(value, _CONTAINERS):
-        return value.copy() if isinstance(value, np.ndarray) else copies.get(id(value), value)
+        return value.copy() if isinstance(value, np.ndarray) or sparse.issparse(value) else copies.get(id(value), value)
     if isinstance(value, dict):
-        return {key: _replaced(part, copies) for key, part in value.items()}
+        return {key: part if type(part) in _PLAIN else _replaced(part, copies) for key, part in value.items()}
     return getattr(value, "_make", type(value))([_replaced(part, copies) for part in value])

@@ -136,7 +136,7 @@ class GraphWriter:
 
     def _successors(self, n: int) -> dict[str, float]:
         """The format has no discount of a stage, so that becomes part of the arcs that lead to it."""
-        found = {}
+        found: dict[str, float] = {}
         for successor, arc in self._graph.arcs[n].items():
             weight = arc * self._graph.nodes[successor].data.discount * float(self._sizes[successor] / self._sizes[n])
             found |= {

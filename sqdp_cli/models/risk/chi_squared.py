@@ -57,7 +57,7 @@ class ChiSquaredBall(Measure):
         return self._solve(probabilities, below_worst(probabilities, costs))[0], 0.0
 
     def largest_probabilities(self, probabilities: Array) -> Array:
-        return np.minimum(probabilities + self._reach(probabilities), 1.0)
+        return np.asarray(np.minimum(probabilities + self._reach(probabilities), 1.0))
 
     def largest_rises(self, probabilities: Array, costs: Array, changes: Array) -> Array:
         """Fix the edge and the price. A branch's probability then follows its cost, as far as the ball allows."""

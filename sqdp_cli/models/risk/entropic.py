@@ -95,7 +95,7 @@ class LogMeanExp(Measure):
     def _exponents(self, probabilities: Array, costs: Array) -> Array:
         """Return log(q / p). Costs are counted from the worst, so that nothing overflows."""
         exponents = self._coefficient * below_worst(probabilities, costs)
-        mean = np.vecdot(probabilities, np.exp(exponents))
+        mean: Array = np.vecdot(probabilities, np.exp(exponents))
         less_one = np.vecdot(probabilities, np.expm1(exponents))  # keeps the digits that a small coefficient needs
-        log_mean = np.where(mean < 0.5, np.log(mean), np.log1p(np.maximum(less_one, -0.5)))
+        log_mean: Array = np.where(mean < 0.5, np.log(mean), np.log1p(np.maximum(less_one, -0.5)))
         return np.asarray(exponents - log_mean[..., None])

@@ -101,7 +101,7 @@ class Layout:
 
     def vector(self, key: str, value: Any, missing: float = 0.0) -> Array:
         """Entries that are not given are `missing`, and only if that is infinite may others be."""
-        infinite = bool(np.isinf(missing))
+        infinite = math.isinf(missing)
         if not isinstance(value, Mapping):
             return as_vector(key, missing if value is None else value, self.size, infinite=infinite)
         vector = np.full(self.size, missing)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.models.stages.stage_data import Outcome, StageData
 from sqdp_cli.models.units import in_units
@@ -22,7 +20,7 @@ class ScaledStage:
         self.cost_unit = cost_unit
         self.value_unit = data.sign * cost_unit * data.discount  # of the stage's value, as `Policy.value` gives it
         self.program, self.constraint_units = in_units(unscaled, units, cost_unit)
-        self.incoming_units, self.variable_units = np.split(units, [data.incoming.size])
+        self.incoming_units, self.variable_units = units[: data.incoming.size], units[data.incoming.size :]
         self.state_units = self.variable_units[data.state]
 
     def with_only(self, outcomes: list[Outcome]) -> ScaledStage:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqdp_cli.core import building, names
-from sqdp_cli.core.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, rescaled, stack
+from sqdp_cli.core.arrays import Array, Matrix, as_bounds, as_numbers, as_vector, dense, rescaled, stack
 from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.stages.layout import Layout
@@ -216,11 +216,13 @@ class StageData:
         data = self._whole(given)
         layout = self.columns
 
-        def once(convert: Callable[[], Any], kind: str, *sources: Any) -> Any:
+        def once(convert: Callable[[], Any], kind: str, *sources: Any, is_kept: bool = True) -> Any:
             key = (kind, layout.key, *map(id, sources))
             if key not in shared:
                 converted = convert()
-                shared[key] = sources, shared.setdefault(digest(converted), converted)  # keeps the ids in use
+                if is_kept:
+                    converted = shared.setdefault(digest(converted), converted)
+                shared[key] = sources, converted  # keeps the ids in use
             return shared[key][1]
 
         def quadratic(k: int, constraint: Any) -> Quadratic:
@@ -233,13 +235,13 @@ class StageData:
         for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
             if (data[matrix] is None) != (data[limit] is None):
                 raise InputError(f"{matrix} and {limit} must be given together")
-        equal = once(lambda: layout.matrix("A_eq", data["A_eq"]), "rows", data["A_eq"])
-        capped = once(lambda: layout.matrix("A_ub", data["A_ub"]), "rows", data["A_ub"])
+        equal = once(lambda: layout.matrix("A_eq", data["A_eq"]), "rows", data["A_eq"], is_kept=False)
+        capped = once(lambda: layout.matrix("A_ub", data["A_ub"]), "rows", data["A_ub"], is_kept=False)
         b_eq = as_vector("b_eq", 0 if data["b_eq"] is None else data["b_eq"], equal.shape[0])
         b_ub = as_vector("b_ub", 0 if data["b_ub"] is None else data["b_ub"], capped.shape[0], infinite=True)
-        if np.isneginf(b_ub).any():
-            raise InputError("b_ub contains -inf, which no decision can meet")
-        if (has_no_limit := np.isposinf(b_ub)).any():
+        if (has_no_limit := np.isinf(b_ub)).any():
+            if b_ub.min() == -np.inf:
+                raise InputError("b_ub contains -inf, which no decision can meet")
             # Such a row becomes 0 <= 1. It keeps its place among the multipliers, and no solver meets an infinity.
             whole = capped
             kind = f"rows but {np.flatnonzero(has_no_limit).tolist()}"
@@ -253,7 +255,7 @@ class StageData:
             self.sign * layout.vector("cost", data["cost"]),
             self.sign * float(as_vector("constant", data["constant"], 1)[0]),
             *as_bounds(lower, upper, self.variables.size),
-            once(lambda: as_matrix("rows", stack([equal, capped]), layout.size), "stacked", equal, capped),
+            once(lambda: stack([equal, capped]), "stacked", equal, capped),
             np.concatenate([b_eq, np.full(len(b_ub), -np.inf)]),
             np.concatenate([b_eq, b_ub]),
             tuple(quadratic(k, constraint) for k, constraint in enumerate(data["quadratic_constraints"], 1)),
