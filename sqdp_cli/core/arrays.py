@@ -65,7 +65,7 @@ def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
         listed = sparse.coo_array(matrix)
         used = listed.data != 0
         return listed.row[used].astype(int), listed.col[used].astype(int), listed.data[used]
-    rows, columns = matrix.nonzero()
+    rows, columns = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
     return rows, columns, matrix[rows, columns]
 
 
@@ -88,6 +88,8 @@ def as_numbers(name: str, value: Any, *, infinite: bool = False) -> Array:
         numbers = np.array(value, dtype=float)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be an array of real numbers") from None
+    if np.count_nonzero(np.isfinite(numbers)) == numbers.size:  # the usual case, by the quickest test
+        return numbers
     if np.isnan(numbers).any():
         raise InputError(f"{name} contains NaN")
     if not infinite and np.isinf(numbers).any():
@@ -123,7 +125,7 @@ def as_bounds(lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     low = as_vector("lower", -np.inf if lower is None else lower, size, infinite=True)
     high = as_vector("upper", np.inf if upper is None else upper, size, infinite=True)
     low[low <= -NO_BOUND], high[high >= NO_BOUND] = -np.inf, np.inf
-    empty = np.flatnonzero((low > high) | np.isposinf(low) | np.isneginf(high))
+    empty = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
     if len(empty):
         i = empty[0]
         raise InputError(

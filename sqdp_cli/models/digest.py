@@ -25,7 +25,7 @@ def digest(data: Any) -> bytes:
         entries.eliminate_zeros()
         shape, places, values = entries.shape, entries.row.astype("<i8") * entries.shape[1] + entries.col, entries.data
     else:
-        shape, places = np.shape(data), np.flatnonzero(data)
+        shape, places = np.shape(data), np.flatnonzero(np.not_equal(data, 0))
         values = np.ravel(data)[places]
     parts = (np.array(shape, dtype="<i8"), places.astype("<i8"), values.astype("<f8"))
     return hashlib.sha256(b"|".join(part.tobytes() for part in parts)).digest()
