@@ -1,5 +1,6 @@
 """Models that are written in CVXPY against the same models written natively."""
 
+import gc
 import gzip
 import json
 import time
@@ -106,3 +107,41 @@ def cvxpy_stages():
         return
     native, train = product.build("file", path=str(path)), partial(product.iterate, method="sddp", iterations=300)
     yield compare("brazil_12x82", native, partial(brazil, path), train, 0.01)  # rounding can break ties differently
+
+
+def one_problem(stages, outcomes):
+    """A store that trades. Its stages differ only in their prices."""
+    level_in, level = cp.Variable(), cp.Variable(name="level", bounds=[0, 10])
+    bought, price = cp.Variable(name="bought", bounds=[-2, 2]), cp.Parameter(name="price")
+    problem = cp.Problem(cp.Minimize(price * bought + cp.square(bought)), [level == level_in + bought])
+    prices = np.random.default_rng(0).normal(50, 10, (stages, outcomes))
+    state = {"level": (level_in, level)}
+    return MultistageModel([Stage.from_cvxpy(problem, state, [{"price": p} for p in own]) for own in prices], [5])
+
+
+def random_matrices(stages, outcomes, size=40):
+    """Each stage has a problem of its own, and each outcome has a matrix of its own."""
+    rng = np.random.default_rng(0)
+    stock_in, stock = cp.Variable(size), cp.Variable(size, name="stock", bounds=[0, 10])
+    order, kept = cp.Variable(size, name="order", nonneg=True), cp.Parameter(size, name="kept")
+    listed = []
+    for _ in range(stages):
+        balance = stock == cp.multiply(kept, stock_in) + order - rng.random(size)
+        problem = cp.Problem(cp.Minimize(rng.random(size) @ order), [balance])
+        noise = [{"kept": rng.uniform(0.8, 1, size)} for _ in range(outcomes)]
+        listed.append(Stage.from_cvxpy(problem, {"stock": (stock_in, stock)}, noise))
+    return MultistageModel(listed, np.zeros(size))
+
+
+def building():
+    """The CPU time that it takes to build a model from CVXPY, imports aside: the least of three builds"""
+    yield "case", "stages", "outcomes a stage", "building (s)", "an outcome (ms)"
+    for build, stages, outcomes in ((one_problem, 240, 3), (random_matrices, 12, 30)):
+        times = []
+        for _ in range(3):
+            gc.collect()  # or the last build would lend its compilation
+            start = time.process_time()
+            build(stages, outcomes)
+            times.append(time.process_time() - start)
+        each = 1000 * min(times) / (stages * outcomes)
+        yield build.__name__.replace("_", " "), stages, outcomes, f"{min(times):.2f}", f"{each:.2f}"

@@ -105,7 +105,7 @@ def quoted(part: Any) -> str:
 
 def attributes_of(node: Any) -> dict[str, Any]:
     """What CVXPY has cached on a node would be wrong for a copy, and is left out."""
-    attributes = vars(node).copy()
+    attributes = dict(vars(node))
     for key in _caches(tuple(attributes)):
         del attributes[key]
     if type(node) is cp.Constant:
