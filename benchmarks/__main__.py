@@ -20,6 +20,7 @@ BENCHMARKS = {
         graphs.markov,
         planning.planning,
         modelling.cvxpy_stages,
+        modelling.building,
         cones.cones,
         sampling.sampled,
         sampling.listed,
