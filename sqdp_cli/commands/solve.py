@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sqdp_cli.commands.build_progress import SHORT_BUILD, watched_build
+from sqdp_cli.commands.drawing import Draw, prepared
 from sqdp_cli.commands.opening import Source, as_multistage, open_model
 from sqdp_cli.commands.run import Job, complete
 from sqdp_cli.core import interrupts, machine
@@ -45,6 +46,11 @@ class Request(NamedTuple):
 
 
 def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, quiet: bool) -> int:
+    with prepared(request.threads or machine.cores()) as draw:
+        return _solve(request, settings, checkpoint, quiet, draw)
+
+
+def _solve(request: Request, settings: dict[str, Any], checkpoint: float | None, quiet: bool, draw: Draw) -> int:
     if checkpoint is not None and not checkpoint >= 0:
         raise InputError(f"--checkpoint: must be a number of seconds, 0 or more, not {checkpoint:g}")
     with located("stop"):
@@ -89,8 +95,8 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
             if result is None:  # the signal came between the last iteration and the saving
                 checkpoints.save_now()
             else:
-                job.write_outputs("1 process" if workers is None else "Dask cluster")
-                print(summary(result, is_sampled))
+                print(summary(result, is_sampled), flush=True)
+                job.write_outputs("1 process" if workers is None else "Dask cluster", draw)
                 if result.status != "failed":
                     print(f"\nPlot: {job.store.folder / 'convergence.png'}")
                 if result.solution is not None and is_sampled:
