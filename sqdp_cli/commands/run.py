@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sqdp_cli.commands.build_progress import watched_build
 from sqdp_cli.commands.catalogue import wrapped
+from sqdp_cli.commands.drawing import Draw, draw_here
 from sqdp_cli.core import backups, interrupts, names
 from sqdp_cli.core.errors import InputError, RunError, located
 from sqdp_cli.experiments.cluster import cluster
@@ -35,10 +36,8 @@ class Job:
     def of(experiment: Experiment, folder: Path) -> "Job":
         return Job(experiment, Store(folder), [None] * len(experiment.runs))
 
-    def write_outputs(self, parallelism: str) -> str:
+    def write_outputs(self, parallelism: str, draw_figures: Draw = draw_here) -> str:
         """Returns the table for the terminal. An unfinished run shows its earlier result, if that still holds."""
-        from sqdp_cli.reports.figures import draw_figures
-
         runs, store = self.experiment.runs, self.store
         is_complete = all(result is not None and result.status != "interrupted" for result in self.results)
         results = [
