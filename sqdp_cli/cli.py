@@ -1,5 +1,7 @@
 """Arguments in, exit code out: 0 done, 1 a run failed, 2 bad input, 130 interrupted."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -69,6 +71,7 @@ def main(
 ) -> None:
     """Experiments with quadratic cuts for strongly convex programs: QCSC, SQDP and their rivals."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # runs use one thread, and idle ones spin
+    atexit.register(gc.freeze)  # or Python searches all the libraries' objects for garbage as it exits
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
@@ -157,6 +160,7 @@ def solve(
     quiet: Quiet = False,
 ) -> None:
     """Solve one model: bounds, first-stage decision, plot and policy."""
+    gc.set_threshold(100_000)  # imports make many objects, and no garbage
     with _exit_codes():
         from sqdp_cli.commands.opening import Source
         from sqdp_cli.commands.solve import Request, solve

@@ -6,7 +6,7 @@ Between them the model's affine part is one function. So a convex function less 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import HalfspaceIntersection, QhullError
+import scipy
 
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.programs.program import AffineCuts
@@ -60,8 +60,8 @@ def corners(cuts: AffineCuts, region: Region) -> Corners | None:
         ]
     )
     try:
-        polytope = HalfspaceIntersection(halfspaces, np.zeros(size + 1))
-    except QhullError:
+        polytope = scipy.spatial.HalfspaceIntersection(halfspaces, np.zeros(size + 1))
+    except scipy.spatial.QhullError:
         return None
     offsets = polytope.intersections[:, :size]
     distinct = np.unique(offsets.round(_DIGITS), axis=0, return_index=True)[1]

@@ -1,7 +1,7 @@
 """Confidence intervals for a mean, of independent samples or of the windows of a history."""
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from sqdp_cli.core.arrays import Array
 
@@ -12,7 +12,9 @@ def half_width(samples: Array, confidence: float) -> float:
     """Return half the width of Student's two-sided interval for the mean of independent samples."""
     if len(samples) < 2:
         return np.inf
-    return float(stdtrit(len(samples) - 1, (1 + confidence) / 2) * samples.std(ddof=1) / np.sqrt(len(samples)))
+    return float(
+        scipy.special.stdtrit(len(samples) - 1, (1 + confidence) / 2) * samples.std(ddof=1) / np.sqrt(len(samples))
+    )
 
 
 def half_width_of_windows(costs: Array, overlap: int, confidence: float) -> float:
@@ -32,4 +34,4 @@ def half_width_of_windows(costs: Array, overlap: int, confidence: float) -> floa
     if count <= overlap:
         return np.inf
     variance = np.square(dct(deviations, norm="ortho")[1 : waves + 1]).mean()
-    return float(stdtrit(waves, (1 + confidence) / 2) * np.sqrt(variance / count))
+    return float(scipy.special.stdtrit(waves, (1 + confidence) / 2) * np.sqrt(variance / count))

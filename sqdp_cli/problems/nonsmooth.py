@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy.special import digamma
 
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.errors import InputError
@@ -140,7 +140,7 @@ class MxHilb(Recipe):
     def build(self, folder: Path) -> ConvexProblem:
         n = self.n
         check_size(n, 0)
-        row_sums = digamma(np.arange(1.0, n + 1) + n) - digamma(np.arange(1.0, n + 1))
+        row_sums = scipy.special.digamma(np.arange(1.0, n + 1) + n) - scipy.special.digamma(np.arange(1.0, n + 1))
         reciprocals = 1 / np.arange(1.0, 2 * n)
         hilbert = np.lib.stride_tricks.sliding_window_view(reciprocals, n)  # a view: no n-by-n array exists
 

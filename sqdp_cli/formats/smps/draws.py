@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.formats.smps.stoch import Source, Stoch
@@ -53,7 +53,9 @@ class Draws:
         strata = rng.random((count, discrete + len(self._is_normal))).argsort(axis=0)
         uniforms = np.clip((strata + rng.random(strata.shape)) / count, _LEAST_UNIFORM, 1 - _LEAST_UNIFORM)
         continuous = uniforms[:, discrete:]
-        return self._values(uniforms[:, :discrete], np.where(self._is_normal, ndtri(continuous), continuous))
+        return self._values(
+            uniforms[:, :discrete], np.where(self._is_normal, scipy.special.ndtri(continuous), continuous)
+        )
 
     def _values(self, uniforms: Array, standard: Array) -> Array:
         """`uniforms` are for the discrete sources, and `standard` has the continuous ones' standard draws."""

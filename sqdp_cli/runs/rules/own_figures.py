@@ -5,7 +5,7 @@ from collections import deque
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from sqdp_cli.core.errors import RunError
 from sqdp_cli.evaluation.gap_meter import GapMeter
@@ -83,7 +83,7 @@ class Excess(Rule):
         self.due = iteration + 1 + iteration // 20
         allowed = self.allowed(step.estimate)
         if iteration >= self.settles_after and not self.stop.has_tolerance:
-            allowed = max(allowed, ndtri((1 + self.stop.confidence) / 2) * step.meter.standard_error())
+            allowed = max(allowed, scipy.special.ndtri((1 + self.stop.confidence) / 2) * step.meter.standard_error())
         if step.meter.excess(allowed) > allowed:
             return None
         return f"excess: {iteration} samples suggest that no decision gains more than {allowed:.3g}; no certificate"
@@ -166,7 +166,8 @@ class Statistical(Rule):
             return None
         costs = np.array(self.costs)
         step.upper = float(
-            costs.mean() + ndtri((1 + self.stop.confidence) / 2) * costs.std(ddof=1) / math.sqrt(len(costs))
+            costs.mean()
+            + scipy.special.ndtri((1 + self.stop.confidence) / 2) * costs.std(ddof=1) / math.sqrt(len(costs))
         )
         assert step.lower is not None
         if step.upper - step.lower <= self.allowed(step.upper):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import rel_entr
+import scipy
 
 from sqdp_cli.core.arrays import Array
 
@@ -122,7 +122,7 @@ class ExponentialCone(Cone):
     def violation(self, slack: Array, sizes: Array) -> Array:
         x, y, z = slack[..., 0], np.maximum(slack[..., 1], 0.0), np.maximum(slack[..., 2], 0.0)
         with np.errstate(all="ignore"):
-            by_x = (x + rel_entr(y, z)) / sizes[..., 0]
+            by_x = (x + scipy.special.rel_entr(y, z)) / sizes[..., 0]
             by_z = (y * np.exp(x / y) - z) / sizes[..., 2]
         by_y = np.maximum(y / sizes[..., 1], x / sizes[..., 0])  # to the face y = 0
         return np.asarray(np.maximum(np.fmin(np.fmin(by_x, by_y), by_z), (-slack / sizes)[..., 1:].max(axis=-1)))
@@ -131,7 +131,7 @@ class ExponentialCone(Cone):
         """The dual cone holds (u, v, w) with u <= 0, w >= 0 and v >= u - u log(-u / w)."""
         w = np.maximum(multipliers[..., 2], 0.0)
         u = np.where(w > 0, np.minimum(multipliers[..., 0], 0.0), 0.0)
-        return np.stack([u, np.maximum(multipliers[..., 1], u + rel_entr(-u, w)), w], axis=-1)
+        return np.stack([u, np.maximum(multipliers[..., 1], u + scipy.special.rel_entr(-u, w)), w], axis=-1)
 
     def balancing(self, sizes: Array) -> tuple[Array, Array | float, Array | float]:
         y, z = sizes[..., 1], sizes[..., 2]
