@@ -1,5 +1,7 @@
 """Models to files."""
 
+from __future__ import annotations
+
 import bz2
 import gzip
 import json

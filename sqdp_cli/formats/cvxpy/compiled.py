@@ -41,7 +41,7 @@ class Compiled:
         self.problem = problem
         self.form = form
         # CVXPY puts a Parameter of its own in the place of a symmetric or sparse one, and only it can set that.
-        is_own = set(form.id_to_param) <= {parameter.id for parameter in parameters.values()}
+        is_own = set(map(id, form.parameters)) <= set(map(id, parameters.values()))
         self._tensor = None
         if is_own and form.reduced_A.problem_data_index is not None:
             size = form.x.size

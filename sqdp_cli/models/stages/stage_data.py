@@ -216,13 +216,11 @@ class StageData:
         data = self._whole(given)
         layout = self.columns
 
-        def once(convert: Callable[[], Any], kind: str, *sources: Any, is_kept: bool = True) -> Any:
+        def once(convert: Callable[[], Any], kind: str, *sources: Any) -> Any:
             key = (kind, layout.key, *map(id, sources))
             if key not in shared:
                 converted = convert()
-                if is_kept:
-                    converted = shared.setdefault(digest(converted), converted)
-                shared[key] = sources, converted  # keeps the ids in use
+                shared[key] = sources, shared.setdefault(digest(converted), converted)  # keeps the ids in use
             return shared[key][1]
 
         def quadratic(k: int, constraint: Any) -> Quadratic:
@@ -235,8 +233,8 @@ class StageData:
         for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
             if (data[matrix] is None) != (data[limit] is None):
                 raise InputError(f"{matrix} and {limit} must be given together")
-        equal = once(lambda: layout.matrix("A_eq", data["A_eq"]), "rows", data["A_eq"], is_kept=False)
-        capped = once(lambda: layout.matrix("A_ub", data["A_ub"]), "rows", data["A_ub"], is_kept=False)
+        equal = once(lambda: layout.matrix("A_eq", data["A_eq"]), "rows", data["A_eq"])
+        capped = once(lambda: layout.matrix("A_ub", data["A_ub"]), "rows", data["A_ub"])
         b_eq = as_vector("b_eq", 0 if data["b_eq"] is None else data["b_eq"], equal.shape[0])
         b_ub = as_vector("b_ub", 0 if data["b_ub"] is None else data["b_ub"], capped.shape[0], infinite=True)
         if (has_no_limit := np.isinf(b_ub)).any():
