@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqdp_cli.core import limits, names
+from sqdp_cli.core import building, limits, names
 from sqdp_cli.core.arrays import Array, as_numbers
 from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.graphs.graph import ROOT, Graph
@@ -32,13 +32,20 @@ class Outline(NamedTuple):
 
 
 def assemble(outline: Outline, sign: float, timeline: Timeline | None) -> Graph:
+    with building.seldom_collecting():
+        return _assembled(outline, sign, timeline)
+
+
+def _assembled(outline: Outline, sign: float, timeline: Timeline | None) -> Graph:
     stages = _stages(outline.nodes)
     labels = [f"stage {name}" if name == str(n) else f"node '{name}'" for n, name in enumerate(stages, 1)]
     listed = list(stages.values())
-    outgoing = []
+    layouts: dict[int, Layout] = {}
     for label, stage in zip(labels, listed, strict=True):
-        with located(label):
-            outgoing.append(state_layout(stage))
+        if id(stage) not in layouts:
+            with located(label):
+                layouts[id(stage)] = state_layout(stage)
+    outgoing = [layouts[id(stage)] for stage in listed]
     arcs = _arcs(outline, list(stages), labels)
     _agree_on_order(listed, outgoing, arcs)
     opening = next(n for n, probability in arcs[ROOT].items() if probability > 0)
