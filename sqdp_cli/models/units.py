@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg, splu
 
 from sqdp_cli.core import building
-from sqdp_cli.core.arrays import Array, Matrix, entries, rescaled
+from sqdp_cli.core.arrays import Array, Matrix, dense, entries, rescaled
 from sqdp_cli.solvers.programs.parametric import Parametric
 from sqdp_cli.solvers.programs.program import Batch, Program
 
@@ -63,10 +63,8 @@ class _Equations:
         if not used.any():
             return
         table = np.empty((7, *numbers.shape))
-        for line, values in zip(
-            table, (numbers, variables, power, over, share, share, weights == _CAPACITY), strict=True
-        ):
-            line[:] = values
+        for line, values in enumerate((numbers, variables, power, over, share, share, weights == _CAPACITY)):
+            table[line] = values
         if len(numbers) > 1:
             is_common = (table[:4] == table[:4, :1]).all(axis=(0, 1))
             table[4:, 0, is_common] *= len(numbers)
@@ -84,8 +82,8 @@ class _Equations:
     def add_limits(self, lower: list[Array], upper: list[Array], units: Array, share: float) -> None:
         """`lower` and `upper` have a table for each family, with a row an outcome."""
         demand = np.array([np.maximum(low.max(axis=0), -up.min(axis=0)) for low, up in zip(lower, upper, strict=True)])
-        above = [np.min(limits, axis=0, where=limits > 0, initial=np.inf) for limits in upper]
-        below = [np.max(limits, axis=0, where=limits < 0, initial=-np.inf) for limits in lower]
+        above = [limits.min(axis=0, where=limits > 0, initial=np.inf) for limits in upper]
+        below = [limits.max(axis=0, where=limits < 0, initial=-np.inf) for limits in lower]
         self.add(np.maximum(demand, 0.0), units, 0, units, _DEMAND, share)
         self.add(np.where(demand > 0, 0.0, np.minimum(above, np.negative(below))), units, 0, units, _CAPACITY, share)
 
@@ -277,9 +275,7 @@ def in_units(data: Parametric, columns: Array, cost: float) -> tuple[Parametric,
 
 def _row_units(program: Program, table: Batch, columns: Array) -> Array:
     building.report("scaling the stages")
-    row, column, numbers = entries(program.rows)
-    largest = np.zeros(program.rows.shape[0])
-    np.maximum.at(largest, row, np.abs(numbers) * columns[column])
+    largest = dense((abs(program.rows) * columns).max(axis=1)).ravel() if program.rows.shape[0] else np.zeros(0)
     units = _power(2, largest, table.row_upper)
     for places in program.cone_rows.values():
         units[places] = np.exp2(np.round(np.log2(units[places]).mean(axis=1, keepdims=True)))
@@ -288,5 +284,7 @@ def _row_units(program: Program, table: Batch, columns: Array) -> Array:
 
 def _power(base: float, sizes: Array, limits: Array) -> Array:
     """The nearest to each size. An empty constraint has only its limit to go by."""
-    sizes = np.where(sizes > 0, sizes, np.abs(limits).max(axis=0))
-    return np.asarray(float(base) ** np.round(np.log(np.where(sizes > 0, sizes, 1.0)) / np.log(base)))
+    if not sizes.all():
+        sizes = np.where(sizes > 0, sizes, np.abs(limits).max(axis=0))
+        sizes = np.where(sizes > 0, sizes, 1.0)
+    return np.asarray(float(base) ** np.rint(np.log(sizes) / np.log(base)))

@@ -63,8 +63,9 @@ class Compiled:
         _, first, second, *_ = self._ends
         rows, limits = self._rows.filled(numbers[first:second])
         hessian, _ = self._hessian.filled(numbers[second:])
-        cones = _cones(self.form.cone_dims)
-        return Program(hessian, numbers[: first - 1], float(numbers[first - 1]), rows, limits, cones)
+        return Program(
+            hessian, numbers[: first - 1], float(numbers[first - 1]), rows, limits, _cones(self.form.cone_dims)
+        )
 
 
 class _Pattern:
@@ -78,11 +79,13 @@ class _Pattern:
         self._count = starts[columns]
         self._in_vector = indices[self._count :]
         places = (indices[: self._count], starts[: columns + 1])
-        self._zero = sparse.csc_array((np.zeros(self._count), *places), shape=(shape[0], columns))
+        self._last = sparse.csc_array((np.zeros(self._count), *places), shape=(shape[0], columns))
 
     def filled(self, numbers: Array) -> tuple[Any, Array]:
-        matrix = copy.copy(self._zero)  # SciPy's constructor would check the places again
-        matrix.data = self._sign * numbers[: self._count]
+        values = self._sign * numbers[: self._count]
+        if (matrix := self._last).data.tobytes() != values.tobytes():
+            matrix = self._last = copy.copy(matrix)  # SciPy's constructor would check the places again
+            matrix.data = values
         vector = np.zeros(matrix.shape[0])
         vector[self._in_vector] = numbers[self._count :]
         return matrix, vector

@@ -17,6 +17,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine import wraps
 from cvxpy.expressions.constants.parameter import is_param_affine
+from cvxpy.utilities.canonical import Canonical
 
 from sqdp_cli.core.errors import InputError
 from sqdp_cli.formats.cvxpy.compiled import Compiled, problem_data, program_of
@@ -31,7 +32,7 @@ class _Shared:
     """Stages with one problem share this. It is tied to the numbers that CVXPY gave out in this process."""
 
     def __init__(self, checked: CheckedProblem) -> None:
-        problem = _fresh_problem(checked, {})
+        problem = _problem(_parts(checked))
         self.is_dpp: bool = problem.is_dpp() and _shows_its_parameters(checked)
         self.compiled = _compiled_blind(problem, checked.parameters) if self.is_dpp else None
         self.roles: dict[tuple[Any, ...], Roles] = {}  # of the compiled problem, by the pattern of a first outcome
@@ -120,8 +121,15 @@ class Compiler:
 def _fresh_problem(checked: CheckedProblem, numbers: Mapping[int, Any]) -> Any:
     """Make a problem that has no compilation behind it."""
     leaves = [*checked.incoming.values(), *checked.variables.values(), *checked.parameters.values()]
-    parts = [checked.objective, *(each.constraint for each in checked.sources)]
-    objective, *constraints = copied(parts, {id(leaf): leaf for leaf in leaves} | dict(numbers))
+    return _problem(copied(_parts(checked), {id(leaf): leaf for leaf in leaves} | dict(numbers)))
+
+
+def _parts(checked: CheckedProblem) -> list[Any]:
+    return [checked.objective, *(each.constraint for each in checked.sources)]
+
+
+def _problem(parts: list[Any]) -> Any:
+    objective, *constraints = parts
     if not any(variable.size for part in parts for variable in part.variables()):
         constraints.append(cp.Variable() == 0)  # or CVXPY would make no program
     return cp.Problem(objective, constraints)
@@ -158,10 +166,12 @@ def _shows_its_parameters(checked: CheckedProblem) -> bool:
     """CVXPY's test for DPP holds only if each atom declares its Parameters, and any beside its arguments is affine."""
     if not checked.parameters:
         return True
-    for atom in nodes([checked.objective, [each.constraint for each in checked.sources]]):
+    for atom in nodes(_parts(checked)):
         if not isinstance(atom, cp.atoms.atom.Atom):
             continue
         beside = [part for part in outside_args(atom) if isinstance(part, cp.Expression) and part.parameters()]
+        if not beside and type(atom).parameters is Canonical.parameters:
+            continue  # it declares those of its arguments
         held = {id(parameter) for part in (*atom.args, *beside) for parameter in part.parameters()}
         if not held <= set(map(id, atom.parameters())) or not all(map(is_param_affine, beside)):
             return False

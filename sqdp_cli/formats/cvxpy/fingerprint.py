@@ -37,8 +37,10 @@ def fingerprint(roots: Any) -> tuple[bytes, list[Any]] | None:
     hasher = _Hasher()
     try:
         hasher.dump(roots)
-        for node in hasher.nodes:  # the list grows meanwhile
-            hasher.dump((id(type(node)), _content(node)))
+        done = 0
+        while waiting := hasher.nodes[done:]:
+            done += len(waiting)
+            hasher.dump([(id(type(node)), _content(node)) for node in waiting])
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
     return hasher.hash.digest(), hasher.nodes

@@ -86,7 +86,7 @@ class CvxpyTemplate:
         matrices = self._matrices(program, roles)
         shift = np.zeros(len(program.cost))
         shift[roles.defined] = -program.limits[roles.defining]
-        pull = program.hessian @ shift
+        pull = program.hessian @ shift if np.count_nonzero(shift) else shift
         lower, upper = self._bounds(program, roles, matrices)
         return {
             "hessian": matrices.hessian,
@@ -172,7 +172,7 @@ class CvxpyTemplate:
         lower, upper = self._unused_bounds(roles)
         np.minimum.at(upper, matrices.bounded[is_upper], limits[is_upper])
         np.maximum.at(lower, matrices.bounded[~is_upper], limits[~is_upper])
-        if len(crossed := np.flatnonzero(lower > upper)):
+        if len(crossed := (lower > upper).nonzero()[0]):
             i = crossed[0]
             raise InputError(f"{self.variables.labels()[i]} must be at least {lower[i]:g} and at most {upper[i]:g}")
         return lower, upper

@@ -65,13 +65,15 @@ def nodes(roots: Any, stop_at: Any = ()) -> list[Any]:
     """List CVXPY's objects in and under these, which may be in lists and mappings. Each comes after its parts."""
     seen = set(map(id, stop_at))
     found = []
-    path: list[tuple[Any, Iterator[Any]]] = [(None, _among([roots]))]
+    path: list[tuple[Any, Iterator[Any]]] = [(None, iter(_among([roots])))]
     while path:
         for part in path[-1][1]:
             if id(part) not in seen:
                 seen.add(id(part))
-                path.append((part, _among([] if isinstance(part, Leaf) else [*attributes_of(part).values()])))
-                break
+                if not isinstance(part, Leaf):
+                    path.append((part, iter(_among(attributes_of(part).values()))))
+                    break
+                found.append(part)
         else:
             found.append(path.pop()[0])
     return found[:-1]
@@ -82,7 +84,7 @@ def outside_args(node: Any) -> list[Any]:
     if isinstance(node, Leaf) or not isinstance(node, Canonical):
         return []
     derived = ("args", "_expr", "dual_variables")  # a constraint makes the last two from the first
-    others = [*_among(value for key, value in attributes_of(node).items() if key not in derived)]
+    others = _among([value for key, value in attributes_of(node).items() if key not in derived])
     return nodes(others, stop_at=node.args) if others else []
 
 
@@ -118,15 +120,17 @@ def _caches(keys: tuple[str, ...]) -> list[str]:
     return [key for key in keys if key.startswith("_lazy") or key.endswith("__cache__")]
 
 
-def _among(values: Iterable[Any]) -> Iterator[Any]:
+def _among(values: Iterable[Any]) -> list[Any]:
+    found = []
     for value in values:
         kind: type = type(value)
         if kind in _PLAIN:
             continue
         if is_node(kind):
-            yield value
+            found.append(value)
         elif isinstance(value, _CONTAINERS):
-            yield from _among(value.values() if isinstance(value, dict) else value)
+            found += _among(value.values() if isinstance(value, dict) else value)
+    return found
 
 
 @cache
@@ -135,8 +139,12 @@ def is_node(kind: type) -> bool:
 
 
 def _replaced(value: Any, copies: Mapping[int, Any]) -> Any:
+    if id(value) in copies:
+        return copies[id(value)]
     if not isinstance(value, _CONTAINERS):
-        return value.copy() if isinstance(value, np.ndarray) or sparse.issparse(value) else copies.get(id(value), value)
+        return value.copy() if isinstance(value, np.ndarray) or sparse.issparse(value) else value
     if isinstance(value, dict):
         return {key: part if type(part) in _PLAIN else _replaced(part, copies) for key, part in value.items()}
-    return getattr(value, "_make", type(value))([_replaced(part, copies) for part in value])
+    return getattr(value, "_make", type(value))(
+        [part if type(part) in _PLAIN else _replaced(part, copies) for part in value]
+    )

@@ -145,7 +145,8 @@ class Stage:
             if error.name != "cvxpy":
                 raise
             raise InputError("Stage.from_cvxpy needs CVXPY; install it with: pip install 'sqdp[cvxpy]'") from None
-        stage: Stage = reader.stage_from(problem, state, outcomes, probabilities, discount)
+        with building.seldom_collecting():
+            stage: Stage = reader.stage_from(problem, state, outcomes, probabilities, discount)
         return stage
 
 
@@ -201,7 +202,9 @@ def fitted(stage: Stage, incoming: Layout, sign: float) -> Stage:
     sense = "min" if sign > 0 else "max"
     if stage.template.sense != sense:
         raise InputError(f"the senses disagree: it {stage.template.sense}imises, and the model {sense}imises")
-    return replace(stage, template=stage.template.following(incoming))
+    placed = copy.copy(stage)  # `replace` would copy all its outcomes again
+    object.__setattr__(placed, "template", stage.template.following(incoming))
+    return placed
 
 
 def state_layout(stage: Stage) -> Layout:

@@ -156,13 +156,14 @@ class StageData:
 
     def _vectors(self, family: list[Outcome]) -> Batch:
         no_bound = np.full(self.incoming.size, np.inf)
+        shape = (len(family[0].quadratics), self.columns.size)
         return Batch(
             _table([each.cost for each in family]),
             _table([np.concatenate([-no_bound, each.lower]) for each in family]),
             _table([np.concatenate([no_bound, each.upper]) for each in family]),
             _table([each.row_lower for each in family]),
             _table([each.row_upper for each in family]),
-            _table([np.reshape([q.linear for q in each.quadratics], (-1, self.columns.size)) for each in family]),
+            _table([np.array([q.linear for q in each.quadratics]).reshape(shape) for each in family]),
             _table([np.array([q.upper for q in each.quadratics]) for each in family]),
         )
 
@@ -289,7 +290,7 @@ def _families(outcomes: list[Outcome]) -> list[list[int]]:
 def _table(vectors: list[Array]) -> Array:
     """A row an outcome, or one row if all are the same."""
     stacked = np.array(vectors)
-    return stacked[:1].copy() if (stacked == stacked[0]).all() else stacked
+    return stacked[:1].copy() if len(stacked) > 1 and (stacked == stacked[0]).all() else stacked
 
 
 def _probabilities(given: Any, count: int) -> Array:
