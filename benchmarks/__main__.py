@@ -37,6 +37,7 @@ BENCHMARKS = {
         comparisons.rolling,
         heuristics.heuristics,
         modelling.cvxpy_stages,
+        modelling.building,
         cones.cones,
         sampling.sampled,
         sampling.listed,

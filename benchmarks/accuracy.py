@@ -85,7 +85,11 @@ def _judged_run(model, optimum, seed, quality, passes):
     if quality == "poor" and optimum is None:
         limits["samples"] = 128  # or the last check would take the whole tree
     result = train(
-        model, relative_tolerance=1e-3 if quality == "poor" else 10.0 ** -(2 + seed % 3), seed=seed, passes=passes, **limits
+        model,
+        relative_tolerance=1e-3 if quality == "poor" else 10.0 ** -(2 + seed % 3),
+        seed=seed,
+        passes=passes,
+        **limits,
     )
     value = policy_value(result.policy)
     if optimum is not None and result.lower_bound > optimum + 1e-8 * abs(optimum):

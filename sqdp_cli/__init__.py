@@ -19,11 +19,14 @@ if TYPE_CHECKING:
     from sqdp_cli.evaluation.simulation import Simulation as Simulation
     from sqdp_cli.formats.histories.reading import read_history as read_history
     from sqdp_cli.formats.reading import read_model as read_model
+    from sqdp_cli.formats.writing import write_model as write_model
     from sqdp_cli.models.convex import ConvexProblem as ConvexProblem
     from sqdp_cli.models.graphs.multistage import MultistageModel as MultistageModel
     from sqdp_cli.models.processes.autoregression import Autoregression as Autoregression
     from sqdp_cli.models.processes.independent import independent as independent
     from sqdp_cli.models.processes.markov_chain import MarkovChain as MarkovChain
+    from sqdp_cli.models.risk.chi_squared import ChiSquared as ChiSquared
+    from sqdp_cli.models.risk.entropic import Entropic as Entropic
     from sqdp_cli.models.risk.mean_and_tail import Risk as Risk
     from sqdp_cli.models.stages.stage import Stage as Stage
     from sqdp_cli.models.two_stage import TwoStageModel as TwoStageModel
@@ -40,6 +43,8 @@ _HOMES = {
     "reports.comparison": ("Comparison",),
     "api.deterministic": ("minimize", "qcsc"),
     "api.policy": ("Policy", "Value"),
+    "models.risk.chi_squared": ("ChiSquared",),
+    "models.risk.entropic": ("Entropic",),
     "models.risk.mean_and_tail": ("Risk",),
     "api.stochastic": ("Training", "train"),
     "core.errors": ("InputError", "RunError"),
@@ -50,6 +55,7 @@ _HOMES = {
     "models.processes.markov_chain": ("MarkovChain",),
     "formats.histories.reading": ("read_history",),
     "formats.reading": ("read_model",),
+    "formats.writing": ("write_model",),
     "models.stages.stage": ("Stage",),
     "models.two_stage": ("TwoStageModel",),
     "evaluation.simulation": ("Simulation",),

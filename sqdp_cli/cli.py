@@ -1,5 +1,7 @@
 """Arguments in, exit code out: 0 done, 1 a run failed, 2 bad input, 130 interrupted."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -71,6 +73,7 @@ def main(
 ) -> None:
     """Experiments with quadratic cuts for strongly convex programs: QCSC, SQDP and their rivals."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # runs use one thread, and idle ones spin
+    atexit.register(gc.freeze)  # or Python searches all the libraries' objects for garbage as it exits
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
@@ -142,6 +145,8 @@ def solve(
     samples: Annotated[int | None, Option(metavar="N", help="The paths of a check of the gap or the cost.")] = None,
     risk_weight: Annotated[float | None, Option(metavar="0..1", help="The weight of the tail beside the mean.")] = None,
     risk_tail: Annotated[float | None, Option(metavar="0..1", help="The share of worst outcomes in the tail.")] = None,
+    risk_entropic: Annotated[float | None, Option(metavar="G", help="The entropic measure's coefficient.")] = None,
+    risk_chi_squared: Annotated[float | None, Option(metavar="R", help="The chi-squared measure's radius.")] = None,
     bound: Annotated[float | None, Option(help="On the value after any node, for a file with a cycle.")] = None,
     policy: Annotated[Path | None, Option(metavar="FILE", help="Go on from this saved policy.")] = None,
     seed: Seed = 0,
@@ -157,6 +162,7 @@ def solve(
     quiet: Quiet = False,
 ) -> None:
     """Solve one model: bounds, first-stage decision, plot and policy."""
+    gc.set_threshold(100_000)  # imports make many objects, and no garbage
     with _exit_codes():
         from sqdp_cli.commands.opening import Source
         from sqdp_cli.commands.solve import Request, solve
@@ -164,7 +170,8 @@ def solve(
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
         limits = {"max_iterations": max_iterations, "time_limit": time_limit, "samples": samples}
         source = Source(model, core, time, outcomes, arguments or [])
-        request = Request(source, method, risk_weight, risk_tail, bound, threads, scheduler, policy, trust, out)
+        risk = {"weight": risk_weight, "tail": risk_tail, "entropic": risk_entropic, "chi_squared": risk_chi_squared}
+        request = Request(source, method, risk, bound, threads, scheduler, policy, trust, out)
         settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
         raise typer.Exit(solve(request, settings, checkpoint, quiet))
 
@@ -231,6 +238,23 @@ def decide(
 
         question = Question(stage, state or [], outcome or [], history or [], dayfirst, decimal)
         decide(Source(model, core, time, outcomes, arguments or []), policy, trust, question, as_json)
+
+
+@app.command()
+def convert(
+    model: Model,
+    out: Annotated[Path, Argument(metavar="OUT", help="The file to write, such as model.sof.json or .sof.json.gz.")],
+    core: CoreFile = None,
+    time: TimeFile = None,
+    outcomes: Outcomes = None,
+    arguments: Arguments = None,
+) -> None:
+    """Write a model as a StochOptFormat file, which other programs can read."""
+    with _exit_codes():
+        from sqdp_cli.commands.convert import convert
+        from sqdp_cli.commands.opening import Source
+
+        convert(Source(model, core, time, outcomes, arguments or []), out)
 
 
 @app.command()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sqdp_cli.commands.build_progress import SHORT_BUILD, watched_build
+from sqdp_cli.commands.drawing import Draw, prepared
 from sqdp_cli.commands.opening import Source, as_multistage, open_model
 from sqdp_cli.commands.run import Job, complete
 from sqdp_cli.core import interrupts, machine
@@ -19,7 +20,7 @@ from sqdp_cli.experiments.schedulers import here
 from sqdp_cli.experiments.store import locked
 from sqdp_cli.methods.registry import default_method
 from sqdp_cli.models.graphs.multistage import graph_of
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk, RiskEntry
 from sqdp_cli.policies import policy_file
 from sqdp_cli.policies.reusing import check_bound
 from sqdp_cli.reports.summary import summary
@@ -35,8 +36,7 @@ class Request(NamedTuple):
 
     source: Source
     method: str | None
-    risk_weight: float | None
-    risk_tail: float | None
+    risk: dict[str, float | None]  # by the keys of a `RiskEntry`
     bound: float | None
     threads: int | None
     scheduler: str | None
@@ -46,6 +46,11 @@ class Request(NamedTuple):
 
 
 def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, quiet: bool) -> int:
+    with prepared(request.threads or machine.cores()) as draw:
+        return _solve(request, settings, checkpoint, quiet, draw)
+
+
+def _solve(request: Request, settings: dict[str, Any], checkpoint: float | None, quiet: bool, draw: Draw) -> int:
     if checkpoint is not None and not checkpoint >= 0:
         raise InputError(f"--checkpoint: must be a number of seconds, 0 or more, not {checkpoint:g}")
     with located("stop"):
@@ -90,8 +95,8 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
             if result is None:  # the signal came between the last iteration and the saving
                 checkpoints.save_now()
             else:
-                job.write_outputs("1 process" if workers is None else "Dask cluster")
-                print(summary(result, is_sampled))
+                print(summary(result, is_sampled), flush=True)
+                job.write_outputs("1 process" if workers is None else "Dask cluster", draw)
                 if result.status != "failed":
                     print(f"\nPlot: {job.store.folder / 'convergence.png'}")
                 if result.solution is not None and is_sampled:
@@ -103,33 +108,25 @@ def solve(request: Request, settings: dict[str, Any], checkpoint: float | None, 
     return 1 if workers is not None and code == 130 and not interrupts.was_signalled() else code
 
 
-def _risk(request: Request) -> Risk | None:
-    if request.risk_weight is None and request.risk_tail is None:
+def _risk(request: Request) -> AnyRisk | None:
+    given = {key: value for key, value in request.risk.items() if value is not None}
+    if not given:
         return None
-    if request.risk_weight is None or request.risk_tail is None:
+    if given.keys() in ({"weight"}, {"tail"}):
         raise InputError(
             "--risk-weight and --risk-tail must be given together, as in --risk-weight 0.5 --risk-tail 0.1"
         )
-    return Risk(request.risk_weight, request.risk_tail)
+    with located("risk"):
+        return validate(RiskEntry, given).risk()
 
 
 def _command(request: Request) -> str:
     words = ["sqdp", "solve", request.source.model]
     for setting in request.source.settings:
         words += ["--set", setting]
-    options = request.source._asdict() | request._asdict()
-    for option in (
-        "core",
-        "time",
-        "outcomes",
-        "method",
-        "risk_weight",
-        "risk_tail",
-        "bound",
-        "scheduler",
-        "out",
-        "policy",
-    ):
+    risk = {f"risk_{key}": value for key, value in request.risk.items()}
+    options = request.source._asdict() | request._asdict() | risk
+    for option in ("core", "time", "outcomes", "method", *risk, "bound", "scheduler", "out", "policy"):
         if (value := options[option]) is not None:
             words += [f"--{option.replace('_', '-')}", str(value)]
     return machine.command_line(words)
