@@ -26,6 +26,7 @@ _SCHEMA_FILE = "sqdp.schema.json"
 _RELEASED_SCHEMAS = (
     "96b36225374a00efd49dd2cfa8e822d0a5e822cca3f745a5975cf2282e23fa2d",
     "6eae0684e70002d8779ab65d5cf768415768f7e06fb886fb93ddb4168d953959",
+    "90719c2dea5cff6a41f854db70eb685ab2131fef170c098d71a9b21ee47b2661",
 )  # their hashes
 _STARTER = f"""\
 # yaml-language-server: $schema={_SCHEMA_FILE}
