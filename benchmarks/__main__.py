@@ -7,8 +7,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks import (
     accuracy,
     clusters,
+    comparisons,
     cones,
     graphs,
+    heuristics,
     modelling,
     planning,
     ratios,
@@ -32,7 +34,12 @@ BENCHMARKS = {
         graphs.to_error,
         graphs.markov,
         planning.planning,
+        planning.gaps_in_time,
+        comparisons.comparisons,
+        comparisons.rolling,
+        heuristics.heuristics,
         modelling.cvxpy_stages,
+        modelling.building,
         cones.cones,
         sampling.sampled,
         sampling.listed,
@@ -42,6 +49,7 @@ BENCHMARKS = {
         accuracy.units,
         accuracy.crossed,
         accuracy.coverage,
+        accuracy.pooled_coverage,
     )
 }
 

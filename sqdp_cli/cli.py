@@ -1,5 +1,7 @@
 """Arguments in, exit code out: 0 done, 1 a run failed, 2 bad input, 130 interrupted."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -34,6 +36,8 @@ Trust = Annotated[bool, Option("--trust-policy", help="Open a policy whose recor
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default results/<name>/.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 Threads = Annotated[int, Option(min=1, max=1024, metavar="N", help="Spread each training over this many cores.")]
+DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="For a file's dates, if they do not show it.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="A file's decimal mark, if its numbers do not show it.")]
 Seed = Annotated[int, Option(min=0, help="Of the sample paths.")]
 
 
@@ -69,6 +73,7 @@ def main(
 ) -> None:
     """Experiments with quadratic cuts for strongly convex programs: QCSC, SQDP and their rivals."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # runs use one thread, and idle ones spin
+    atexit.register(gc.freeze)  # or Python searches all the libraries' objects for garbage as it exits
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
@@ -140,6 +145,8 @@ def solve(
     samples: Annotated[int | None, Option(metavar="N", help="The paths of a check of the gap or the cost.")] = None,
     risk_weight: Annotated[float | None, Option(metavar="0..1", help="The weight of the tail beside the mean.")] = None,
     risk_tail: Annotated[float | None, Option(metavar="0..1", help="The share of worst outcomes in the tail.")] = None,
+    risk_entropic: Annotated[float | None, Option(metavar="G", help="The entropic measure's coefficient.")] = None,
+    risk_chi_squared: Annotated[float | None, Option(metavar="R", help="The chi-squared measure's radius.")] = None,
     bound: Annotated[float | None, Option(help="On the value after any node, for a file with a cycle.")] = None,
     policy: Annotated[Path | None, Option(metavar="FILE", help="Go on from this saved policy.")] = None,
     seed: Seed = 0,
@@ -155,6 +162,7 @@ def solve(
     quiet: Quiet = False,
 ) -> None:
     """Solve one model: bounds, first-stage decision, plot and policy."""
+    gc.set_threshold(100_000)  # imports make many objects, and no garbage
     with _exit_codes():
         from sqdp_cli.commands.opening import Source
         from sqdp_cli.commands.solve import Request, solve
@@ -162,7 +170,8 @@ def solve(
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
         limits = {"max_iterations": max_iterations, "time_limit": time_limit, "samples": samples}
         source = Source(model, core, time, outcomes, arguments or [])
-        request = Request(source, method, risk_weight, risk_tail, bound, threads, scheduler, policy, trust, out)
+        risk = {"weight": risk_weight, "tail": risk_tail, "entropic": risk_entropic, "chi_squared": risk_chi_squared}
+        request = Request(source, method, risk, bound, threads, scheduler, policy, trust, out)
         settings = {"stop": stop | limits, "seed": seed, "solver": solver or "auto"}
         raise typer.Exit(solve(request, settings, checkpoint, quiet))
 
@@ -183,17 +192,69 @@ def simulate(
     multipliers: Annotated[bool, Option("--multipliers", help="Add the constraints' multipliers to the file.")] = False,
     tail: Annotated[float, Option(metavar="0..1", help="The share of worst paths in the tail's mean.")] = 0.05,
     stages: Annotated[int | None, Option(metavar="N", help="The length of a path on a cycle.")] = None,
+    history: Annotated[list[Path] | None, Option(metavar="FILE", help="Back-test on this CSV file instead.")] = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    compare: Annotated[bool, Option("--compare", help="Add a rolling horizon and perfect foresight.")] = False,
+    lookahead: Annotated[int | None, Option(metavar="N", help="The rolling horizon's later stages.")] = None,
+    threads: Annotated[int, Option(min=1, max=1024, metavar="N", help="Spread a comparison over so many cores.")] = 1,
     out: Out = None,
 ) -> None:
     """Follow a saved policy: trajectories, costs, marginal values and fan plots."""
     with _exit_codes():
         from sqdp_cli.commands.opening import Source
-        from sqdp_cli.commands.simulate import simulate
+        from sqdp_cli.commands.simulate import Request, simulate
 
         options = {"samples": samples, "seed": seed, "tail": tail, "multipliers": multipliers, "stages": stages}
-        simulate(
-            Source(model, core, time, outcomes, arguments or []), policy, trust, options, validation, plot or [], out
+        request = Request(
+            options, validation, history or [], dayfirst, decimal, plot or [], compare, lookahead, threads
         )
+        simulate(Source(model, core, time, outcomes, arguments or []), policy, trust, request, out)
+
+
+@app.command()
+def decide(
+    model: Model,
+    policy: Annotated[Path, Argument(metavar="POLICY", help="A policy that was trained on this model.")],
+    stage: Annotated[
+        str | None, Option(metavar="N", help="Its number, or a node's name. By default the first.")
+    ] = None,
+    state: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="What comes in, as stored=80.")] = None,
+    outcome: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="What is seen, as inflow=[4,7].")] = None,
+    history: Annotated[list[Path] | None, Option(metavar="FILE", help="A CSV file of the values before.")] = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    core: CoreFile = None,
+    time: TimeFile = None,
+    outcomes: Outcomes = None,
+    arguments: Arguments = None,
+    trust: Trust = False,
+) -> None:
+    """Ask a saved policy for one stage's decision and marginal values."""
+    with _exit_codes():
+        from sqdp_cli.commands.decide import Question, decide
+        from sqdp_cli.commands.opening import Source
+
+        question = Question(stage, state or [], outcome or [], history or [], dayfirst, decimal)
+        decide(Source(model, core, time, outcomes, arguments or []), policy, trust, question, as_json)
+
+
+@app.command()
+def convert(
+    model: Model,
+    out: Annotated[Path, Argument(metavar="OUT", help="The file to write, such as model.sof.json or .sof.json.gz.")],
+    core: CoreFile = None,
+    time: TimeFile = None,
+    outcomes: Outcomes = None,
+    arguments: Arguments = None,
+) -> None:
+    """Write a model as a StochOptFormat file, which other programs can read."""
+    with _exit_codes():
+        from sqdp_cli.commands.convert import convert
+        from sqdp_cli.commands.opening import Source
+
+        convert(Source(model, core, time, outcomes, arguments or []), out)
 
 
 @app.command()
@@ -218,7 +279,7 @@ def report(
     """Compare results with the paper, in README.md of their folder."""
     with _exit_codes():
         from sqdp_cli.core.backups import replacing
-        from sqdp_cli.reports.paper.document import write_report
+        from sqdp_cli.paper.document import write_report
 
         with replacing(folder, ["README.md", "performance_profile.png"]):
             print(write_report(folder))

@@ -7,7 +7,7 @@ import numpy as np
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.errors import InputError
 from sqdp_cli.models.graphs.graph import Graph
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk, in_words
 from sqdp_cli.policies.cost_to_go import CostToGo, Fit
 from sqdp_cli.policies.initial_bounds import initial_bounds
 from sqdp_cli.policies.sketches import are_alike, sketches_of
@@ -25,18 +25,21 @@ CAVEATS: dict[Fit, str] = {
 def copy_for(cost_to_go: CostToGo, graph: Graph) -> CostToGo:
     """Return a copy for training on the same model, perhaps from another start."""
     trained = cost_to_go.graph
-    is_same = trained.fingerprint == graph.fingerprint
-    units = [node.stage.units for node in trained.nodes]
-    if not is_same:
-        sketches = sketches_of(trained, units, trained.cost_unit)
-        if difference := first_difference(sketches, units, trained.cost_unit, graph):
-            raise InputError(f"the policy was trained on another model: the first difference is in {difference}")
+    check_same_model(trained, graph, "the policy was trained on")
     check_same_risk(trained, graph)
     check_bound(cost_to_go, graph)
     copied = cost_to_go.copy(graph)
-    if not is_same:
+    if trained.fingerprint != graph.fingerprint:
         check_initial_bounds(copied)
     return copied
+
+
+def check_same_model(own: Graph, graph: Graph, subject: str) -> None:
+    """The two may differ in their start, their risk measure and by rounding."""
+    if own.fingerprint != graph.fingerprint:
+        units = [node.stage.units for node in own.nodes]
+        if difference := first_difference(sketches_of(own, units, own.cost_unit), units, own.cost_unit, graph):
+            raise InputError(f"{subject} another model: the first difference is in {difference}")
 
 
 def first_difference(sketches: Array, units: list[Array], cost_unit: float, graph: Graph) -> str | None:
@@ -77,8 +80,9 @@ def check_initial_bounds(cost_to_go: CostToGo) -> None:
 
 def check_same_risk(trained: Graph, model: Graph) -> None:
     """Cuts that were made for one risk measure do not bound the cost under another."""
-    if risk_in_effect(trained) != risk_in_effect(model):
-        raise InputError(f"the policy was trained with {_in_words(trained)}, but the model has {_in_words(model)}")
+    theirs, ours = risk_in_effect(trained), risk_in_effect(model)
+    if theirs != ours:
+        raise InputError(f"the policy was trained with {in_words(theirs)}, but the model has {in_words(ours)}")
 
 
 def check_bound(cost_to_go: CostToGo, model: Graph) -> None:
@@ -92,7 +96,7 @@ def check_bound(cost_to_go: CostToGo, model: Graph) -> None:
     )
 
 
-def risk_in_effect(graph: Graph) -> Risk | None:
+def risk_in_effect(graph: Graph) -> AnyRisk | None:
     """Return the measure with the names of the nodes at which it applies, or with none if it applies at all."""
     transitions = [
         (node.name, transition)
@@ -103,13 +107,6 @@ def risk_in_effect(graph: Graph) -> Risk | None:
     if graph.risk is None or not nodes:
         return None
     return replace(graph.risk, nodes=None if len(nodes) == len(transitions) else nodes)
-
-
-def _in_words(graph: Graph) -> str:
-    if (risk := risk_in_effect(graph)) is None:
-        return "no risk measure"
-    where = "" if risk.nodes is None else f" at {', '.join(map(str, risk.nodes[:5]))}"
-    return f"the risk weight {risk.weight:g} and tail {risk.tail:g}{where}"
 
 
 def with_borrowed_cuts(cost_to_go: CostToGo) -> CostToGo:
@@ -123,10 +120,10 @@ def with_borrowed_cuts(cost_to_go: CostToGo) -> CostToGo:
     models = list(cost_to_go.models)
     feasibility_cuts = list(cost_to_go.feasibility_cuts)
     nodes = cost_to_go.graph.nodes
-    for place in timeline.places:
-        for level, node in enumerate(place.nodes):
+    for listed in timeline.stages:
+        for level, node in enumerate(listed.nodes):
             if cost_to_go.is_bare(node):
-                others = (place.nodes[other] for other in timeline.process.nearness(timeline.season_seen(place), level))
+                others = (listed.nodes[other] for other in timeline.process.nearness(listed.time_seen, level))
                 lender = next((other for other in others if not cost_to_go.is_bare(other)), node)
                 units = nodes[node].stage.state_units / nodes[lender].stage.state_units
                 models[node] = cost_to_go.model(lender).rescaled(units, 1.0)

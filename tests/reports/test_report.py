@@ -10,10 +10,10 @@ import pytest
 from scipy.stats import quantile_test
 
 from conftest import ROOT
-from sqdp_cli.reports.paper.deterministic import paper_table
-from sqdp_cli.reports.paper.multistage_speed import speed
-from sqdp_cli.reports.paper.results import Results
-from sqdp_cli.reports.paper.timing import time_ratio
+from sqdp_cli.paper.deterministic import paper_table
+from sqdp_cli.paper.multistage_speed import speed
+from sqdp_cli.paper.results import Results
+from sqdp_cli.paper.timing import time_ratio
 
 
 @pytest.fixture

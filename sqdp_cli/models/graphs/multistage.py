@@ -15,9 +15,10 @@ from sqdp_cli.core.errors import InputError, warn
 from sqdp_cli.models.graphs.assembling import PROBABILITY_ROUNDING, Outline, assemble, stated_sense
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.graphs.scenarios import from_scenarios
+from sqdp_cli.models.graphs.situations import starting_at
 from sqdp_cli.models.processes.history import HistoryLike
 from sqdp_cli.models.processes.timeline import Timeline, markov_name, unroll
-from sqdp_cli.models.risk.mean_and_tail import Risk
+from sqdp_cli.models.risk.kinds import AnyRisk
 from sqdp_cli.models.stages.stage import Stage
 
 Name = TypeVar("Name")  # of a node
@@ -44,9 +45,10 @@ class MultistageModel:
         sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
         validation_scenarios: Paths for `Policy.simulate`, none by default. Each lists one outcome a stage, in the
             form of `Stage.outcomes`, and may end early.
-        risk: A `Risk`. By default the expected cost is optimised.
+        risk: A `Risk`, `Entropic` or `ChiSquared`. By default the expected cost is optimised.
         past: The last values of a fitted process before the first stage, as a history with the oldest row first. The
-            default is the end of the history that was fitted. The first season stays the same.
+            default is the end of the history that was fitted. If both have dates, the model starts in the season that
+            follows the past, and else the first season stays the same.
 
     Raises:
         InputError: Some data do not fit. The message names the stage and the outcome.
@@ -70,7 +72,7 @@ class MultistageModel:
         *,
         sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Scenario] = (),
-        risk: Risk | None = None,
+        risk: AnyRisk | None = None,
         past: HistoryLike | None = None,
     ) -> None:
         unrolled, timeline = unroll(stages, initial_state, past, None)
@@ -85,7 +87,7 @@ class MultistageModel:
         discount: float,
         sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Scenario] = (),
-        risk: Risk | None = None,
+        risk: AnyRisk | None = None,
         bound: float | None = None,
         past: HistoryLike | None = None,
     ) -> MultistageModel:
@@ -97,7 +99,7 @@ class MultistageModel:
             discount: It multiplies the costs once a turn, from the second turn on.
             sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
             validation_scenarios: As for a chain. By default there are none.
-            risk: A `Risk`. By default the expected cost is optimised.
+            risk: A `Risk`, `Entropic` or `ChiSquared`. By default the expected cost is optimised.
             bound: As in `graph`. By default it is derived from the stages.
             past: As for a chain. The default is the end of the history that was fitted.
 
@@ -131,7 +133,7 @@ class MultistageModel:
         *,
         sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Scenario] = (),
-        risk: Risk | None = None,
+        risk: AnyRisk | None = None,
     ) -> MultistageModel:
         """Make a model whose stages follow a Markov chain. Counted from 1, state 2 of stage 3 is the node "t3_m2".
 
@@ -142,7 +144,7 @@ class MultistageModel:
             initial_state: As for a chain. By default the first stage takes in nothing.
             sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
             validation_scenarios: As in `graph`. By default there are none.
-            risk: A `Risk`. By default the expected cost is optimised.
+            risk: A `Risk`, `Entropic` or `ChiSquared`. By default the expected cost is optimised.
 
         Returns:
             The `MultistageModel`.
@@ -193,7 +195,7 @@ class MultistageModel:
         *,
         sense: str = _NOT_GIVEN,
         validation_scenarios: Sequence[Scenario] = (),
-        risk: Risk | None = None,
+        risk: AnyRisk | None = None,
         bound: float | None = None,
     ) -> MultistageModel:
         """Make a model from any graph of stages. A cycle stands for an infinite horizon.
@@ -207,7 +209,7 @@ class MultistageModel:
             sense: "min" or "max". The default is that of the stages from CVXPY, and else "min".
             validation_scenarios: Paths for `Policy.simulate`, none by default. Each lists pairs of a node and its
                 outcome, or the outcome alone where only one node can follow.
-            risk: A `Risk`. By default the expected cost is optimised.
+            risk: A `Risk`, `Entropic` or `ChiSquared`. By default the expected cost is optimised.
             bound: A lower limit on the cost of all that follows any node, or an upper limit in a maximisation. By
                 default it is derived from the stages. A wrong one gives a wrong result.
 
@@ -229,6 +231,39 @@ class MultistageModel:
         model._set_up(outline, sense, validation_scenarios, risk, bound)
         return model
 
+    def starting_at(
+        self, stage: int | str, state: VectorLike | None = None, *, past: HistoryLike | None = None
+    ) -> MultistageModel:
+        """Give the model from a stage on, to plan again from what has happened since its start.
+
+        Stages and nodes keep their numbers and names, and a policy of the whole model fits the new one. Costs count
+        from that stage, and there are no validation scenarios.
+
+        Args:
+            stage: The stage's number, or a node's name. If you wrote several nodes for the stage, name one.
+            state: The incoming state, by name or as a vector. For a first stage the default is the initial state.
+            past: The values of the fitted processes before the stage, as in `Policy.decide`. An `Autoregression`
+                needs them, but by default a `MarkovChain` is forecast from the end of its history.
+
+        Returns:
+            A new `MultistageModel`. This one stays as it is.
+
+        Raises:
+            InputError: The stage is unknown, the state or the past is missing or does not fit, or the past's dates
+                end in the wrong season.
+
+        Example:
+            With the `model` from the example of the class:
+
+            >>> later = model.starting_at(2, {"stock": 2})
+            >>> print(f"{train(later, policy=train(model).policy).lower_bound:.2f}")
+            1.00
+        """
+        later = copy.copy(self)
+        later.validation_scenarios = ()
+        later._graph = starting_at(self._graph, stage, state, past)
+        return later
+
     def _set_up(
         self,
         outline: Outline,
@@ -249,8 +284,8 @@ class MultistageModel:
         self._set_risk(risk)
 
     def _set_risk(self, risk: Any) -> None:
-        if not isinstance(risk, Risk | None):
-            raise InputError(f"risk must be a Risk(weight, tail), not a {type(risk).__name__}")
+        if not isinstance(risk, AnyRisk | None):
+            raise InputError(f"risk must be a Risk(weight, tail), Entropic or ChiSquared, not a {type(risk).__name__}")
         self.risk = risk
         if risk != self._graph.risk:
             self._graph = self._graph.with_risk(risk)
@@ -276,7 +311,7 @@ def graph_of(model: MultistageModel) -> Graph:
     return model._graph
 
 
-def with_risk(model: MultistageModel, risk: Risk | None) -> MultistageModel:
+def with_risk(model: MultistageModel, risk: AnyRisk | None) -> MultistageModel:
     changed = copy.copy(model)
     changed._set_risk(risk)
     return changed

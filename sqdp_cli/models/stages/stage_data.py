@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqdp_cli.core import building, names
-from sqdp_cli.core.arrays import Array, Matrix, as_bounds, as_matrix, as_numbers, as_vector, dense, rescaled, stack
+from sqdp_cli.core.arrays import Array, Matrix, as_bounds, as_numbers, as_vector, dense, rescaled, stack, weighted_mean
 from sqdp_cli.core.errors import InputError, located
 from sqdp_cli.models.digest import digest
 from sqdp_cli.models.stages.layout import Layout
@@ -75,7 +75,7 @@ class StageData:
             if not isinstance(stage.outcomes, Iterable | None):
                 raise InputError("outcomes must be a list of mappings; a fitted process needs Stage.from_cvxpy")
             outcomes = [{}] if stage.outcomes is None else list(stage.outcomes)
-            self.probabilities = _probabilities(stage.probabilities, len(outcomes))
+            self.probabilities = checked_probabilities(stage.probabilities, len(outcomes))
         self.listed = []
         for j, outcome in enumerate(outcomes, 1):
             building.report(f"checking {label}, outcome {j}")
@@ -109,6 +109,13 @@ class StageData:
             if len(set(map(signature, parts))) == 1 and (columns := flattened(parts)) is not None:
                 found |= dict(zip(names_of(parts[0]), columns, strict=True))
         return {name: values for name, values in found.items() if name.partition(".")[0] not in _MATRIX_KEYS}
+
+    def mean_values(self) -> dict[str, Array] | None:
+        """Return the means of the values that a template's outcomes set. Return None if they set anything else."""
+        named = {name for each in self._stage.outcomes or [] for name in names_of(each)}
+        if not isinstance(self._stage, TemplateStage) or named != self.random_values.keys():
+            return None
+        return {name: weighted_mean(values, self.probabilities) for name, values in self.random_values.items()}
 
     def values_beside(self, taken: Collection[str]) -> dict[str, Array]:
         """What all outcomes set alike, apart from the taken keys. Any other key that they set is an error."""
@@ -156,13 +163,14 @@ class StageData:
 
     def _vectors(self, family: list[Outcome]) -> Batch:
         no_bound = np.full(self.incoming.size, np.inf)
+        shape = (len(family[0].quadratics), self.columns.size)
         return Batch(
             _table([each.cost for each in family]),
             _table([np.concatenate([-no_bound, each.lower]) for each in family]),
             _table([np.concatenate([no_bound, each.upper]) for each in family]),
             _table([each.row_lower for each in family]),
             _table([each.row_upper for each in family]),
-            _table([np.reshape([q.linear for q in each.quadratics], (-1, self.columns.size)) for each in family]),
+            _table([np.array([q.linear for q in each.quadratics]).reshape(shape) for each in family]),
             _table([np.array([q.upper for q in each.quadratics]) for each in family]),
         )
 
@@ -171,7 +179,8 @@ class StageData:
         if self._named_rows is not None:
             named, signs = self._named_rows
             unnamed = sum(cone.size for cone in outcome.cones)
-            return named + [""] * unnamed, np.append(signs, np.ones(unnamed))
+            plain = len(outcome.row_upper) - unnamed
+            return named[:plain] + [""] * unnamed + named[plain:], np.insert(signs, plain, np.ones(unnamed))
         equalities = int(np.isfinite(outcome.row_lower).sum())
         inequalities = len(outcome.row_lower) - equalities
         counts = {"A_eq": equalities, "A_ub": inequalities, "quadratic_constraints": len(outcome.quadratics)}
@@ -236,9 +245,9 @@ class StageData:
         capped = once(lambda: layout.matrix("A_ub", data["A_ub"]), "rows", data["A_ub"])
         b_eq = as_vector("b_eq", 0 if data["b_eq"] is None else data["b_eq"], equal.shape[0])
         b_ub = as_vector("b_ub", 0 if data["b_ub"] is None else data["b_ub"], capped.shape[0], infinite=True)
-        if np.isneginf(b_ub).any():
-            raise InputError("b_ub contains -inf, which no decision can meet")
-        if (has_no_limit := np.isposinf(b_ub)).any():
+        if (has_no_limit := np.isinf(b_ub)).any():
+            if b_ub.min() == -np.inf:
+                raise InputError("b_ub contains -inf, which no decision can meet")
             # Such a row becomes 0 <= 1. It keeps its place among the multipliers, and no solver meets an infinity.
             whole = capped
             kind = f"rows but {np.flatnonzero(has_no_limit).tolist()}"
@@ -252,7 +261,7 @@ class StageData:
             self.sign * layout.vector("cost", data["cost"]),
             self.sign * float(as_vector("constant", data["constant"], 1)[0]),
             *as_bounds(lower, upper, self.variables.size),
-            once(lambda: as_matrix("rows", stack([equal, capped]), layout.size), "stacked", equal, capped),
+            once(lambda: stack([equal, capped]), "stacked", equal, capped),
             np.concatenate([b_eq, np.full(len(b_ub), -np.inf)]),
             np.concatenate([b_eq, b_ub]),
             tuple(quadratic(k, constraint) for k, constraint in enumerate(data["quadratic_constraints"], 1)),
@@ -288,10 +297,10 @@ def _families(outcomes: list[Outcome]) -> list[list[int]]:
 def _table(vectors: list[Array]) -> Array:
     """A row an outcome, or one row if all are the same."""
     stacked = np.array(vectors)
-    return stacked[:1].copy() if (stacked == stacked[0]).all() else stacked
+    return stacked[:1].copy() if len(stacked) > 1 and (stacked == stacked[0]).all() else stacked
 
 
-def _probabilities(given: Any, count: int) -> Array:
+def checked_probabilities(given: Any, count: int) -> Array:
     if count == 0:
         raise InputError("outcomes is empty; leave it out for a stage with no randomness")
     if given is None:

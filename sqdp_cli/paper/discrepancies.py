@@ -3,9 +3,9 @@
 import numpy as np
 
 from sqdp_cli.api.stochastic import train
-from sqdp_cli.reports.paper.multistage_speed import paired
-from sqdp_cli.reports.paper.results import Results, Section, built_in, short_run, span
-from sqdp_cli.reports.paper.stochastic import optimum_with_a_tenth_of_lambda0, seeds_by_label
+from sqdp_cli.paper.multistage_speed import paired
+from sqdp_cli.paper.results import Results, Section, built_in, short_run, span
+from sqdp_cli.paper.stochastic import optimum_with_a_tenth_of_lambda0, seeds_by_label
 
 
 def discrepancies(results: Results) -> Section:

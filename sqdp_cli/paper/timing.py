@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtr
 
-from sqdp_cli.reports.paper.results import Verdict, ratio, verdict
+from sqdp_cli.paper.results import Verdict, ratio, verdict
 from sqdp_cli.reports.stored import Frame
 
 MARGIN = 4 / 3  # a smaller factor between two methods comes and goes with the processor

@@ -4,8 +4,8 @@ import math
 
 from sqdp_cli.core.names import counted
 from sqdp_cli.experiments.plan import shown
-from sqdp_cli.reports.paper.results import NOT_COMPARABLE, Results, Section, Verdict, ratio, span, table, verdict
-from sqdp_cli.reports.paper.timing import Ratio, time_ratio
+from sqdp_cli.paper.results import NOT_COMPARABLE, Results, Section, Verdict, ratio, span, table, verdict
+from sqdp_cli.paper.timing import Ratio, time_ratio
 from sqdp_cli.reports.stored import Frame
 
 _LARGE_LAMBDA, _SMALL_LAMBDA = 1e5, 1.0  # the paper has one row between them

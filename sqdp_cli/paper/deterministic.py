@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 
-from sqdp_cli.reports.paper.results import (
+from sqdp_cli.paper.results import (
     NOT_COMPARABLE,
     Results,
     Section,
@@ -17,7 +17,7 @@ from sqdp_cli.reports.paper.results import (
     table,
     verdict,
 )
-from sqdp_cli.reports.paper.timing import Ratio, time_ratio, verdict_on_lead
+from sqdp_cli.paper.timing import Ratio, time_ratio, verdict_on_lead
 from sqdp_cli.reports.stored import Frame
 from sqdp_cli.reports.text import Cell, status_mark
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from sqdp_cli.core.errors import InputError
 from sqdp_cli.core.files import write_atomically
-from sqdp_cli.reports.paper import deterministic, fair, stochastic
-from sqdp_cli.reports.paper.discrepancies import discrepancies
-from sqdp_cli.reports.paper.results import MissingResultsError, Results, Section, Verdict, table
-from sqdp_cli.reports.paper.timing import FEWEST_PAIRS, MARGIN, NOISE
+from sqdp_cli.paper import deterministic, fair, stochastic
+from sqdp_cli.paper.discrepancies import discrepancies
+from sqdp_cli.paper.results import MissingResultsError, Results, Section, Verdict, table
+from sqdp_cli.paper.timing import FEWEST_PAIRS, MARGIN, NOISE
 from sqdp_cli.reports.terminal import wrapped
 
 _FAIR = "Our question: a fair comparison on Tables 1-5"

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from sqdp_cli.reports.paper.deterministic import TABLES
-from sqdp_cli.reports.paper.results import Results, Section, table
-from sqdp_cli.reports.paper.timing import outcome, time_ratio
+from sqdp_cli.paper.deterministic import TABLES
+from sqdp_cli.paper.results import Results, Section, table
+from sqdp_cli.paper.timing import outcome, time_ratio
 from sqdp_cli.reports.plots.profiles import draw_profile
 from sqdp_cli.reports.stored import Frame
 from sqdp_cli.reports.style import colour, line_styles, panels

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 from sqdp_cli.api.stochastic import train
-from sqdp_cli.reports.paper.multistage_speed import paired, speed
-from sqdp_cli.reports.paper.results import (
+from sqdp_cli.paper.multistage_speed import paired, speed
+from sqdp_cli.paper.results import (
     NOT_COMPARABLE,
     Results,
     Section,
