@@ -20,7 +20,7 @@ tables: .venv/installed$(if $(SCHEDULER),-dev)
 	if [ $$code -le 1 ]; then $(BIN)/sqdp report $(RESULTS) || exit; fi; exit $$code
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --maxschedchunk 4
+	$(BIN)/pytest -q -n 2 --maxschedchunk 4 $(if $(ALL),--all)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

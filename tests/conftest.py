@@ -29,7 +29,20 @@ def pytest_sessionstart(session):
         threading.Thread(target=subprocess.run, args=([sys.executable, "-c", LOAD_KERNEL],), daemon=True).start()
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the slow tests, and every seed of a property test")
+
+
+def is_quick(item):
+    """The quick run takes every third seed of a property test, and none of the tests that are marked as slow."""
+    seed = item.callspec.params.get("seed") if hasattr(item, "callspec") else None
+    return item.get_closest_marker("slow") is None and not (isinstance(seed, int) and seed % 3)
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(items=[item for item in items if not is_quick(item)])
+        items[:] = filter(is_quick, items)
     items.sort(key=lambda item: item.path.name not in WITHOUT_KERNEL)
     gc.freeze()  # the modules that have been imported stay for good
 

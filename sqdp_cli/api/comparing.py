@@ -20,7 +20,7 @@ from sqdp_cli.models.graphs.graph import Graph
 from sqdp_cli.models.graphs.multistage import MultistageModel, Scenario
 from sqdp_cli.models.processes.history import HistoryLike
 from sqdp_cli.policies.reusing import check_same_model
-from sqdp_cli.reports.comparison import Comparison
+from sqdp_cli.reports.comparison import Comparison, comparison_of
 from sqdp_cli.runs.display import is_quiet, shown_share
 from sqdp_cli.runs.driver import blas
 from sqdp_cli.solvers.solver import Solver
@@ -110,7 +110,7 @@ def compare(
                 raise RunError(f"rival '{name}': {error}") from error.__cause__
         if isinstance(source, ControlledPaths) and not simulations[name].failures:
             luck[name] = np.asarray(graph.sign * graph.cost_unit * source.luck)
-    return Comparison(simulations, paired(simulations, luck, paths, given.confidence))
+    return comparison_of(simulations, paired(simulations, luck, paths, given.confidence))
 
 
 def _on_model(name: str, rival: object, graph: Graph) -> Following:

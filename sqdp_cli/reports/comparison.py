@@ -3,7 +3,7 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,7 @@ _ROUNDING = 1e-7  # of the means: a smaller difference is the solvers' own
 _BLUE, _GREY = "#0072B2", "#999999"
 
 
+@dataclass(eq=False, repr=False)
 class Comparison:
     """What `compare` returns: several policies on the same paths, in the model's own sense and units.
 
@@ -41,9 +42,8 @@ class Comparison:
         (50,)
     """
 
-    def __init__(self, simulations: Mapping[str, Simulation], paired: Paired) -> None:
-        self.simulations = dict(simulations)
-        self._paired = paired
+    simulations: dict[str, Simulation]
+    _paired: Paired = field(init=False)
 
     def __repr__(self) -> str:
         return table_of(self).to_terminal().rstrip()
@@ -96,6 +96,12 @@ class Comparison:
                 figure.savefig(image, format=kind)
             write_atomically(Path(path), image.getvalue())
         return figure
+
+
+def comparison_of(simulations: dict[str, Simulation], paired: Paired) -> Comparison:
+    comparison = Comparison(simulations)
+    comparison._paired = paired
+    return comparison
 
 
 def table_of(comparison: Comparison) -> Table:

@@ -21,7 +21,7 @@ from sqdp_cli.training.trainer import Trainer
 # The next three limits hold until training has taken so many paths, and from there on grow with the square root.
 _PATHS = 4000
 _TERMS = 5e5  # in the search of one pool at one state
-_NUMBERS = 4.5e6  # in all pools
+_NUMBERS = 5.5e6  # in all pools
 _CUTS = 400  # of a node
 _FEWEST_DUALS = 64  # of a group
 _KEPT_SHARE = 0.7  # of the cuts, when there are too many

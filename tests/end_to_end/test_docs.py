@@ -19,6 +19,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples(page, sqdp):
     """A block that starts with a file's name is saved under it. Other Python blocks run, and so do sqdp commands."""
     shutil.copytree(ROOT / "examples", "examples")

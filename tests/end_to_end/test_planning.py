@@ -28,7 +28,7 @@ def test_checks_are_rare_while_the_gap_is_far_over_the_tolerance(monkeypatch):
     model = models.hydrothermal(months=6, outcomes=8)
 
     def checks():
-        history = train(model, relative_tolerance=1e-9, max_iterations=12, samples=0).history
+        history = train(model, relative_tolerance=1e-9, max_iterations=12, samples=0, passes="rounds").history
         return sum(each["policy_cost"] is not None for each in history)
 
     rare = checks()

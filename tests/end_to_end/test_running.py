@@ -168,6 +168,7 @@ def test_failures_are_not_reused(run_config):
     ("how", "jobs"), [(signal.SIGKILL, 1), (signal.SIGKILL, 2), (signal.SIGINT, 1), (signal.SIGTERM, 2)]
 )
 @pytest.mark.usefixtures("blank_pictures")
+@pytest.mark.slow
 def test_a_killed_command_resumes_to_the_same_table(sqdp, how, jobs):
     Path("config.yaml").write_text(WAITING)
     with subprocess.Popen([*SQDP, "run", "config.yaml", "--out", "out", "--jobs", str(jobs), "--quiet"]) as process:
@@ -203,6 +204,7 @@ def test_a_full_disk_leaves_earlier_results_whole(run_config, monkeypatch):
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
+@pytest.mark.slow
 def test_results_are_the_same_however_they_ran(sqdp, request):
     from distributed import LocalCluster
 

@@ -70,10 +70,16 @@ def test_the_sampled_cost_is_unbiased(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_large_tree_stops_on_a_gap_that_holds(kind):
-    result = train(skewed_model(kind, 1), relative_tolerance=1e-3)
-    assert result.status == "converged" and result.reason.startswith("sampled-gap") and result.upper_bound is None
-    assert policy_value(result.policy) - result.lower_bound <= result.gap_limit <= 1e-3 * result.estimated_cost
+    """A limit at 95% may miss, so each model gets three seeds."""
+    holds = 0
+    for seed in range(3):
+        result = train(skewed_model(kind, 1), relative_tolerance=1e-3, seed=seed)
+        assert result.status == "converged" and result.reason.startswith("sampled-gap") and result.upper_bound is None
+        assert result.gap_limit <= 1e-3 * result.estimated_cost
+        holds += policy_value(result.policy) - result.lower_bound <= result.gap_limit
+    assert holds >= 2
     assert result.estimated_cost == pytest.approx(result.lower_bound + result.gap)
 
 

@@ -205,6 +205,7 @@ def test_a_damaged_config_is_planned_or_refused(tmp_path_factory, data):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @FUZZING
 @given(damaged(market(), json.dumps))
+@pytest.mark.slow
 def test_a_damaged_model_is_read_or_refused(tmp_path_factory, data):
     (path := tmp_path_factory.getbasetemp() / "damaged.json").write_bytes(data)
     with contextlib.suppress(InputError):

@@ -58,6 +58,7 @@ def test_resuming_makes_only_the_repeats_that_are_missing(run_config, order, mon
         assert "".join(order) == "ABAB" + "BABA"
 
 
+@pytest.mark.slow
 def test_worker_processes_repeat_too(run_config):
     assert {run["repeats"] for run in run_config(CONFIG + "repeats: 3", "--jobs", 2)[1]} == {"3"}
 

@@ -164,6 +164,7 @@ def test_all_that_cvxpy_exports_has_a_use():
 
 
 @pytest.mark.parametrize("name", USES)
+@pytest.mark.slow
 def test_an_atom_is_right_or_refused(name):
     assert set(verdicts(name)) != {"CVXPY does not take it"}
 

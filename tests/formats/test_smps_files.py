@@ -297,6 +297,7 @@ def damaged(draw):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(damaged())
+@pytest.mark.slow
 def test_damaged_files_are_read_or_refused(tmp_path_factory, files):
     path = tmp_path_factory.getbasetemp() / "damaged.sto"
     for suffix, data in zip((".cor", ".tim", ".sto"), files, strict=True):

@@ -78,6 +78,7 @@ def test_a_method_from_another_folder_leaves_the_problem_its_modules(sqdp):
     assert least("a") == 20**2 + 11
 
 
+@pytest.mark.slow
 def test_threaded_workers_import_afresh_and_survive_a_crash(sqdp):
     with local_cluster(1) as cluster:
         options = ["--scheduler", cluster.scheduler_address]

@@ -57,6 +57,7 @@ def test_methods_reach_an_independent_optimum(method, name, parameters, start):
 
 @pytest.mark.parametrize("solver", ["highs", "osqp", "daqp", "clarabel"])
 @pytest.mark.parametrize("method", METHODS[:5])
+@pytest.mark.slow
 def test_every_solver_serves_every_method(method, solver):
     result = solve("maxquad", {"mu": 100}, method, tolerance=1e-2, solver=solver)
     assert result.status == "converged"

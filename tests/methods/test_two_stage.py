@@ -29,6 +29,7 @@ def test_the_exact_cost_agrees_with_monte_carlo(matrix, x):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow
 def test_every_variant_approaches_the_optimum(variant):
     results = [
         train(assembly(), rule="iterations", max_iterations=400, samples=0, seed=seed, **variant) for seed in range(7)

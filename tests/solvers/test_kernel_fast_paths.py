@@ -78,7 +78,7 @@ def test_many_outcomes_are_divided_into_the_same_lanes_for_any_threads():
     one, three = kernel_of(*problem), kernel_of(*problem, threads=3)
     assert np.array_equal(one.solve(NO_STATE, None, None)[0], three.solve(NO_STATE, None, None)[0])
     assert three._plan_for(NO_STATE, None).threads == 3
-    assert one._workspaces.visits[:, 0].tolist() == three._workspaces.visits[:, 0].tolist() == [325] * 4
+    assert one.workspaces.visits[:, 0].tolist() == three.workspaces.visits[:, 0].tolist() == [325] * 4
 
 
 def plants(gains, efficiencies):

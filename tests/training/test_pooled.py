@@ -143,6 +143,7 @@ def test_libraries_give_the_same_optimum_without_the_kernel():
 
 
 @pytest.mark.parametrize("iterations", [1, 300])
+@pytest.mark.slow
 def test_the_limit_on_the_gap_mostly_holds_and_is_tight(iterations):
     made, ratios = inventory(3, stages=(12, 13)), []
     for seed in range(5):

@@ -34,6 +34,7 @@ def test_a_layer_stops_growing_on_a_long_band():
 
 @pytest.mark.parametrize("risk", [None, Risk(0.7, 0.3)])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_shifts_reach_a_discount_near_one_and_never_pass_the_optimum(seed, risk):
     made = inventory(seed, discounts=(0.99, 0.99))
     made.has_box, made.reserve, made.risk = True, 0, risk

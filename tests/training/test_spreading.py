@@ -76,6 +76,7 @@ def bounds(result):
     return [row["lower_bound"] for row in result.history], result.gap, result.gap_limit
 
 
+@pytest.mark.slow
 def test_a_cluster_repeats_its_numbers_and_outlives_a_worker(cluster):
     model, options = long_model(), {"max_iterations": 4, "samples": 32, "scheduler": cluster.scheduler_address}
     first = train(model, **options)
@@ -101,6 +102,7 @@ def test_a_cluster_repeats_its_numbers_and_outlives_a_worker(cluster):
     wait_for(lambda: not cluster.scheduler.tasks)
 
 
+@pytest.mark.slow
 def test_sigterm_leaves_the_policy_of_a_spread_training(cluster, tmp_path):
     model = f"{ROOT / 'examples' / 'reservoir.py'}:build"
     options = [

@@ -1,6 +1,7 @@
 """The stopping rules that measure a policy's gap."""
 
 import math
+from collections import deque
 
 from sqdp_cli.core import limits
 from sqdp_cli.core.errors import InputError
@@ -113,7 +114,7 @@ class SampledGap(_Measuring):
     def start(self, meter: GapMeter | None) -> None:
         super().start(meter)
         self.gap: float | None = None
-        self.gap_a_residual = 0.0  # at the last check
+        self.gaps_a_residual = deque([0.0], maxlen=2)  # at the last checks. One alone may have met a rare path
         self.margin = _USUAL_MARGIN
         self.feasibility_cuts = 0  # when a limit was last tried
 
@@ -139,7 +140,7 @@ class SampledGap(_Measuring):
             grounds = self.grounds(found, step.lower)
             self.feasibility_cuts = self._count_feasibility_cuts() if found.limit is not None else self.feasibility_cuts
             self.gap = None if found.cost == math.inf else found.cost - step.lower
-            self.gap_a_residual = self.gap / step.residual if self.gap and step.residual else 1.0
+            self.gaps_a_residual.append(self.gap / step.residual if self.gap and step.residual else 1.0)
         step.gap = self.gap
         return grounds
 
@@ -150,7 +151,7 @@ class SampledGap(_Measuring):
         is_near = self.gap is not None and self.margin * self.gap <= allowed
         if is_near and self.meter.boxes is not None and Heuristic.EAGER_CHECKS.is_on:
             return _NEAR_SHARE
-        is_far = self.gap_a_residual * (step.residual or 0.0) > _FAR * allowed
+        is_far = min(self.gaps_a_residual) * (step.residual or 0.0) > _FAR * allowed
         return _FAR_SHARE if is_far and Heuristic.RARE_CHECKS.is_on else _CHECKS_SHARE
 
     def _try_limit(self, lower: float, allowed: float) -> Measurement:

@@ -1,7 +1,6 @@
 """Rounds that solve only a few outcomes at each trial state, and take the others' bounds from the pools."""
 
 import math
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,16 +16,14 @@ from sqdp_cli.training.passes.rounds import Pass, Rounds, Share
 from sqdp_cli.training.pools import PoolFiller
 from sqdp_cli.training.trainer import Trainer
 
-KNOBS = eval("dict(%s)" % os.environ.get("KNOBS", ""))
-K = KNOBS.get
-
-_MOST_PATHS, _STAGE_EFFORT = 64, 0.008  # of a round, and of its paths at one stage
-_FEWEST_PATHS = 4
+_STAGE_EFFORT = 0.008  # of a round's paths at one stage
+_FEWEST_PATHS, _MOST_PATHS = 4, 64
 _DECISION_EFFORT = 0.002
 _FEWEST_STEPS, _MOST_STEPS = 5, 12  # that refine one decision of the policy
 _MANY_STATES = 16  # from here on, the cuts alone are too coarse to guide a path
-_COSTLY_STAGES = 18  # of such a path, on average
-_COSTLY_EVERY = 3  # one path in so many leans towards costly outcomes
+_FIRST_STAGE_SOLVES = 3
+_COSTLY_EVERY = 3  # one path in so many leans towards costly outcomes,
+_COSTLY_STAGES = 18  # in about so many of its stages
 
 
 class PooledRounds(Rounds):
@@ -42,12 +39,12 @@ class PooledRounds(Rounds):
         self._policy = trainer.cost_to_go
         self._filler = PoolFiller(trainer)
         solve = mean_solve_effort(self.graph)
-        self._policy.refining_steps = K("J", int(np.clip(_DECISION_EFFORT / solve, _FEWEST_STEPS, _MOST_STEPS)))
+        self._policy.refining_steps = int(np.clip(_DECISION_EFFORT / solve, _FEWEST_STEPS, _MOST_STEPS))
         has_many_states = self.graph.widest_state >= _MANY_STATES
-        self._forward_solves = K("f", 3 if has_many_states else 1)  # of a trial state
-        self._solves = K("q", 2 if has_many_states else 3)  # in the backward pass
+        self._forward_solves = 3 if has_many_states else 1  # of a trial state
+        self._solves = 2 if has_many_states else 3  # in the backward pass
         self._stage_effort = 2 * refined_effort(solve, self._solves - 1)
-        self._most_paths = K("paths", int(np.clip(_STAGE_EFFORT / self._stage_effort, _FEWEST_PATHS, _MOST_PATHS)))
+        self._most_paths = int(np.clip(_STAGE_EFFORT / self._stage_effort, _FEWEST_PATHS, _MOST_PATHS))
         self._usual_values: dict[int, Array] = {}  # of each node's outcomes
 
     def take(self, proposed: Sequence[NodeStates]) -> Pass:
@@ -65,11 +62,11 @@ class PooledRounds(Rounds):
         self._filler.drop_idle()
 
     def bound(self) -> float:
-        """Solve the first stage with all its outcomes, each twice, so that its cuts there are as high as its pools."""
+        """Solve the first stage with all its outcomes, each several times, so that its cuts there are as high as its pools."""
         for node in self.graph.arcs[ROOT]:
             every = np.arange(len(self.graph.nodes[node].data.outcomes))
             states = np.tile(self.graph.initial_state, (len(every), 1))
-            self._filler.solve_in_turn(node, states, [every] * K("root", 3), adds_all=False)
+            self._filler.solve_in_turn(node, states, [every] * _FIRST_STAGE_SOLVES, adds_all=False)
         return super().bound()
 
     def decide(self, move: Move, states: Array) -> Decided:
@@ -90,8 +87,8 @@ class PooledRounds(Rounds):
             return taken
         values = np.concatenate([self._usual_values[n] for n in layer.successors])
         other = super()._draw(stage, layer, rows, paths)
-        leans = (paths + self._policy.iterations) % K("tilt", _COSTLY_EVERY) == 0
-        leans &= self._rng.random(len(paths)) < K("lean", _COSTLY_STAGES) / self.graph.path_length
+        leans = (paths + self._policy.iterations) % _COSTLY_EVERY == 0
+        leans &= self._rng.random(len(paths)) < _COSTLY_STAGES / self.graph.path_length
         return np.where(leans & (values[other] > values[taken]), other, taken)
 
     def _branches(self, node: int, states: Array) -> Bounds:
