@@ -1,5 +1,7 @@
 """The policy that training makes. It decides by its cuts, or by its pools if it has them. All is in scaled units."""
 
+import numpy as np
+
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.policies.contract import Decided, Move
@@ -20,7 +22,17 @@ class CutPolicy:
 
     def decide(self, move: Move, states: Array) -> Decided:
         realised = None if move.outcomes is None else self._realise(move)
-        problem = self._problem(move.node, realised)
+        if realised is None or len(states) == 1 or not realised.is_uniform or (states != states[0]).any():
+            return self._decide(move.node, realised, states)
+        # Paths often start alike, and a first stage may be far dearer than the others.
+        first = realised._replace(outcomes=realised.outcomes[:1], constants=realised.constants[:1])
+        stage, _, one = self._decide(move.node, first, states[:1])
+        decisions = stage.program.blank_decisions(len(states))
+        decisions.put(slice(None), one, np.zeros(len(states), dtype=int))
+        return Decided(stage, realised.outcomes, decisions.with_feasibility())
+
+    def _decide(self, node: int, realised: Realised | None, states: Array) -> Decided:
+        problem = self._problem(node, realised)
         outcomes = None if realised is None else realised.outcomes
         first_row = len(problem.feasibility_cuts)
         if realised is None or realised.table is None:

@@ -29,6 +29,12 @@ class Realised(NamedTuple):
     # Each instance's values, and by value, row and entry of the incoming state, the change of that coefficient.
     on_state: tuple[Array, Array] | None = None
 
+    @property
+    def is_uniform(self) -> bool:
+        """Say whether all instances have the same outcome."""
+        has_one_table = self.on_state is None and (self.table is None or self.table.instances == 1)
+        return has_one_table and not np.ptp(self.outcomes) and bool((self.constants == self.constants[:1]).all())
+
     def solved_by(self, solve: Callable[[Batch], Decisions], states: Array, first_row: int = 0) -> Decisions:
         """Solve the table. A coefficient of the incoming state only moves a limit, and adds to the slope."""
         assert self.table is not None

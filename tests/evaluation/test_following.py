@@ -9,6 +9,7 @@ from crossed_models import Crossed
 from histories import persistent, reservoir
 from sqdp_cli import Autoregression, InputError, MarkovChain, MultistageModel, RunError, Stage, train
 from sqdp_cli.evaluation.intervals import half_width_of_windows
+from sqdp_cli.policies.node_problem import NodeProblem
 
 STAGES = 4
 
@@ -155,3 +156,12 @@ def test_a_simulation_past_the_limit_is_refused_and_a_long_one_shows_progress(mo
     assert not capsys.readouterr().err
     policy.simulate(5, progress=True)
     assert "simulation: 50% done" in capsys.readouterr().err
+
+
+def test_paths_that_start_alike_solve_a_sure_first_stage_once(monkeypatch):
+    first = Stage(["x"], state="x", cost=1, lower=0)
+    second = Stage(["y"], cost=3, lower=0, A_ub={"x_in": -1, "y": -1}, outcomes=[{"b_ub": -1}, {"b_ub": -2}])
+    policy, sizes, decide_with = train(MultistageModel([first, second])).policy, [], NodeProblem.decide_with
+    monkeypatch.setattr(NodeProblem, "decide_with", lambda *given: sizes.append(len(given[1])) or decide_with(*given))
+    simulation = policy.simulate(scenarios=[[{}, {"b_ub": -demand}] for demand in (1, 2, 4)])
+    assert simulation.costs == pytest.approx([2, 2, 8]) and sizes == [1, 3]

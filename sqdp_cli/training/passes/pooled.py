@@ -62,7 +62,7 @@ class PooledRounds(Rounds):
         self._filler.drop_idle()
 
     def bound(self) -> float:
-        """Solve the first stage with all its outcomes, each several times, so that its cuts there are as high as its pools."""
+        """Solve each outcome of the first stage several times, so that its cuts there are as high as its pools."""
         for node in self.graph.arcs[ROOT]:
             every = np.arange(len(self.graph.nodes[node].data.outcomes))
             states = np.tile(self.graph.initial_state, (len(every), 1))
