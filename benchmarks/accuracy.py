@@ -78,6 +78,12 @@ FAMILIES = {
     "cycles under risk": (partial(_cycle, is_averse=True), SEEDS[1::4]),
 }
 
+POOLED_FAMILIES = {
+    "trees": (lambda seed: (skewed_model(KINDS[seed % 3], seed), None), SEEDS[:45]),
+    "trees under risk": (_averse_tree, SEEDS[:15]),
+    "cycles": (_cycle, SEEDS[:8]),
+}
+
 
 def _judged_run(model, optimum, seed, quality, passes):
     """The run, and its true gap. A poor policy has had one to three iterations."""
@@ -97,12 +103,12 @@ def _judged_run(model, optimum, seed, quality, passes):
     return result, value - result.lower_bound
 
 
-def coverage(passes="auto", every=1):
+def coverage(families=FAMILIES, passes="auto"):
     """How often the true gap is within the reported limit, and how many times the true gap that limit is"""
     yield "family", "policies", "runs", "converged", "no limit", "within the limit", "median", "upper decile"
-    for family, (build, seeds) in FAMILIES.items():
+    for family, (build, seeds) in families.items():
         runs = {"poor": [], "good": []}
-        for seed in seeds[::every]:
+        for seed in seeds:
             model, optimum = build(seed)
             for quality, listed in runs.items():
                 result, gap = _judged_run(model, optimum, seed, quality, passes)
@@ -117,5 +123,5 @@ def coverage(passes="auto", every=1):
 
 
 def pooled_coverage():
-    """How often the true gap is within the reported limit after pooled training, on every fifth of the same models"""
-    return coverage("pooled", every=5)
+    """How often the true gap is within the reported limit after pooled training"""
+    return coverage(POOLED_FAMILIES, "pooled")

@@ -160,7 +160,7 @@ def test_a_simulation_past_the_limit_is_refused_and_a_long_one_shows_progress(mo
 
 def test_paths_that_start_alike_solve_a_sure_first_stage_once(monkeypatch):
     first = Stage(["x"], state="x", cost=1, lower=0)
-    second = Stage(["y"], cost=3, lower=0, A_ub={"x_in": -1, "y": -1}, outcomes=[{"b_ub": -1}, {"b_ub": -2}])
+    second = Stage(["y"], cost={"y": 3}, lower=0, A_ub={"x_in": -1, "y": -1}, outcomes=[{"b_ub": -1}, {"b_ub": -2}])
     policy, sizes, decide_with = train(MultistageModel([first, second])).policy, [], NodeProblem.decide_with
     monkeypatch.setattr(NodeProblem, "decide_with", lambda *given: sizes.append(len(given[1])) or decide_with(*given))
     simulation = policy.simulate(scenarios=[[{}, {"b_ub": -demand}] for demand in (1, 2, 4)])
