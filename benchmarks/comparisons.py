@@ -13,7 +13,7 @@ CASES = {
     "battery, 168 hours": (models.battery, 10, 100, None, 24),
     "battery, daily cycle": (models.endless_battery, 10, 100, 168, 24),
     "hydrothermal, 60 months": (models.hydrothermal, 20, 100, None, 12),
-    "national, 50 reservoirs": (lambda: models.national(50), 15, 50, None, None),
+    "national, 48 reservoirs": (lambda: models.national(48), 15, 50, None, None),
     "warehouse, 25 states": (models.warehouse, 20, 200, None, None),
 }
 
@@ -85,7 +85,7 @@ def comparisons():
 
 
 def _roll():
-    model = models.national(50)
+    model = models.national(48)
     host.load()
     start = time.process_time()
     rolling_horizon(model).simulate(100)
@@ -93,6 +93,6 @@ def _roll():
 
 
 def rolling():
-    """100 paths of the rolling horizon on 50 reservoirs, looking to the end of 24 months"""
+    """100 paths of the rolling horizon on 48 reservoirs, looking to the end of 24 months"""
     yield "CPU (s)", "peak memory (MB)"
     yield product.in_a_fresh_process(_roll)

@@ -4,73 +4,73 @@ import time
 import warnings
 
 from benchmarks import planning_models as models
-from sqdp_cli import Risk, train
+from sqdp_cli import Risk
+from sqdp_cli.api.options import prepare
 from sqdp_cli.core.heuristics import Heuristic, switched_off
 from sqdp_cli.solvers.kernel import host
+from tests.support.long_models import inventory
 from tests.support.skewed_models import KINDS, skewed_model
 
-_PATIENCE = 3  # a run without a heuristic ends at so many times the time with it
+_TIME_LIMIT = 10  # seconds, of one training
 
 
-def _two_stages(seed):
-    return models.national(12, months=2, outcomes=300)
+def _cycle(seed):
+    return inventory(5000 + seed, discounts=(0.9, 0.99)).build()
 
 
-# Each has a model for a seed, the number of seeds, and the options of its training.
+# Each has a model for a seed, the number of seeds, the relative tolerance and the passes.
 CASES = {
-    "battery": (lambda seed: models.battery(), 1, {"relative_tolerance": 1e-3}),
-    "daily cycle": (lambda seed: models.endless_battery(), 1, {"relative_tolerance": 1e-2}),
-    "hydrothermal, rounds": (
-        lambda seed: models.hydrothermal(months=8),
-        3,
-        {"relative_tolerance": 3e-2, "passes": "rounds"},
-    ),
-    "hydrothermal, risk": (
-        lambda seed: models.hydrothermal(Risk(0.5, 0.2), 6),
-        3,
-        {"relative_tolerance": 5e-2, "passes": "rounds"},
-    ),
-    "hydrothermal, paper": (
-        lambda seed: models.hydrothermal(months=3),
-        1,
-        {"relative_tolerance": 1e-3, "passes": "paper"},
-    ),
-    "rare shocks": (lambda seed: skewed_model(KINDS[seed % 3], seed), 6, {"relative_tolerance": 1e-3}),
-    "two stages": (_two_stages, 1, {}),
-    "national, pooled": (lambda seed: models.national(24, months=12), 2, {"relative_tolerance": 0.1}),
+    "battery": (lambda seed: models.battery(48), 2, 1e-3, "auto"),
+    "daily cycle": (lambda seed: models.endless_battery(), 1, 1e-2, "auto"),
+    "inventory cycles": (_cycle, 3, 1e-2, "auto"),
+    "6 reservoirs": (lambda seed: models.national(6, 12, 10), 6, 2e-2, "rounds"),
+    "hydrothermal, 6 months": (lambda seed: models.hydrothermal(months=6, outcomes=10), 3, 5e-2, "rounds"),
+    "hydrothermal under risk": (lambda seed: models.hydrothermal(Risk(0.5, 0.2), 4, 10), 6, 1e-2, "rounds"),
+    "hydrothermal, 3 months": (lambda seed: models.hydrothermal(months=3, outcomes=10), 4, 1e-3, "paper"),
+    "rare shocks": (lambda seed: skewed_model(KINDS[seed % 3], seed), 12, 1e-3, "auto"),
+    "two stages": (lambda seed: models.national(24, months=2, outcomes=100), 1, 1e-4, "auto"),
+    "24 reservoirs": (lambda seed: models.national(24, months=12), 3, 0.1, "pooled"),
 }
 TRIED = {
-    "battery": "SWEEPS SWEEP_PAUSES PRUNING UPPER_BOUND INTERPOLATION EAGER_CHECKS NODE_STRATA",
-    "daily cycle": "SHIFTS CONTINUED_PATHS",
-    "hydrothermal, rounds": "MANY_PATHS STRATIFIED_DRAWS RARE_CHECKS LEARNT_MARGIN",
-    "hydrothermal, risk": "RISK_ADJUSTED_DRAWS",
-    "hydrothermal, paper": "REMEMBERED_SOLVES",
+    "battery": "SWEEPS SWEEP_PAUSES PRUNING NODE_STRATA",
+    "daily cycle": "SHIFTS UPPER_BOUND INTERPOLATION EAGER_CHECKS",
+    "inventory cycles": "CONTINUED_PATHS",
+    "6 reservoirs": "MANY_PATHS STRATIFIED_DRAWS",
+    "hydrothermal, 6 months": "RARE_CHECKS LEARNT_MARGIN",
+    "hydrothermal under risk": "RISK_ADJUSTED_DRAWS",
+    "hydrothermal, 3 months": "REMEMBERED_SOLVES",
     "rare shocks": "NARROWING PROPOSED_STATES NOVEL_STRATA WEIGHT_CLASSES",
     "two stages": "LEVEL_STEPS FREE_CUTS EDGE_CUTS",
-    "national, pooled": "COSTLY_PATHS LEAST_COSTS MEAN_DECISIONS",
+    "24 reservoirs": "COSTLY_PATHS LEAST_COSTS MEAN_DECISIONS",
 }
 
 
-def _seconds(case, time_limit):
-    """Return the CPU seconds of all seeds together, and whether all converged."""
-    build, seeds, options = CASES[case]
-    total, converged = 0.0, True
+def _work(case):
+    """Return the CPU seconds and the solves of all seeds together, and whether all converged."""
+    build, seeds, tolerance, passes = CASES[case]
+    seconds, solves, converged = 0.0, 0, True
     for seed in range(seeds):
-        model = build(seed)
+        options = {"seed": seed, "time_limit": _TIME_LIMIT, "relative_tolerance": tolerance, "passes": passes}
+        driver = prepare(build(seed), "sqdp", options)
         start = time.process_time()
-        converged &= train(model, seed=seed, time_limit=time_limit, **options).status == "converged"
-        total += time.process_time() - start
-    return total, converged
+        result = driver.run()
+        seconds += time.process_time() - start
+        solves += result.solves
+        converged &= result.status == "converged"
+    return seconds, solves, converged
 
 
 def heuristics():
-    """The CPU time to convergence without each heuristic, over that with all of them"""
+    """The CPU time and training's solves until convergence without each heuristic, over those with all of them"""
     warnings.simplefilter("ignore")
     host.load()
-    yield "heuristic", "model", "with it (s)", "without it"
+    yield "heuristic", "model", "time", "solves"
     for case, names in TRIED.items():
-        usual, _ = _seconds(case, 60)
+        usual = _work(case)
         for heuristic in (Heuristic[name] for name in names.split()):
             with switched_off(heuristic):
-                seconds, converged = _seconds(case, _PATIENCE * usual)
-            yield heuristic.value, case, f"{usual:.1f}", f"{'' if converged else 'over '}{seconds / usual:.2f}"
+                *work, converged = _work(case)
+            ratios = (
+                f"{'' if converged else 'over '}{own / other:.2f}" for own, other in zip(work, usual, strict=False)
+            )
+            yield heuristic.value, case, *ratios

@@ -51,7 +51,7 @@ def _gap_after(name, passes, seconds):
     model = PLOTTED[name]()
     host.load()
     found = train(model, passes=passes, time_limit=seconds)
-    return found.gap / found.lower_bound
+    return np.nan if found.gap is None or found.lower_bound <= 0 else found.gap / found.lower_bound
 
 
 def gaps_in_time():
@@ -62,7 +62,7 @@ def gaps_in_time():
             for passes in ("pooled", "rounds"):
                 gaps = [product.in_a_fresh_process(_gap_after, name, passes, seconds) for seconds in _SECONDS]
                 each.loglog(_SECONDS, 100 * np.array(gaps), "o-", label=passes)
-                yield name, passes, *(f"{gap:.1%}" for gap in gaps)
+                yield name, passes, *("none" if np.isnan(gap) else f"{gap:.1%}" for gap in gaps)
             each.set(title=name, xlabel="seconds", ylabel="gap (% of the bound)")
             each.set_xticks(_SECONDS, map(str, _SECONDS))
             each.tick_params(axis="x", which="minor", labelbottom=False)

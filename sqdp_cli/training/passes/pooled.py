@@ -20,7 +20,7 @@ _STAGE_EFFORT = 0.008  # of a round's paths at one stage
 _FEWEST_PATHS, _MOST_PATHS = 4, 64
 _DECISION_EFFORT = 0.002
 _FEWEST_STEPS, _MOST_STEPS = 5, 12  # that refine one decision of the policy
-_MANY_STATES = 16  # from here on, the cuts alone are too coarse to guide a path
+_MANY_STATES = 16  # from here on, an LP's cuts alone are too coarse to guide a path
 _FIRST_STAGE_SOLVES = 3
 _COSTLY_EVERY = 3  # one path in so many leans towards costly outcomes,
 _COSTLY_STAGES = 18  # in about so many of its stages
@@ -40,9 +40,10 @@ class PooledRounds(Rounds):
         self._filler = PoolFiller(trainer)
         solve = mean_solve_effort(self.graph)
         self._policy.refining_steps = int(np.clip(_DECISION_EFFORT / solve, _FEWEST_STEPS, _MOST_STEPS))
-        has_many_states = self.graph.widest_state >= _MANY_STATES
-        self._forward_solves = 3 if has_many_states else 1  # of a trial state
-        self._solves = 2 if has_many_states else 3  # in the backward pass
+        is_linear = all(self.graph.nodes[n].stage.program.programs[0].is_linear for n in self.graph.order)
+        has_many_corners = is_linear and self.graph.widest_state >= _MANY_STATES
+        self._forward_solves = 3 if has_many_corners else 1  # of a trial state
+        self._solves = 2 if has_many_corners else 3  # in the backward pass
         self._stage_effort = 2 * refined_effort(solve, self._solves - 1)
         self._most_paths = int(np.clip(_STAGE_EFFORT / self._stage_effort, _FEWEST_PATHS, _MOST_PATHS))
         self._usual_values: dict[int, Array] = {}  # of each node's outcomes
