@@ -3,8 +3,10 @@
 import time
 import warnings
 
+import numpy as np
+
 from benchmarks import planning_models as models
-from sqdp_cli import Risk
+from sqdp_cli import MultistageModel, Risk, Stage
 from sqdp_cli.api.options import prepare
 from sqdp_cli.core.heuristics import Heuristic, switched_off
 from sqdp_cli.solvers.kernel import host
@@ -18,28 +20,47 @@ def _cycle(seed):
     return inventory(5000 + seed, discounts=(0.9, 0.99)).build()
 
 
+def _two_stages(seed):
+    """Forty capacities are bought first, and then serve forty random demands."""
+    rng = np.random.default_rng(seed)
+    first = Stage({"built": 40}, state="built", cost={"built": rng.uniform(1, 2, 40)}, lower=0, upper=50)
+    uses = np.eye(40) + rng.random((40, 40)) * (rng.random((40, 40)) < 0.1)
+    rows = {"made": np.vstack([uses, -np.eye(40)]), "built_in": -np.eye(80, 40), "lost": -np.eye(80, 40, -40)}
+    outcomes = [{"b_ub": np.append(np.zeros(40), -demand)} for demand in rng.lognormal(1, 0.5, (200, 40))]
+    second = Stage(
+        {"made": 40, "lost": 40}, cost={"lost": rng.uniform(5, 15, 40)}, lower=0, A_ub=rows, outcomes=outcomes
+    )
+    return MultistageModel([first, second])
+
+
 # Each has a model for a seed, the number of seeds, the relative tolerance and the passes.
 CASES = {
     "battery": (lambda seed: models.battery(48), 2, 1e-3, "auto"),
+    "battery to 1e-5": (lambda seed: models.battery(24), 2, 1e-5, "auto"),
     "daily cycle": (lambda seed: models.endless_battery(), 1, 1e-2, "auto"),
+    "daily cycle to 0.2%": (lambda seed: models.endless_battery(), 1, 2e-3, "auto"),
     "inventory cycles": (_cycle, 3, 1e-2, "auto"),
     "6 reservoirs": (lambda seed: models.national(6, 12, 10), 6, 2e-2, "rounds"),
-    "hydrothermal, 6 months": (lambda seed: models.hydrothermal(months=6, outcomes=10), 3, 5e-2, "rounds"),
-    "hydrothermal under risk": (lambda seed: models.hydrothermal(Risk(0.5, 0.2), 4, 10), 6, 1e-2, "rounds"),
+    "hydrothermal, 6 months": (lambda seed: models.hydrothermal(months=6, outcomes=10), 2, 2e-2, "rounds"),
+    "hydrothermal under risk": (lambda seed: models.hydrothermal(Risk(0.8, 0.1), 6, 10), 4, 1e-2, "rounds"),
     "hydrothermal, 3 months": (lambda seed: models.hydrothermal(months=3, outcomes=10), 4, 1e-3, "paper"),
+    "small trees": (lambda seed: skewed_model(KINDS[seed % 3], seed, stages=5), 12, 1e-7, "auto"),
     "rare shocks": (lambda seed: skewed_model(KINDS[seed % 3], seed), 12, 1e-3, "auto"),
-    "two stages": (lambda seed: models.national(24, months=2, outcomes=100), 1, 1e-4, "auto"),
+    "two stages": (_two_stages, 2, 1e-6, "auto"),
     "24 reservoirs": (lambda seed: models.national(24, months=12), 3, 0.1, "pooled"),
 }
 TRIED = {
-    "battery": "SWEEPS SWEEP_PAUSES PRUNING NODE_STRATA",
-    "daily cycle": "SHIFTS UPPER_BOUND INTERPOLATION EAGER_CHECKS",
+    "battery": "SWEEPS",
+    "battery to 1e-5": "SWEEP_PAUSES PRUNING NODE_STRATA",
+    "daily cycle": "SHIFTS UPPER_BOUND",
+    "daily cycle to 0.2%": "INTERPOLATION",
     "inventory cycles": "CONTINUED_PATHS",
     "6 reservoirs": "MANY_PATHS STRATIFIED_DRAWS",
-    "hydrothermal, 6 months": "RARE_CHECKS LEARNT_MARGIN",
+    "hydrothermal, 6 months": "RARE_CHECKS",
     "hydrothermal under risk": "RISK_ADJUSTED_DRAWS",
     "hydrothermal, 3 months": "REMEMBERED_SOLVES",
-    "rare shocks": "NARROWING PROPOSED_STATES NOVEL_STRATA WEIGHT_CLASSES",
+    "small trees": "NARROWING",
+    "rare shocks": "PROPOSED_STATES NOVEL_STRATA WEIGHT_CLASSES",
     "two stages": "LEVEL_STEPS FREE_CUTS EDGE_CUTS",
     "24 reservoirs": "COSTLY_PATHS LEAST_COSTS MEAN_DECISIONS",
 }
@@ -69,8 +90,6 @@ def heuristics():
         usual = _work(case)
         for heuristic in (Heuristic[name] for name in names.split()):
             with switched_off(heuristic):
-                *work, converged = _work(case)
-            ratios = (
-                f"{'' if converged else 'over '}{own / other:.2f}" for own, other in zip(work, usual, strict=False)
-            )
-            yield heuristic.value, case, *ratios
+                seconds, solves, converged = _work(case)
+            over = "" if converged else "over "
+            yield heuristic.value, case, f"{over}{seconds / usual[0]:.2f}", f"{over}{solves / usual[1]:.2f}"

@@ -29,8 +29,6 @@ class Heuristic(Enum):
     UPPER_BOUND = "One or two states get a deterministic upper bound"
     INTERPOLATION = "That bound shares its solves across a layer"
     RARE_CHECKS = "Checks are rare while the gap is far off"
-    EAGER_CHECKS = "Checks are frequent once only the upper bound is missing"
-    LEARNT_MARGIN = "The last limit predicts whether the next can pass"
 
     @property
     def is_on(self) -> bool:

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from benchmarks import planning_models
 from sqdp_cli import MultistageModel, Risk, RunError, Stage, train
 from sqdp_cli.core.heuristics import Heuristic, switched_off
 from sqdp_cli.solvers.backends import family
@@ -102,3 +103,10 @@ def test_a_first_stage_that_no_decision_can_make_feasible():
     second = Stage(["y"], lower=0, A_eq={"x_in": np.ones((1, 6)), "y": -1}, outcomes=[{"b_eq": 2}, {"b_eq": 7}])
     with pytest.raises(RunError, match=r"outcome 2 .* the model is infeasible"):
         train(MultistageModel([first, second]))
+
+
+def test_a_level_set_that_is_too_thin_for_the_solvers_does_not_stall_the_run():
+    model = planning_models.national(24, months=2, outcomes=20)
+    result = train(model, max_iterations=60)
+    assert result.status == "converged"
+    assert result.lower_bound == pytest.approx(train(model, "extensive-form").lower_bound, rel=1e-5)

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+import skewed_models
 from crossed_models import verdict
 from long_models import inventory, policy_value
 from pretend_cluster import PretendWorkers
@@ -152,3 +153,10 @@ def test_the_limit_on_the_gap_mostly_holds_and_is_tight(iterations):
         assert result.lower_bound <= made.optimum() + slack
         ratios.append((result.gap_limit + slack) / (policy_value(result.policy) - result.lower_bound + slack))
     assert sorted(ratios)[1] >= 1 - 1e-3 and np.median(ratios) < 3
+
+
+def test_linear_and_quadratic_stages_of_one_size_keep_their_own_workspaces():
+    for kind in skewed_models.KINDS:
+        model = skewed_models.skewed_model(kind, 5000, stages=4)
+        pooled = train(model, passes="pooled", relative_tolerance=1e-3)
+        assert pooled.lower_bound == pytest.approx(train(model).lower_bound, rel=1e-3)

@@ -21,14 +21,13 @@ _SETTLES_FOR = 1e-2  # the relative gap
 # Efforts, as shares of that of all training so far, or in seconds.
 _CHECKS_SHARE, _FREE_EFFORT = 1 / 3, 0.5  # of all checks together
 _FAR_SHARE, _FAR = 0.04, 4  # in its place, while the gap is so many times the tolerance
-_NEAR_SHARE = 1.0
 _EXACT_GROWTH = 0.2  # between two exact checks, unless the tree takes less
 _IDLE_GROWTH = 8  # a factor, between two exact checks that are not expected to pass
 _GROWTH = 0.1  # between two checks
 _ESTIMATE_SHARE, _LEAST_FOR_ESTIMATE = 0.012, 0.01
 _LIMIT_SHARE, _LEAST_FOR_LIMIT = 0.12, 0.15
 _MOST_FOR_LIMIT = 30.0  # unless training itself has taken more
-_USUAL_MARGIN, _LARGEST_MARGIN = 1.25, 1.6  # a limit is expected to be so many times the gap
+_MARGIN = 1.25  # a limit is expected to be so many times the gap
 
 
 class _Measuring(Rule):
@@ -115,7 +114,6 @@ class SampledGap(_Measuring):
         super().start(meter)
         self.gap: float | None = None
         self.gaps_a_residual = deque([0.0], maxlen=2)  # at the last checks. One alone may have met a rare path
-        self.margin = _USUAL_MARGIN
         self.feasibility_cuts = 0  # when a limit was last tried
 
     def measure(self, iteration: int, step: Step) -> Measurement | None:
@@ -129,7 +127,7 @@ class SampledGap(_Measuring):
             return None
         self.due = (1 + _GROWTH) * trained
         found = meter.estimate(step.lower, max(_ESTIMATE_SHARE * trained, _LEAST_FOR_ESTIMATE))
-        if found.kind == "sampled" and self.margin * (found.cost - step.lower) <= self._allowed_at(found) < math.inf:
+        if found.kind == "sampled" and _MARGIN * (found.cost - step.lower) <= self._allowed_at(found) < math.inf:
             found = self._try_limit(step.lower, self._allowed_at(found))
         return found
 
@@ -145,22 +143,15 @@ class SampledGap(_Measuring):
         return grounds
 
     def _share_of_checks(self, step: Step) -> float:
-        """Return the checks' share of the effort. It is largest once only the deterministic upper bound is missing."""
+        """Return the checks' share of the effort."""
         assert step.lower is not None
-        allowed = self.allowed(step.lower)
-        is_near = self.gap is not None and self.margin * self.gap <= allowed
-        if is_near and self.meter.boxes is not None and Heuristic.EAGER_CHECKS.is_on:
-            return _NEAR_SHARE
-        is_far = min(self.gaps_a_residual) * (step.residual or 0.0) > _FAR * allowed
+        is_far = min(self.gaps_a_residual) * (step.residual or 0.0) > _FAR * self.allowed(step.lower)
         return _FAR_SHARE if is_far and Heuristic.RARE_CHECKS.is_on else _CHECKS_SHARE
 
     def _try_limit(self, lower: float, allowed: float) -> Measurement:
         trained = self.meter.training.seconds
         effort = max(_LIMIT_SHARE * trained, _LEAST_FOR_LIMIT)
-        found = self.meter.with_limit(lower, allowed, effort, max(trained, _MOST_FOR_LIMIT), self.stop.samples)
-        if found.limit is not None and found.cost > lower and Heuristic.LEARNT_MARGIN.is_on:
-            self.margin = min(max((found.limit - lower) / (found.cost - lower), _USUAL_MARGIN), _LARGEST_MARGIN)
-        return found
+        return self.meter.with_limit(lower, allowed, effort, max(trained, _MOST_FOR_LIMIT), self.stop.samples)
 
     def grounds(self, found: Measurement, lower: float) -> str | None:
         """A cycle that still gains feasibility cuts may turn out infeasible further on than any path goes."""

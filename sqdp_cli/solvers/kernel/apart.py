@@ -24,8 +24,7 @@ class _Scratch(threading.local):
         self.by_shape: dict[tuple[int, ...], Workspace] = {}
 
     def workspaces_for(self, kernel: Kernel) -> Workspace:
-        matrices = kernel.matrices
-        shape = (matrices.indices, matrices.height, matrices.cut_size, kernel.capacity, kernel.workspaces.row_length)
+        shape = tuple(part.shape[1] if isinstance(part, np.ndarray) else part for part in kernel.workspaces)
         if shape not in self.by_shape:
             if len(self.by_shape) > 3:
                 del self.by_shape[next(iter(self.by_shape))]

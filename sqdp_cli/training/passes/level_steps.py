@@ -175,11 +175,13 @@ class LevelSteps:
         if solved is None:
             return math.inf
         weighing = self._transition.weigh(solved.values)
-        self._model.tighten(state, float(weighing.total(solved.values)), weighing.weights @ solved.slopes)
+        rise = self._model.tighten(state, float(weighing.total(solved.values)), weighing.weights @ solved.slopes)
         if not np.isfinite(solved.costs).all():
             return math.inf
         cost = point.cost + float(self._transition.weigh(solved.costs).total(solved.costs))
         if cost < self._best_cost:
             self._best = point
             self._best_cost = cost
+        elif not rise and not point.is_policys:
+            self._projects = False  # a true point of the level set would have gained, so the solvers cannot find one
         return cost
