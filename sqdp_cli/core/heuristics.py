@@ -7,7 +7,6 @@ from enum import Enum
 
 class Heuristic(Enum):
     MANY_PATHS = "A round takes several paths"
-    NARROWING = "A round that gains nothing halves its paths"
     STRATIFIED_DRAWS = "The paths of a round divide the outcomes among them"
     RISK_ADJUSTED_DRAWS = "Paths lean towards the branches that the risk measure weighs"
     CONTINUED_PATHS = "On a cycle, paths go on from the last round"

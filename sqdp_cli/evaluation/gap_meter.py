@@ -11,7 +11,7 @@ import numpy as np
 from sqdp_cli.core.errors import RunError
 from sqdp_cli.core.heuristics import Heuristic
 from sqdp_cli.evaluation.sampled_cost import SAMPLES, VISITED_SHARE, Findings, SampledCost, SamplePlan, sample_cost
-from sqdp_cli.evaluation.sizing import FEWEST_PATHS, Size, Sizing
+from sqdp_cli.evaluation.sizing import Size, Sizing
 from sqdp_cli.evaluation.tree_paths import TreePaths
 from sqdp_cli.evaluation.upper_bound import upper_bound
 from sqdp_cli.models.graphs.layers import NodeStates
@@ -30,6 +30,8 @@ _SEEN_ENOUGH = 1e-4  # of a cycle's weight: paths that leave less unreached can 
 _WORTH_A_CAVEAT = 1e-3  # of a cycle's weight, left unreached
 _BESIDE_A_BOUND = 2.0  # the effort that samples may take to do better than a deterministic upper bound
 _USELESS = 100.0  # times the size of the cost and its bound: a limit that is further off says nothing
+_LEAST_WITH_POOLS = 1.5  # the effort of a limit. The gap of a pooled policy tends to sit on few paths
+_RARE = 0.05  # of the mean probability of a node's branches
 _TIME_SHARE = 0.6  # of the time that is left, for a check to plan with
 
 
@@ -72,7 +74,21 @@ class GapMeter:
 
     @cached_property
     def sizing(self) -> Sizing:
-        return Sizing(self.policy)
+        return Sizing(self.policy, is_pooled=bool(self.policy.pools))
+
+    def _sizing_for_limit(self, effort: float, paths: int | None) -> Sizing:
+        """Solving all branches is the surer way. The pools stand in only if that is dear, and no branch is rare."""
+        if not self.sizing.is_pooled:
+            return self.sizing
+        whole = Sizing(self.policy, is_pooled=False)
+        is_cheap = whole.effort(Size(whole.usual_paths, self.graph.path_length), True) <= effort
+        has_rare_branch = any(
+            (each.probabilities * len(each.probabilities) < _RARE).any(where=each.probabilities > 0)
+            for each in self.graph.transitions
+            if each is not None
+        )
+        has_few_paths = paths is not None and paths < self.sizing.fewest_paths
+        return whole if is_cheap or has_rare_branch or has_few_paths else self.sizing
 
     @cached_property
     def boxes(self) -> list[Box] | None:
@@ -108,7 +124,8 @@ class GapMeter:
 
     def estimate(self, lower: float, effort: float) -> Measurement:
         """A check with no limit."""
-        return self._sampled(lower, self.sizing.for_estimate(min(effort, self.effort_left())), with_limit=False)
+        size = self.sizing.for_estimate(min(effort, self.effort_left()))
+        return self._sampled(lower, SamplePlan(*size, with_limit=False, is_pooled=self.sizing.is_pooled))
 
     def with_limit(
         self, lower: float, allowed: float, effort: float, most_effort: float, paths: int | None
@@ -128,26 +145,26 @@ class GapMeter:
 
         accuracy = max(allowed, found.cost - lower) / (abs(lower) + abs(found.cost) + self.graph.cost_unit)
         most_effort = min(math.inf if paths else most_effort, self.effort_left())
-        size = self.sizing.for_limit(
+        effort = max(effort, _LEAST_WITH_POOLS) if self.policy.pools else effort
+        sizing = self._sizing_for_limit(effort, paths)
+        size = sizing.for_limit(
             effort, most_effort, max(accuracy, _COST_ROUNDING), paths, may_extend=certain == math.inf
         )
-        if size is not None and self.sizing.tree_effort() <= self.sizing.effort(size, True):
+        if size is not None and sizing.tree_effort() <= sizing.effort(size, True):
             return self.exact(lower, math.ceil(VISITED_SHARE * size.paths))
         if size is not None:
-            sampled = self._sampled(lower, size, with_limit=True)
+            sampled = self._sampled(lower, SamplePlan(*size, with_limit=True, is_pooled=sizing.is_pooled))
             is_tighter = certain == math.inf or (sampled.limit is not None and sampled.limit < certain)
             better = sampled if is_tighter else found._replace(cost=min(sampled.cost, certain))
             self.last = better._replace(worst_points=[*found.worst_points, *sampled.worst_points])
         elif found.limit is None:
-            self.last = found._replace(caveat=self._why_no_limit(paths))
+            self.last = found._replace(caveat=self._why_no_limit(paths, sizing.fewest_paths))
         assert self.last is not None
         return self.last
 
-    def _why_no_limit(self, paths: int | None) -> str:
-        needed = f"at least {FEWEST_PATHS} paths" + (
-            " that outlast the cycle's discount" if self.graph.is_cyclic else ""
-        )
-        if paths is not None and paths < FEWEST_PATHS:
+    def _why_no_limit(self, paths: int | None, fewest: int) -> str:
+        needed = f"at least {fewest} paths" + (" that outlast the cycle's discount" if self.graph.is_cyclic else "")
+        if paths is not None and paths < fewest:
             return f"the gap has no confidence limit, for that needs {needed}; raise `samples`"
         remedy = "give `samples`" if self.problems.solver.deadline == math.inf else "allow more time"
         return f"the gap has no confidence limit, for that needs {needed}, which were too dear for this run; {remedy}"
@@ -159,9 +176,9 @@ class GapMeter:
         self._check_crossing(lower - certain, self.last.rounding / _COST_ROUNDING)
         return max(certain, lower), worst
 
-    def _sampled(self, lower: float, size: Size, with_limit: bool) -> Measurement:
+    def _sampled(self, lower: float, plan: SamplePlan) -> Measurement:
         horizon = self.sizing.horizon
-        sample, worst = self._sample(SamplePlan(*size, with_limit))
+        sample, worst = self._sample(plan)
         self.problems.effort.seconds += self.sizing.sorting_effort(sample.stages)
         cost = float(sample.costs.mean())
         if sample.fails or sample.is_whole:
@@ -170,8 +187,8 @@ class GapMeter:
         unreached = 0.0 if horizon is None else horizon.share_after(sample.stages)
         if unreached <= _SEEN_ENOUGH:
             self._check_crossing(self.graph.cost_unit * sample.shortfall(), self._size(lower, sample))
-        limit = sample.limit(self._confidence, self._largest_before / size.paths) if with_limit else None
-        self._largest_before = sample.largest_gain * min(size.paths, 8 * SAMPLES)
+        limit = sample.limit(self._confidence, self._largest_before / plan.paths) if plan.with_limit else None
+        self._largest_before = sample.largest_gain * min(plan.paths, 8 * SAMPLES)
         caveat = None
         if limit is not None and not self.graph.cost_unit * (limit - cost) < _USELESS * self._size(lower, sample):
             limit = None
@@ -186,7 +203,7 @@ class GapMeter:
                 f"the check's paths end after {sample.stages:,} stages, with {unreached:.1%} of the cycle's weight "
                 "left; the residuals of their last turns are extended over that"
             )
-        return self._noted(lower, sample, worst, cost, limit, "sampled", size.paths, caveat)
+        return self._noted(lower, sample, worst, cost, limit, "sampled", plan.paths, caveat)
 
     def _sample(self, plan: SamplePlan) -> tuple[SampledCost, list[NodeStates]]:
         if self._spread_sampling is not None:

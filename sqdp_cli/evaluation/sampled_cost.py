@@ -33,6 +33,7 @@ class SamplePlan(NamedTuple):
     needed: float  # of those, for the accuracy that is asked for
     with_limit: bool
     samples: int = SAMPLES
+    is_pooled: bool = False  # the pools stand in for the branches that do not go on
 
     def split(self, workers: int) -> list[SamplePlan]:
         """Beyond one sample a worker, there are more samples, as long as each keeps a few paths."""
@@ -105,7 +106,7 @@ class _Sampler:
         self._rng = rng
         settings = plan.samples, self._choose, plan.stages
         cost_to_go = policy.cost_to_go
-        paths = PooledPaths(cost_to_go, *settings) if cost_to_go.pools else TreePaths(policy.graph, *settings)
+        paths = PooledPaths(cost_to_go, *settings) if plan.is_pooled else TreePaths(policy.graph, *settings)
         self.tree = paths.followed_by(policy)
 
     def findings(self) -> Findings:

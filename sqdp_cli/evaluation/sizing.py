@@ -10,7 +10,7 @@ from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.effort import CALL_EFFORT, mean_solve_effort, refined_effort, transition_effort
 
 FEWEST_PATHS = 4 * SAMPLES  # a confidence level means little on fewer
-_USUAL_PATHS = 8 * SAMPLES
+_POOLED_FACTOR = 4
 _MOST_PATHS = 4000
 _STRATA_EFFORT = 4e-4  # of sorting one stage's branches into strata
 _CORNERS_EFFORT = 4e-4  # of finding those of one node
@@ -31,19 +31,23 @@ class Size(NamedTuple):
 
 
 class Sizing:
-    def __init__(self, policy: CostToGo) -> None:
+    """With `is_pooled`, a check solves only the branches that go on. It sees less on a path, and so needs more."""
+
+    def __init__(self, policy: CostToGo, is_pooled: bool) -> None:
         self._graph = graph = policy.graph
+        self.is_pooled = is_pooled
+        self.fewest_paths = FEWEST_PATHS * (_POOLED_FACTOR if is_pooled else 1)
+        self.usual_paths = 2 * self.fewest_paths
         self.horizon = Horizon(graph) if graph.is_cyclic else None
-        self._transition_effort = self._visit_effort = transition_effort(
-            graph
-        )  # of all branches, and of a path's stage
+        self._transition_effort = transition_effort(graph)  # of all branches
         calls = sum(len(layer.successors) for layer in graph.layers[1:]) / graph.turn
-        self._stage_effort = _STRATA_EFFORT + CALL_EFFORT * min(calls, _USUAL_PATHS)
+        self._stage_effort = _STRATA_EFFORT + CALL_EFFORT * min(calls, 2 * FEWEST_PATHS)
+        decision = solve = mean_solve_effort(graph)
         if policy.pools:
-            solve = mean_solve_effort(graph)
-            self._visit_effort = refined_effort(solve, policy.refining_steps)
-            self._transition_effort *= self._visit_effort / solve
+            decision = refined_effort(solve, policy.refining_steps)
+            self._transition_effort *= decision / solve
             self._stage_effort *= 2 + policy.refining_steps / 2
+        self._visit_effort = decision if is_pooled else self._transition_effort  # of a path's stage
 
     def effort(self, size: Size, with_limit: bool) -> float:
         stages = self._graph.path_length if self.horizon is None else size.stages
@@ -92,13 +96,13 @@ class Sizing:
             wanted = _FOR_A_LIMIT * accuracy
             needed = self.horizon.stages_until(wanted, most_effort / self.effort(Size(SAMPLES, 1), True))
             stages = max(needed, self.horizon.stages_until(_IF_CHEAP, _CHEAP_STAGES))
-            while stages > 1 and self.effort(Size(FEWEST_PATHS, stages), True) > most_effort:
+            while stages > 1 and self.effort(Size(self.fewest_paths, stages), True) > most_effort:
                 stages = int(0.9 * stages)
             if self.horizon.share_after(stages) > (_MOST_UNREACHED if may_extend else wanted):
                 return None
         affordable = self._paths_for(most_effort, stages, True)
-        paths = min(paths or max(min(self._paths_for(effort, stages, True), _MOST_PATHS), _USUAL_PATHS), affordable)
-        return Size(paths, stages, needed) if paths >= FEWEST_PATHS else None
+        paths = min(paths or max(min(self._paths_for(effort, stages, True), _MOST_PATHS), self.usual_paths), affordable)
+        return Size(paths, stages, needed) if paths >= self.fewest_paths else None
 
     def _paths_for(self, effort: float, stages: float, with_limit: bool) -> int:
         """The most that fit, to a tenth."""

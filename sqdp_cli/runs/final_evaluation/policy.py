@@ -14,7 +14,7 @@ from sqdp_cli.evaluation.path_set import simulated_stages
 from sqdp_cli.evaluation.paths import sampled_paths
 from sqdp_cli.evaluation.sampled_cost import SAMPLES
 from sqdp_cli.evaluation.simulating import tail_mean, total_costs
-from sqdp_cli.evaluation.sizing import FEWEST_PATHS, Size
+from sqdp_cli.evaluation.sizing import Size
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.policies.cost_to_go import CostToGo
@@ -70,7 +70,7 @@ def _first_decisions(policy: CostToGo) -> list[Array]:
 def final_effort(meter: GapMeter, paths: int | None) -> float:
     """About what the last measurement will take."""
     usual = max(_USUAL_SHARE * meter.training.seconds, _USUAL_EFFORT)
-    sampled = meter.sizing.effort(Size(paths or 2 * FEWEST_PATHS, meter.graph.path_length), True)
+    sampled = meter.sizing.effort(Size(paths or meter.sizing.usual_paths, meter.graph.path_length), True)
     return max(usual, sampled, 0.0 if meter.boxes is None else meter.sizing.upper_bound_effort(meter.policy))
 
 

@@ -64,7 +64,7 @@ class Rounds:
         self._fading = np.zeros(0)  # their discounts since they left the root
 
     def take(self, proposed: Sequence[NodeStates]) -> Pass:
-        """Take one round, which narrows the next if it gains nothing."""
+        """Take one round. The next is wider."""
         return self._take(self._paths, proposed)
 
     def take_share(self, proposed: Sequence[NodeStates], rng: np.random.Generator) -> Pass:
@@ -85,9 +85,8 @@ class Rounds:
         turns, cost = self.forward(count)
         rise = sum(map(self.backward, self._with_proposed(turns[::-1], proposed)))
         self._has_gained = rise > 0
-        widens = rise or not Heuristic.NARROWING.is_on
         most = self._most_paths if Heuristic.MANY_PATHS.is_on else 1
-        self._paths = min(self._paths + self._widening, most) if widens else max(self._paths // 2, 1)
+        self._paths = min(self._paths + self._widening, most)
         return Pass(cost, rise, turns)
 
     def _with_proposed(self, turns: list[NodeStates], proposed: Sequence[NodeStates]) -> list[NodeStates]:
