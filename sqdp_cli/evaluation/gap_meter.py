@@ -31,6 +31,7 @@ _WORTH_A_CAVEAT = 1e-3  # of a cycle's weight, left unreached
 _BESIDE_A_BOUND = 2.0  # the effort that samples may take to do better than a deterministic upper bound
 _USELESS = 100.0  # times the size of the cost and its bound: a limit that is further off says nothing
 _LEAST_WITH_POOLS = 1.5  # the effort of a limit. The gap of a pooled policy tends to sit on few paths
+_FADING_WITH_POOLS = 0.6  # from one check to the next, of the largest residual that a limit allows for
 _RARE = 0.05  # of the mean probability of a node's branches
 _TIME_SHARE = 0.6  # of the time that is left, for a check to plan with
 
@@ -188,7 +189,8 @@ class GapMeter:
         if unreached <= _SEEN_ENOUGH:
             self._check_crossing(self.graph.cost_unit * sample.shortfall(), self._size(lower, sample))
         limit = sample.limit(self._confidence, self._largest_before / plan.paths) if plan.with_limit else None
-        self._largest_before = sample.largest_gain * min(plan.paths, 8 * SAMPLES)
+        remembered = _FADING_WITH_POOLS * self._largest_before if self.policy.pools else 0.0
+        self._largest_before = max(sample.largest_gain * min(plan.paths, 8 * SAMPLES), remembered)
         caveat = None
         if limit is not None and not self.graph.cost_unit * (limit - cost) < _USELESS * self._size(lower, sample):
             limit = None
