@@ -81,7 +81,6 @@ FAMILIES = {
 POOLED_FAMILIES = {
     "trees": (lambda seed: (skewed_model(KINDS[seed % 3], seed), None), SEEDS[:45]),
     "trees under risk": (_averse_tree, SEEDS[:15]),
-    "cycles": (_cycle, SEEDS[:8]),
 }
 
 

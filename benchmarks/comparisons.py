@@ -15,6 +15,7 @@ CASES = {
     "hydrothermal, 60 months": (models.hydrothermal, 20, 100, None, 12),
     "national, 48 reservoirs": (lambda: models.national(48), 15, 50, None, None),
     "warehouse, 25 states": (models.warehouse, 20, 200, None, None),
+    "warehouse, trained longer": (models.warehouse, 120, 200, None, None),
 }
 
 

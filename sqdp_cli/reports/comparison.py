@@ -120,16 +120,15 @@ def table_of(comparison: Comparison) -> Table:
                 f"'{name}' has no feasible decision on {counted(each.failures, 'path')}, so it has no mean.{others}"
             )
     notes += [f"{counted(count, 'window')} left out for {cause}." for cause, count in simulation.left_out.items()]
-    headers = ["rival", f"mean {word}", "difference", "verdict", f"worst {100 * simulation.tail:g}%", "failures"]
+    headers = ["rival", f"mean {word}", "difference", "verdict", f"worst {100 * simulation.tail:g}%"]
     size = max((abs(row.mean) for row in rows.values() if not row.failures), default=0.0)
     cells = [
         [
             str(name),
             _estimate(row.mean, row.half_width),
             "" if name == first else _estimate(row.difference, row.difference_half_width, "+"),
-            "" if name == first else _verdict(row, is_minimised, size),
+            "" if name == first and not row.failures else _verdict(row, is_minimised, size),
             "-" if row.failures else f"{row.tail_mean:.6g}",
-            str(row.failures),
         ]
         for name, row in rows.items()
     ]
@@ -146,7 +145,7 @@ def _estimate(mean: float, half_width: float, sign: str = "") -> str:
 
 def _verdict(row: Row, is_minimised: bool, size: float) -> str:
     if row.failures:
-        return "fails"
+        return f"fails on {row.failures}"
     if abs(row.difference) <= _ROUNDING * size and not row.difference_half_width > _ROUNDING * size:
         return "the same"
     if abs(row.difference) <= row.difference_half_width:
