@@ -113,7 +113,7 @@ class SampledGap(_Measuring):
     def start(self, meter: GapMeter | None) -> None:
         super().start(meter)
         self.gap: float | None = None
-        self.gaps_a_residual = deque([0.0], maxlen=2)  # at the last checks. One alone may have met a rare path
+        self.gaps_a_residual: deque[float] = deque(maxlen=2)  # at the last checks, for one may have met a rare path
         self.feasibility_cuts = 0  # when a limit was last tried
 
     def measure(self, iteration: int, step: Step) -> Measurement | None:
@@ -145,7 +145,7 @@ class SampledGap(_Measuring):
     def _share_of_checks(self, step: Step) -> float:
         """Return the checks' share of the effort."""
         assert step.lower is not None
-        is_far = min(self.gaps_a_residual) * (step.residual or 0.0) > _FAR * self.allowed(step.lower)
+        is_far = min(self.gaps_a_residual, default=0.0) * (step.residual or 0.0) > _FAR * self.allowed(step.lower)
         return _FAR_SHARE if is_far and Heuristic.RARE_CHECKS.is_on else _CHECKS_SHARE
 
     def _try_limit(self, lower: float, allowed: float) -> Measurement:
