@@ -7,12 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
+from sqdp_cli.api.baselines import checked_graph
 from sqdp_cli.api.deciding import Deciding
 from sqdp_cli.core.arrays import Array, VectorLike
 from sqdp_cli.core.errors import InputError
 from sqdp_cli.core.files import write_atomically
 from sqdp_cli.models.graphs.graph import Graph
-from sqdp_cli.models.graphs.multistage import MultistageModel, graph_of
+from sqdp_cli.models.graphs.multistage import MultistageModel
 from sqdp_cli.models.graphs.situations import own_layout, situation
 from sqdp_cli.models.processes.history import HistoryLike
 from sqdp_cli.policies import policy_file
@@ -87,9 +88,7 @@ class Policy(Deciding):
             >>> print(f"{Policy.load('policy.json', model).value(1).value:.2f}")
             9.75
         """
-        if not isinstance(model, MultistageModel):
-            raise InputError(f"model must be a MultistageModel, not a {type(model).__name__}")
-        return policy_of(policy_file.load(Path(path), graph_of(model), trusts=trust))
+        return policy_of(policy_file.load(Path(path), checked_graph(model), trusts=trust))
 
     def save(self, path: str | Path) -> None:
         """Write the cuts to a JSON file. It does not hold the model, which `Policy.load` needs too.

@@ -18,7 +18,7 @@ class Heuristic(Enum):
     REMEMBERED_SOLVES = "A single path reuses the answers of earlier ones"
     LEVEL_STEPS = "Two stages are trained by the level method"
     FREE_CUTS = "Level steps take cuts from known dual solutions"
-    EDGE_CUTS = "Level steps cut at the edge of a flat optimum"
+    INCUMBENT = "On a flat optimum, the policy keeps the best decision that level steps have tried"
     COSTLY_PATHS = "Some pooled paths lean towards costly outcomes"
     LEAST_COSTS = "A pool starts with the least cost of its stage"
     MEAN_DECISIONS = "A pooled decision that does not settle is the mean of its solves"

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.graphs.graph import Graph
+from sqdp_cli.policies.incumbent import Incumbent
 from sqdp_cli.policies.node_pool import NodePool
 
 # How cuts are known to fit their model: surely, by the weak test of an old file, on the user's word, or not at all.
@@ -41,12 +42,11 @@ class CostToGo:
     feasibility_cuts: list[list[FeasibilityCut]]
     iterations: int = 0
     bound: float | None = None  # the user's, if the cuts rest on one; as a minimum, in the user's units
-    initial_bounds: dict[int, float] = field(
-        default_factory=dict
-    )  # by node, the derived bounds that they rest on, likewise
+    initial_bounds: dict[int, float] = field(default_factory=dict)  # by node, the derived ones, likewise
     fit: Fit = "known"
     pools: dict[int, NodePool] = field(default_factory=dict)  # by node, if the policy decides by them
     refining_steps: int = 0  # of such a decision
+    incumbent: Incumbent | None = None
 
     def model(self, node: int) -> CutModel:
         """The cut model of a node that something follows."""
@@ -70,8 +70,12 @@ class CostToGo:
             models.append(None if model is None else model.rescaled(units, self.graph.cost_unit / graph.cost_unit))
             feasibility_cuts.append([cut._replace(slope=cut.slope * units) for cut in cuts])
         pools = {n: pool.copy(graph.nodes[n].stage, models[n]) for n, pool in self.pools.items()}
+        if (incumbent := self.incumbent) is not None:
+            old, new = (each.nodes[incumbent.node].stage.variable_units for each in (self.graph, graph))
+            incumbent = incumbent.rescaled(new / old, self.graph.cost_unit / graph.cost_unit)
         return replace(
             self,
+            incumbent=incumbent,
             pools={n: pool for n, pool in pools.items() if pool is not None},
             graph=graph,
             models=models,

@@ -109,9 +109,18 @@ class NodeProblem:
 
     def decide(self, states: Array, outcomes: Array | int | None = None) -> Decisions:
         """The policy's decisions, with ties broken by its one rule."""
-        if self._is_training or (future := self.future()) is None:
+        if self._is_training:
             return self._solve(states, outcomes, self.ties.tilts(), None)
-        return self._decide_by_pools(self._cases(states, outcomes), future)
+        if (future := self.future()) is not None:
+            return self._decide_by_pools(self._cases(states, outcomes), future)
+        decisions = self._solve(states, outcomes, self.ties.tilts(), None)
+        return self._with_incumbent(decisions, lambda: self._cases(states, outcomes))
+
+    def _with_incumbent(self, decisions: Decisions, cases: Callable[[], Cases]) -> Decisions:
+        incumbent = self._cost_to_go.incumbent
+        if incumbent is not None and incumbent.node == self._node and self.model is not None:
+            incumbent.replace_in(decisions, self.repeated.data, cases(), self.model)
+        return decisions
 
     def values(self, state: Array) -> Decisions:
         """Solve all outcomes for the best bounds and slopes that the policy knows."""
@@ -145,12 +154,14 @@ class NodeProblem:
         """Decide in a problem with one outcome, whose vectors each state replaces by its row of the table."""
         if self.feasibility_cuts:
             table = table.after_rows(np.array([cut.limit for cut in self.feasibility_cuts]))
+        cases = Cases(states, np.zeros(len(states), dtype=int), table, constants)
         if (future := self.future()) is not None:
-            return self._decide_by_pools(Cases(states, np.zeros(len(states), dtype=int), table, constants), future)
+            return self._decide_by_pools(cases, future)
         try:
-            return self.repeated.solve_table(states, table, constants, self.ties.tilts(table.cost))
+            decisions = cases.solved_by(self.repeated, self.ties.tilts(table.cost))
         except UnsolvedError as error:
             raise StageError(self, 0, states[error.instance], error.verdict) from None
+        return self._with_incumbent(decisions, lambda: cases)
 
     def _solve(self, states: Array, outcomes: Array | int | None, tilts: Array | None, box: float | None) -> Decisions:
         self._spent.seconds += CALL_EFFORT + self._effort * len(states) * (self.outcomes if outcomes is None else 1)

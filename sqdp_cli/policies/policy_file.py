@@ -19,6 +19,7 @@ from sqdp_cli.models.digest import digest
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.risk.kinds import RiskEntry, entry_of
 from sqdp_cli.policies.cost_to_go import CostToGo, FeasibilityCut, Fit
+from sqdp_cli.policies.incumbent import Incumbent
 from sqdp_cli.policies.node_pool import NodePool
 from sqdp_cli.policies.packing import packed, unpacked
 from sqdp_cli.policies.reusing import (
@@ -66,6 +67,12 @@ class _Pool(_Entry):
     duals: str
 
 
+class _Incumbent(_Entry):
+    node: Annotated[int, Field(ge=0)]
+    variables: list[float]
+    margin: float
+
+
 class _File(_Entry):
     format: str
     version: int
@@ -80,8 +87,9 @@ class _File(_Entry):
     iterations: Annotated[int, Field(ge=0)]
     checksum: str
     stages: list[_Stage]
-    refining_steps: Annotated[int, Field(ge=0, le=MOST_OWN_CUTS)] = 0  # this and the pools are new in version 4
+    refining_steps: Annotated[int, Field(ge=0, le=MOST_OWN_CUTS)] = 0  # this and the rest are new in version 4
     pools: list[_Pool] = Field(default_factory=list)
+    incumbent: _Incumbent | None = None
 
 
 def dumps(cost_to_go: CostToGo) -> str:
@@ -130,6 +138,7 @@ def dumps(cost_to_go: CostToGo) -> str:
         stages=stages,
         refining_steps=cost_to_go.refining_steps,
         pools=[_saved_pool(n, pool) for n, pool in cost_to_go.pools.items()],
+        incumbent=_saved_incumbent(cost_to_go),
     )
     file.checksum = _checksum(file, models)
     return json.dumps(file.model_dump()) + "\n"
@@ -141,6 +150,24 @@ def _saved_pool(node: int, pool: NodePool) -> _Pool:
     return _Pool(
         node=node, is_curved=pool.curvatures is not None, counts=counts, width=rows.shape[1], duals=packed(rows)
     )
+
+
+def _saved_incumbent(cost_to_go: CostToGo) -> _Incumbent | None:
+    if (scaled := cost_to_go.incumbent) is None:
+        return None
+    graph = cost_to_go.graph
+    node, variables, margin = scaled.rescaled(1 / graph.nodes[scaled.node].stage.variable_units, graph.cost_unit)
+    return _Incumbent(node=node, variables=variables.tolist(), margin=margin)
+
+
+def _incumbent(saved: _Incumbent | None, graph: Graph) -> Incumbent | None:
+    """A model that is only trusted may have other variables. Its policy then decides by the cuts alone."""
+    if saved is None or saved.node >= len(graph.nodes):
+        return None
+    units = graph.nodes[saved.node].stage.variable_units
+    if len(units) != len(saved.variables):
+        return None
+    return Incumbent(saved.node, np.array(saved.variables), saved.margin).rescaled(units, 1 / graph.cost_unit)
 
 
 def _pools(file: _File, cost_to_go: CostToGo) -> dict[int, NodePool]:
@@ -195,6 +222,7 @@ def load(path: Path, graph: Graph, adopts_risk: bool = False, trusts: bool = Fal
             cost_to_go.feasibility_cuts[n] = [FeasibilityCut(np.array(slope) * units, limit) for slope, limit in rows]
         cost_to_go.pools = _pools(file, cost_to_go) if fit != "foreign" else {}
         cost_to_go.refining_steps = file.refining_steps
+        cost_to_go.incumbent = _incumbent(file.incumbent, graph)
         if file.model != graph.fingerprint and fit != "foreign":
             check_initial_bounds(cost_to_go)
         return cost_to_go
@@ -283,7 +311,7 @@ def _checksum(file: _File, models: list[CutModel]) -> str:
     rows = [(np.array(stage.feasibility_slopes), np.array(stage.feasibility_limits)) for stage in file.stages]
     risk = None if file.risk is None else file.risk.for_checksum()
     start = (file.bound, file.initial_state, file.sketches)
-    if file.version < 4 and (file.pools or file.fit != "known"):
+    if file.version < 4 and (file.pools or file.incumbent or file.fit != "known"):
         return ""
     if file.version == 1:
         return digest(cuts).hex() if risk is None and not any(len(limits) for _, limits in rows) else ""
@@ -292,5 +320,5 @@ def _checksum(file: _File, models: list[CutModel]) -> str:
     if file.version == 3:
         return digest((cuts, rows, risk, *start)).hex()
     others = repr((start, file.units, file.cost_unit, file.fit, [stage.initial_bound for stage in file.stages]))
-    pools = [pool.model_dump_json() for pool in file.pools]
-    return digest((cuts, rows, risk, others, repr(file.refining_steps), pools)).hex()
+    entries = [entry.model_dump_json() for entry in (*file.pools, file.incumbent) if entry is not None]
+    return digest((cuts, rows, risk, others, repr(file.refining_steps), entries)).hex()

@@ -8,7 +8,7 @@ from sqdp_cli.core.arrays import Array
 from sqdp_cli.solvers.backends.kernel import WarmKernel
 from sqdp_cli.solvers.checking.tolerances import ACCURATE
 from sqdp_cli.solvers.kernel.apart import Apart, most_apart
-from sqdp_cli.solvers.programs.parametric import Decisions
+from sqdp_cli.solvers.programs.parametric import Decisions, Parametric
 from sqdp_cli.solvers.programs.program import AffineCuts, Batch, UnsolvedError
 from sqdp_cli.solvers.repeated import RepeatedProblem
 
@@ -25,6 +25,13 @@ class Cases(NamedTuple):
         if self.table is None:
             return Cases(self.states[chosen], self.outcomes[chosen])
         return Cases(self.states[chosen], self.outcomes[chosen], self.table.take(chosen), self.constants[chosen])
+
+    def vectors(self, data: Parametric) -> tuple[Batch, Array]:
+        """Return the vectors and the constants of cases whose outcomes are of one family."""
+        if self.table is not None:
+            return self.table, self.constants
+        table = data.tables[data.family_of[self.outcomes[0]]]
+        return table.take(data.member_of[self.outcomes]), data.constants[self.outcomes]
 
     def solved_by(self, problem: RepeatedProblem, tilts: Array | None) -> Decisions:
         if self.table is None:

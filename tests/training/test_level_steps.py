@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks import planning_models
-from sqdp_cli import MultistageModel, Risk, RunError, Stage, train
+from sqdp_cli import MultistageModel, Policy, Risk, RunError, Stage, train
 from sqdp_cli.core.heuristics import Heuristic, switched_off
 from sqdp_cli.solvers.backends import family
 from sqdp_cli.solvers.libraries.adapters.highs import Highs
@@ -110,3 +110,34 @@ def test_a_level_set_that_is_too_thin_for_the_solvers_does_not_stall_the_run():
     result = train(model, max_iterations=60)
     assert result.status == "converged"
     assert result.lower_bound == pytest.approx(train(model, "extensive-form").lower_bound, rel=1e-5)
+
+
+def test_a_run_that_is_cut_short_keeps_its_best_decision():
+    model, optimum = capacities(1)
+    kept = train(model, max_iterations=6)
+    with switched_off(Heuristic.INCUMBENT):
+        by_cuts = train(model, max_iterations=6)
+    assert kept.lower_bound == pytest.approx(by_cuts.lower_bound, rel=1e-9)
+    assert optimum < kept.upper_bound < by_cuts.upper_bound
+
+
+def test_the_incumbent_is_one_decision_wherever_the_policy_is_asked(tmp_path):
+    model, _ = capacities(1)
+    result = train(model, max_iterations=6)
+    assert result.policy._cost_to_go.incumbent is not None
+    result.policy.save(tmp_path / "policy.json")
+    for policy in result.policy, Policy.load(tmp_path / "policy.json", model):
+        decision = policy.decide(1)["x"]
+        assert decision == pytest.approx(result.policy.decide(1)["x"], abs=1e-9)
+        assert policy.decide(1, outcome={"b_ub": 100})["x"] == pytest.approx(decision, abs=1e-9)
+        every = policy.simulate(scenarios=[[1, outcome + 1] for outcome in range(OUTCOMES)])
+        assert every.mean == pytest.approx(result.upper_bound, rel=1e-9)
+
+
+def test_the_incumbent_gives_way_where_it_is_infeasible_or_dear():
+    policy = train(capacities(1)[0], max_iterations=6).policy
+    built = policy.decide(1)["x"].sum()
+    limit = built / 2 - STATES
+    assert policy.decide(1, outcome={"b_ub": limit})["x"].sum() <= built / 2 + 1e-7
+    assert policy.decide(1, np.full(STATES, (built / 2 - 100) / STATES))["x"].sum() <= built / 2 + 1e-7
+    assert policy.decide(1, outcome={"cost": {"x": 1e4}})["x"] == pytest.approx(0, abs=1e-9)

@@ -46,6 +46,12 @@ class Subproblem:
         self._accurate = ACCURATE_IN_CONES if program.cones else ACCURATE
         self._has_cuts: bool | None = None
         self._is_centred = not program.is_linear  # on a reference cut; an LP keeps its rows, and so its basis
+        self._adapters: dict[str, Adapter] = {}
+        self._earlier: dict[str, Adapter] = {}
+
+    def start_like(self, earlier: "Subproblem") -> None:
+        """Let the libraries start from their answers to a subproblem with no cuts, whose rows begin this one's."""
+        self._earlier = dict(earlier._adapters)
 
     def solve(self, batch: Batch) -> Decisions:
         """Return checked solutions of all instances. Raises UnsolvedError for an instance that has none."""
@@ -83,7 +89,7 @@ class Subproblem:
         program = self.program
         self._has_cuts = len(self.affine_cuts) > 0
         self._form = NullSpaceForm.if_it_pays(program, batch, self._has_cuts) or ScaledForm(program, self._has_cuts)
-        self._adapters: dict[str, Adapter] = {}
+        self._adapters = {}
         self._batched: BatchedClarabel | None = None
         comfortable_size = 20 if program.is_linear else int(np.clip(5000 // program.size, 20, 100))
         self._working = WorkingSet(self.affine_cuts, _FEW_CUTS if self._is_batched else comfortable_size)
@@ -138,6 +144,8 @@ class Subproblem:
         form, working = self._form, self._working
         if library not in self._adapters:
             self._adapters[library] = ADAPTERS[library](form)
+            if library in self._earlier:
+                self._adapters[library].start_like(self._earlier.pop(library))
         while True:
             self._follow_working_set()
             in_form = self._adapters[library].solve(form.instance(one), self._solver.seconds_left())

@@ -127,6 +127,10 @@ class Projector:
     def _subproblem(self) -> Subproblem:
         return Subproblem(self._set.program(Hessian.identity(self._set.size)), self._solver)
 
+    def start_like(self, earlier: Projector) -> None:
+        """Start from the last projection on a set whose rows begin this one's."""
+        self._subproblem.start_like(earlier._subproblem)
+
     def __call__(self, points: Array) -> Array:
         """The projection of each row."""
         feasible = self._set

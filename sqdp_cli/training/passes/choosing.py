@@ -38,6 +38,7 @@ def choose_passes(
     choice: Choice, trainer: Trainer, rng: np.random.Generator, needs: Needs, coordinator: Coordinator | None
 ) -> Passes:
     graph, policy = trainer.graph, trainer.cost_to_go
+    policy.incumbent = None  # it belongs to the cuts as they were
     if choice == "pooled" or (choice == "auto" and _pools_pay(policy)):
         if give_pools(policy):
             return SweptRounds(trainer, PooledRounds(trainer, rng), rng, needs.costs, coordinator)

@@ -17,6 +17,8 @@ from sqdp_cli.core.heuristics import Heuristic
 from sqdp_cli.models.graphs.graph import ROOT
 from sqdp_cli.models.graphs.layers import NodeStates
 from sqdp_cli.policies.cost_to_go import CostToGo
+from sqdp_cli.policies.incumbent import Incumbent
+from sqdp_cli.solvers.checking.tolerances import ACCURATE
 from sqdp_cli.solvers.programs.program import UnsolvedError
 from sqdp_cli.solvers.programs.sets import FeasibleSet, Projector
 from sqdp_cli.training.passes.contract import Iteration
@@ -26,9 +28,7 @@ from sqdp_cli.training.trainer import Trainer
 _LEVEL = 0.5  # of the way from the lower bound to the best cost
 _POOR = 0.5  # of the way from the cuts' value at a point to the best cost
 _CLOSED = 0.3  # of the allowed gap. From there on the policy's own decision is tried
-_FLAT = 1000.0  # allowed gaps. If the policy's decision is then poorer than this, it takes the dearer cuts at the edge
-_GOOD = 0.02  # of the allowed gap: a decision that is this near the best cost is as good
-_MOST_NEWTON_STEPS = 30
+_FLAT = 1000.0  # allowed gaps. Cuts whose own decision is poorer than this would need long to single out a good one
 _FEWEST_STATES = 5  # with fewer, cutting planes do not wander
 _MOST_FREE_CUTS = 100  # in an iteration
 _MOST_SETBACKS = 1000  # feasibility cuts, before the trainer's own search for a first cut takes over
@@ -64,12 +64,13 @@ class LevelSteps:
         self._state = trainer.problems[self._node].state
         self._second_stage = SecondStage(trainer.problems, self._node)
         is_linear = self._graph.nodes[self._node].stage.program.programs[0].is_linear
-        self._projects = is_linear and len(self._state) >= _FEWEST_STATES and Heuristic.LEVEL_STEPS.is_on
+        self._may_project = is_linear and len(self._state) >= _FEWEST_STATES and Heuristic.LEVEL_STEPS.is_on
+        self._projects = self._may_project
         self._has_started = False
         self._is_closed = False  # the gap between the bound and the best cost
-        self._is_flat = False  # the cuts also rate very poor decisions as optimal
         self._best: _Point | None = None
         self._best_cost = math.inf
+        self._last_projector: Projector | None = None
 
     def iterate(self, proposed: Sequence[NodeStates]) -> Iteration:
         if not self._has_started:
@@ -80,14 +81,27 @@ class LevelSteps:
                 self._solve_at(point)
             return Iteration(self._trainer.bound(), None, may_be_optimal=False)
         point = self._promising_point()
-        is_cut_off = point is None or (self._is_flat and self._cuts_at_the_edge(point))
-        cost = math.inf if point is None or is_cut_off else self._solve_at(point)
-        if self._is_closed and cost < math.inf and Heuristic.EDGE_CUTS.is_on:
-            self._is_flat |= cost - self._best_cost > _FLAT * self._allowed(self._best_cost)
+        cost = math.inf if point is None else self._solve_at(point)
         self._trainer.problems.effort.paths += 1
-        is_policys = point is not None and point.is_policys
-        may_be_optimal = is_policys and cost < math.inf and cost - self._lower() <= self._allowed(cost)
-        return Iteration(self._trainer.bound(), None, may_be_optimal=may_be_optimal)
+        bound, lower = self._trainer.bound(), self._lower()
+        is_policys = point is not None and point.is_policys and cost < math.inf
+        incumbent = None if is_policys and not self._is_poor(cost) else self._incumbent(lower)
+        self._trainer.cost_to_go.incumbent = incumbent
+        if incumbent is not None:
+            return Iteration(bound, None, may_be_optimal=self._is_closed)
+        return Iteration(bound, None, may_be_optimal=is_policys and cost - lower <= self._allowed(cost))
+
+    def _is_poor(self, cost: float) -> bool:
+        return cost - self._best_cost > _FLAT * self._allowed(self._best_cost)
+
+    def _incumbent(self, lower: float) -> Incumbent | None:
+        """Return the best decision so far, unless it is under the bound, which only an infeasible one can be."""
+        if self._best is None or not self._may_project or not Heuristic.INCUMBENT.is_on:
+            return None
+        margin = self._best_cost - lower
+        if margin < -ACCURATE * (1 + abs(lower)):
+            return None
+        return Incumbent(self._node, self._best.variables, max(margin, 0.0))
 
     def _lower(self) -> float:
         return float(self._trainer.memory.solve(self._node, self._graph.initial_state).bound[0])
@@ -96,7 +110,7 @@ class LevelSteps:
         """Add the cuts that the known duals give, until they cannot show a trial point to be poor."""
         for _ in range(_MOST_FREE_CUTS):
             point = self._trial_point()
-            if point is None or self._best is None or self._is_flat:
+            if point is None or self._best is None:
                 break
             state = point.variables[self._state]
             if (cut := self._second_stage.free_cut(state)) is None:
@@ -111,31 +125,6 @@ class LevelSteps:
         else:
             return self._trial_point()
         return point
-
-    def _cuts_at_the_edge(self, point: _Point) -> bool:
-        """If the point is poor, cut where the way to it from the best decision leaves the good ones.
-
-        Where many decisions are optimal, a cut at the point would mix all faces of their set. This is a single face.
-        """
-        assert self._best is not None
-        end = point.variables[self._state]
-        way = end - self._best.variables[self._state]
-        first_rise = point.cost - self._best.cost
-        allowed = self._allowed(self._best_cost)
-        back = 0.0  # a share of the way, which Newton steps move towards the edge
-        cut = None
-        for _ in range(_MOST_NEWTON_STEPS):
-            if (solved := self._second_stage.solve(end - back * way)) is None:
-                return True
-            weighing = self._transition.weigh(solved.values)
-            value, slope = float(weighing.total(solved.values)), weighing.weights @ solved.slopes
-            excess = point.cost - back * first_rise + value - self._best_cost
-            rise = first_rise + slope @ way
-            if excess <= (_CLOSED if cut is None else 2 * _GOOD) * allowed or rise <= 0:
-                break
-            cut = value + back * slope @ way, slope
-            back += (excess - _GOOD * allowed) / rise
-        return cut is not None and bool(self._model.tighten(end, *cut))
 
     def _trial_point(self) -> _Point | None:
         """None if the first stage has become infeasible, which the trainer's bound then explains."""
@@ -165,6 +154,9 @@ class LevelSteps:
         limits = (level - data.constants[0] - cuts.intercepts) / lengths
         level_set = feasible.with_rows(slopes / lengths[:, None], np.full(len(cuts), -np.inf), limits)
         project = Projector(level_set, self._trainer.problems.solver.helper())
+        if self._last_projector is not None:
+            project.start_like(self._last_projector)
+        self._last_projector = project
         nearest = project(np.append(incoming, centre.variables)[None])[0].clip(lower, upper)
         return _Point(nearest[data.given :], float(table.cost[0] @ nearest + data.constants[0]), False)
 

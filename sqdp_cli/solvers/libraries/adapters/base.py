@@ -33,6 +33,9 @@ class Adapter(ABC):
             self.loaded_cuts = None
             return UNSOLVED
 
+    def start_like(self, earlier: "Adapter") -> None:  # noqa: B027
+        """Start where the adapter of a program with fewer rows has ended, if the library can."""
+
     @abstractmethod
     def load(self, instance: Instance) -> None:
         """Take over the form's matrices."""

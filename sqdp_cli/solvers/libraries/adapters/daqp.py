@@ -40,6 +40,11 @@ class Daqp(Adapter):
     def accepts(program: Program) -> bool:
         return program.is_polyhedral and program.size <= 2500 and program.rows.shape[0] <= 5000
 
+    def start_like(self, earlier: Adapter) -> None:
+        if isinstance(earlier, Daqp) and earlier._duals is not None and earlier.form.size == self.form.size:
+            new_rows = self.form.size + self.form.fixed_rows - len(earlier._duals)
+            self._duals = np.pad(earlier._duals, (0, new_rows)) if new_rows >= 0 else None
+
     def load(self, instance: Instance) -> None:
         """The model is set up at the next run, from the multipliers of the constraints that stay."""
         form, start = self.form, self.form.size + self.form.fixed_rows
