@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from sqdp_cli.core.errors import RunError
 from sqdp_cli.core.heuristics import Heuristic
 from sqdp_cli.evaluation.sampled_cost import SAMPLES, VISITED_SHARE, Findings, SampledCost, SamplePlan, sample_cost
-from sqdp_cli.evaluation.sizing import Size, Sizing
+from sqdp_cli.evaluation.sizing import Sizing
 from sqdp_cli.evaluation.tree_paths import TreePaths
 from sqdp_cli.evaluation.upper_bound import upper_bound
 from sqdp_cli.models.graphs.layers import NodeStates
@@ -30,7 +31,7 @@ _SEEN_ENOUGH = 1e-4  # of a cycle's weight: paths that leave less unreached can 
 _WORTH_A_CAVEAT = 1e-3  # of a cycle's weight, left unreached
 _BESIDE_A_BOUND = 2.0  # the effort that samples may take to do better than a deterministic upper bound
 _USELESS = 100.0  # times the size of the cost and its bound: a limit that is further off says nothing
-_LEAST_WITH_POOLS = 1.5  # the effort of a limit. The gap of a pooled policy tends to sit on few paths
+_LEAST_WITH_POOLS = 1.5  # the effort of a limit on all branches. A pooled policy's gap tends to sit on few paths
 _FADING_WITH_POOLS = 0.6  # from one check to the next, of the largest residual that a limit allows for
 _RARE = 0.05  # of the mean probability of a node's branches
 _TIME_SHARE = 0.6  # of the time that is left, for a check to plan with
@@ -71,25 +72,30 @@ class GapMeter:
         self._confidence = confidence
         self._rng = rng
         self._started = time.perf_counter()
+        self._seconds = 0.0  # of all checks
         self._largest_before = 0.0  # the largest weighted residual of the last check, times its paths
 
     @cached_property
     def sizing(self) -> Sizing:
         return Sizing(self.policy, is_pooled=bool(self.policy.pools))
 
-    def _sizing_for_limit(self, effort: float, paths: int | None) -> Sizing:
+    @cached_property
+    def _sizing_of_all_branches(self) -> Sizing:
+        return Sizing(self.policy, is_pooled=False)
+
+    @cached_property
+    def _has_rare_branch(self) -> bool:
+        chances = (each.probabilities for each in self.graph.transitions if each is not None)
+        return any((each * len(each) < _RARE).any(where=each > 0) for each in chances)
+
+    def sizing_for_limit(self, effort: float, paths: int | None) -> Sizing:
         """Solving all branches is the surer way. The pools stand in only if that is dear, and no branch is rare."""
         if not self.sizing.is_pooled:
             return self.sizing
-        whole = Sizing(self.policy, is_pooled=False)
-        is_cheap = whole.effort(Size(whole.usual_paths, self.graph.path_length), True) <= effort
-        has_rare_branch = any(
-            (each.probabilities * len(each.probabilities) < _RARE).any(where=each.probabilities > 0)
-            for each in self.graph.transitions
-            if each is not None
-        )
+        whole = self._sizing_of_all_branches
+        is_cheap = whole.effort_of_limit() <= max(effort, _LEAST_WITH_POOLS)
         has_few_paths = paths is not None and paths < self.sizing.fewest_paths
-        return whole if is_cheap or has_rare_branch or has_few_paths else self.sizing
+        return whole if is_cheap or self._has_rare_branch or has_few_paths else self.sizing
 
     @cached_property
     def boxes(self) -> list[Box] | None:
@@ -108,16 +114,26 @@ class GapMeter:
         return self.last if self.last and self.last.iteration == self.policy.iterations else None
 
     def seconds_for(self, effort: float) -> float:
-        """The time to allow for so much effort, at this run's pace."""
-        pace = (time.perf_counter() - self._started) / (self.training.seconds + self.effort)
-        return effort * pace / _TIME_SHARE
+        """The time to allow for so much effort, at the pace of the checks so far, or else of the training."""
+        if self.effort:
+            return effort * self._seconds / self.effort / _TIME_SHARE
+        return effort * (time.perf_counter() - self._started) / self.training.seconds / _TIME_SHARE
+
+    @contextmanager
+    def _on_the_clock(self) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds += time.perf_counter() - start
 
     def effort_left(self) -> float:
         """What fits before the time limit."""
         return (self.problems.solver.deadline - time.perf_counter()) / self.seconds_for(1.0)
 
     def exact(self, lower: float, most_wanted: int = 0) -> Measurement:
-        tree = TreePaths(self.graph).followed_by(self.decider)
+        with self._on_the_clock():
+            tree = TreePaths(self.graph).followed_by(self.decider)
         cost = math.inf
         if not tree.fails:
             cost = (tree.nested_values(np.zeros(0))[0] if self.graph.is_risk_averse else tree.plain_costs)[0]
@@ -146,8 +162,9 @@ class GapMeter:
 
         accuracy = max(allowed, found.cost - lower) / (abs(lower) + abs(found.cost) + self.graph.cost_unit)
         most_effort = min(math.inf if paths else most_effort, self.effort_left())
-        effort = max(effort, _LEAST_WITH_POOLS) if self.policy.pools else effort
-        sizing = self._sizing_for_limit(effort, paths)
+        sizing = self.sizing_for_limit(effort, paths)
+        if self.policy.pools and not sizing.is_pooled:
+            effort = max(effort, _LEAST_WITH_POOLS)
         size = sizing.for_limit(
             effort, most_effort, max(accuracy, _COST_ROUNDING), paths, may_extend=certain == math.inf
         )
@@ -172,14 +189,16 @@ class GapMeter:
 
     def _upper_bound(self, lower: float, boxes: list[Box]) -> tuple[float, list[NodeStates]]:
         assert self.last is not None
-        certain, worst = upper_bound(self.decider, boxes)
+        with self._on_the_clock():
+            certain, worst = upper_bound(self.decider, boxes)
         certain *= self.graph.cost_unit
         self._check_crossing(lower - certain, self.last.rounding / _COST_ROUNDING)
         return max(certain, lower), worst
 
     def _sampled(self, lower: float, plan: SamplePlan) -> Measurement:
         horizon = self.sizing.horizon
-        sample, worst = self._sample(plan)
+        with self._on_the_clock():
+            sample, worst = self._sample(plan)
         self.problems.effort.seconds += self.sizing.sorting_effort(sample.stages)
         cost = float(sample.costs.mean())
         if sample.fails or sample.is_whole:

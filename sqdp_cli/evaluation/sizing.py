@@ -10,7 +10,7 @@ from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.effort import CALL_EFFORT, mean_solve_effort, refined_effort, transition_effort
 
 FEWEST_PATHS = 4 * SAMPLES  # a confidence level means little on fewer
-_POOLED_FACTOR = 4
+_FEWEST_POOLED = 1000  # decisions of all paths, since each shows only one branch
 _MOST_PATHS = 4000
 _STRATA_EFFORT = 4e-4  # of sorting one stage's branches into strata
 _CORNERS_EFFORT = 4e-4  # of finding those of one node
@@ -36,7 +36,7 @@ class Sizing:
     def __init__(self, policy: CostToGo, is_pooled: bool) -> None:
         self._graph = graph = policy.graph
         self.is_pooled = is_pooled
-        self.fewest_paths = FEWEST_PATHS * (_POOLED_FACTOR if is_pooled else 1)
+        self.fewest_paths = max(FEWEST_PATHS, math.ceil(_FEWEST_POOLED / graph.path_length) if is_pooled else 0)
         self.usual_paths = 2 * self.fewest_paths
         self.horizon = Horizon(graph) if graph.is_cyclic else None
         self._transition_effort = transition_effort(graph)  # of all branches
@@ -58,6 +58,10 @@ class Sizing:
         if with_limit and self._graph.is_risk_averse:  # the limit's own paths solve all branches
             effort += stages * self._stage_effort + visits * self._transition_effort
         return float(effort)
+
+    def effort_of_limit(self, paths: int | None = None) -> float:
+        """Return the effort of a limit on paths of the usual length. By default there are as many as usual."""
+        return self.effort(Size(paths or self.usual_paths, self._graph.path_length), True)
 
     def sorting_effort(self, stages: int) -> float:
         """Return the part of a check's effort that is no solve."""

@@ -20,7 +20,7 @@ from sqdp_cli.models.problem import Problem
 from sqdp_cli.runs.final_evaluation.decision import evaluate_decision
 from sqdp_cli.runs.final_evaluation.finished_run import FinishedRun
 from sqdp_cli.runs.final_evaluation.fresh_scenarios import evaluate_on_fresh_scenarios
-from sqdp_cli.runs.final_evaluation.policy import evaluate_multistage, final_effort
+from sqdp_cli.runs.final_evaluation.policy import evaluate_multistage, seconds_to_measure
 from sqdp_cli.runs.kinds import Kind, Multistage, TwoStage, kind_for
 from sqdp_cli.runs.result import Record, Result, Status
 from sqdp_cli.runs.rules.base import Rule
@@ -32,7 +32,6 @@ from sqdp_cli.solvers.solver import Solver
 Observer = Callable[[Record, Step], None]
 Answer = TypeVar("Answer")
 _HISTORY_GROWTH = 1.03
-_MOST_KEPT_BACK = 0.2  # of a time limit
 _FEWEST_TO_NOTE = 20  # solves, for a note that most of them fell back
 
 
@@ -194,9 +193,7 @@ class Driver:
                 return "converged", grounds
             if result.iterations == stop.max_iterations:
                 return "iteration_limit", f"the limit of {result.iterations} iterations was reached"
-            if stop.time_limit and time.perf_counter() >= self.context.solver.deadline - self._kept_back(
-                stop.time_limit
-            ):
+            if stop.time_limit and self.context.solver.seconds_left() <= self._kept_back(stop.time_limit):
                 raise TimeLimitError
 
     @property
@@ -210,7 +207,7 @@ class Driver:
         """The seconds that the last measurement of the gap needs."""
         if self.meter is None or not self.measures_gap:
             return 0.0
-        return min(self.meter.seconds_for(final_effort(self.meter, self.stop.samples)), _MOST_KEPT_BACK * time_limit)
+        return seconds_to_measure(self.meter, self.stop.samples, time_limit)
 
     def _timed(self, task: Callable[[], Answer]) -> Answer:
         cpu_time = time.thread_time if self.context.solver.threads == 1 else time.process_time

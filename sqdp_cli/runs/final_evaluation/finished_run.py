@@ -27,5 +27,9 @@ class FinishedRun:
 
     @property
     def grace(self) -> float:
-        """The evaluation may take so many seconds past the time limit."""
-        return max(_GRACE * (self.stop.time_limit or 0.0), _LEAST_GRACE)
+        return grace_of(self.stop.time_limit or 0.0)
+
+
+def grace_of(time_limit: float) -> float:
+    """The evaluation may take so many seconds past the time limit."""
+    return max(_GRACE * time_limit, _LEAST_GRACE)

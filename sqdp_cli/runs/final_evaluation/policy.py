@@ -14,13 +14,12 @@ from sqdp_cli.evaluation.path_set import simulated_stages
 from sqdp_cli.evaluation.paths import sampled_paths
 from sqdp_cli.evaluation.sampled_cost import SAMPLES
 from sqdp_cli.evaluation.simulating import tail_mean, total_costs
-from sqdp_cli.evaluation.sizing import Size
 from sqdp_cli.models.graphs.graph import ROOT, Graph
 from sqdp_cli.models.stages.layout import Layout
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.effort import CALL_EFFORT, solve_effort
 from sqdp_cli.policies.node_problem import NodeProblem
-from sqdp_cli.runs.final_evaluation.finished_run import FinishedRun
+from sqdp_cli.runs.final_evaluation.finished_run import FinishedRun, grace_of
 from sqdp_cli.solvers.solver import Solver
 
 TAIL = 0.05  # the share of the paths in a run's `tail_cost`
@@ -31,6 +30,7 @@ _UNSIMULATED = 1e-3  # of a cycle's weight
 # The effort of the last measurement, as a share of that of training, and in seconds for a short run.
 _USUAL_SHARE, _USUAL_EFFORT = 0.12, 0.3
 _MOST_SHARE, _MOST_EFFORT = 1 / 3, 10.0
+_MOST_KEPT_BACK = 0.2  # of a time limit
 _FAILS = "the policy fails on some paths, where no decision of finite cost is found for a stage; train it further"
 
 
@@ -67,11 +67,20 @@ def _first_decisions(policy: CostToGo) -> list[Array]:
     return [row for first in firsts for row in first.decide(state).variables * first.stage.variable_units]
 
 
-def final_effort(meter: GapMeter, paths: int | None) -> float:
-    """About what the last measurement will take."""
-    usual = max(_USUAL_SHARE * meter.training.seconds, _USUAL_EFFORT)
-    sampled = meter.sizing.effort(Size(paths or meter.sizing.usual_paths, meter.graph.path_length), True)
-    return max(usual, sampled, 0.0 if meter.boxes is None else meter.sizing.upper_bound_effort(meter.policy))
+def seconds_to_measure(meter: GapMeter, paths: int | None, time_limit: float) -> float:
+    """Return the time to keep back for the last measurement. If no limit could fit, that is only an estimate."""
+    most = _MOST_KEPT_BACK * time_limit
+    usual = _usual_effort(meter)
+    sizing = meter.sizing_for_limit(usual, paths)
+    if meter.boxes is not None:
+        usual = max(usual, sizing.upper_bound_effort(meter.policy))
+    elif meter.seconds_for(sizing.effort_of_limit(sizing.fewest_paths)) > most + grace_of(time_limit):
+        return min(meter.seconds_for(usual / SAMPLES), most)
+    return min(meter.seconds_for(max(usual, sizing.effort_of_limit(paths))), most)
+
+
+def _usual_effort(meter: GapMeter) -> float:
+    return max(_USUAL_SHARE * meter.training.seconds, _USUAL_EFFORT)
 
 
 def _evaluate_policy(run: FinishedRun, meter: GapMeter, solution: dict[str, Any]) -> None:
@@ -118,7 +127,7 @@ def _measure(run: FinishedRun, meter: GapMeter) -> None:
     ):
         meter.exact(lower)
         return
-    effort = max(_USUAL_SHARE * meter.training.seconds, _USUAL_EFFORT)
+    effort = _usual_effort(meter)
     found = meter.current or meter.estimate(lower, effort / SAMPLES)
     if found.kind == "sampled" and found.cost < math.inf:
         meter.with_limit(lower, run.allowed(lower), effort, _most_effort(meter), run.stop.samples)
