@@ -130,8 +130,9 @@ def test_the_incumbent_is_one_decision_wherever_the_policy_is_asked(tmp_path):
         decision = policy.decide(1)["x"]
         assert decision == pytest.approx(result.policy.decide(1)["x"], abs=1e-9)
         assert policy.decide(1, outcome={"b_ub": 100})["x"] == pytest.approx(decision, abs=1e-9)
-        every = policy.simulate(scenarios=[[1, outcome + 1] for outcome in range(OUTCOMES)])
-        assert every.mean == pytest.approx(result.upper_bound, rel=1e-9)
+        paths = policy.simulate(1000)
+        assert paths.mean == pytest.approx(result.upper_bound, abs=2 * paths.half_width)
+        assert paths.decisions[0]["x"] == pytest.approx(np.tile(decision, (1000, 1)), abs=1e-9)
 
 
 def test_the_incumbent_gives_way_where_it_is_infeasible_or_dear():
