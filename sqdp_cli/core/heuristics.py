@@ -20,6 +20,8 @@ class Heuristic(Enum):
     FREE_CUTS = "Level steps take cuts from known dual solutions"
     INCUMBENT = "On a flat optimum, the policy keeps the best decision that level steps have tried"
     COSTLY_PATHS = "Some pooled paths lean towards costly outcomes"
+    AIMED_SOLVES = "Pooled solves go to the nodes and outcomes that have lately gained most"
+    SECOND_SOLVES = "An outcome is solved again after a free cut, before it leaves its dual"
     LEAST_COSTS = "A pool starts with the least cost of its stage"
     MEAN_DECISIONS = "A pooled decision that does not settle is the mean of its solves"
     NOVEL_STRATA = "A check gives more strata to unusual states"
@@ -27,7 +29,7 @@ class Heuristic(Enum):
     NODE_STRATA = "No stratum mixes nodes"
     UPPER_BOUND = "One or two states get a deterministic upper bound"
     INTERPOLATION = "That bound shares its solves across a layer"
-    RARE_CHECKS = "Checks are rare while the gap is far off"
+    RARE_CHECKS = "Checks are rare while they cannot end the run"
 
     @property
     def is_on(self) -> bool:

@@ -11,7 +11,15 @@ import numpy as np
 
 from sqdp_cli.core.errors import RunError
 from sqdp_cli.core.heuristics import Heuristic
-from sqdp_cli.evaluation.sampled_cost import SAMPLES, VISITED_SHARE, Findings, SampledCost, SamplePlan, sample_cost
+from sqdp_cli.evaluation.sampled_cost import (
+    SAMPLES,
+    VISITED_SHARE,
+    Findings,
+    SampledCost,
+    SamplePlan,
+    allowance_for,
+    sample_cost,
+)
 from sqdp_cli.evaluation.sizing import Sizing
 from sqdp_cli.evaluation.tree_paths import TreePaths
 from sqdp_cli.evaluation.upper_bound import upper_bound
@@ -97,6 +105,17 @@ class GapMeter:
         has_few_paths = paths is not None and paths < self.sizing.fewest_paths
         return whole if is_cheap or self._has_rare_branch or has_few_paths else self.sizing
 
+    def _effort_of_limit(self, sizing: Sizing, effort: float) -> float:
+        return max(effort, _LEAST_WITH_POOLS) if self.policy.pools and not sizing.is_pooled else effort
+
+    def remembered_allowance(self, effort: float, paths: int | None) -> float:
+        """Return the least that a pooled policy's next limit would add for residuals that its paths may miss."""
+        if not self.policy.pools:
+            return 0.0
+        sizing = self.sizing_for_limit(effort, paths)
+        paths = paths or sizing.paths_of_limit(self._effort_of_limit(sizing, effort), self.graph.path_length)
+        return self.graph.cost_unit * allowance_for(self._largest_before / paths, self._confidence)
+
     @cached_property
     def boxes(self) -> list[Box] | None:
         """Samples are at their weakest on a cycle and under risk. There a small state space is searched whole."""
@@ -163,11 +182,8 @@ class GapMeter:
         accuracy = max(allowed, found.cost - lower) / (abs(lower) + abs(found.cost) + self.graph.cost_unit)
         most_effort = min(math.inf if paths else most_effort, self.effort_left())
         sizing = self.sizing_for_limit(effort, paths)
-        if self.policy.pools and not sizing.is_pooled:
-            effort = max(effort, _LEAST_WITH_POOLS)
-        size = sizing.for_limit(
-            effort, most_effort, max(accuracy, _COST_ROUNDING), paths, may_extend=certain == math.inf
-        )
+        effort, accuracy = self._effort_of_limit(sizing, effort), max(accuracy, _COST_ROUNDING)
+        size = sizing.for_limit(effort, most_effort, accuracy, paths, may_extend=certain == math.inf)
         if size is not None and sizing.tree_effort() <= sizing.effort(size, True):
             return self.exact(lower, math.ceil(VISITED_SHARE * size.paths))
         if size is not None:

@@ -187,8 +187,12 @@ class _Sampler:
         return excess[: len(excess) // 2] if len(self.tree.unfinished.weights) else excess
 
 
-def _upper_limit(samples: Array, confidence: float, largest: float) -> float:
+def allowance_for(largest: float, confidence: float) -> float:
     """The samples are skewed, so a few more parts as large as the largest may have been missed."""
+    return -math.log(1 - confidence) * largest
+
+
+def _upper_limit(samples: Array, confidence: float, largest: float) -> float:
     mean = float(samples.mean())
     largest = max(largest, (float(samples.max()) - mean) / len(samples))
-    return mean + half_width(samples, confidence) - math.log(1 - confidence) * largest
+    return mean + half_width(samples, confidence) + allowance_for(largest, confidence)

@@ -105,8 +105,11 @@ class Sizing:
             if self.horizon.share_after(stages) > (_MOST_UNREACHED if may_extend else wanted):
                 return None
         affordable = self._paths_for(most_effort, stages, True)
-        paths = min(paths or max(min(self._paths_for(effort, stages, True), _MOST_PATHS), self.usual_paths), affordable)
+        paths = min(paths or self.paths_of_limit(effort, stages), affordable)
         return Size(paths, stages, needed) if paths >= self.fewest_paths else None
+
+    def paths_of_limit(self, effort: float, stages: float) -> int:
+        return max(min(self._paths_for(effort, stages, True), _MOST_PATHS), self.usual_paths)
 
     def _paths_for(self, effort: float, stages: float, with_limit: bool) -> int:
         """The most that fit, to a tenth."""

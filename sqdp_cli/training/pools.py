@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from sqdp_cli.core.heuristics import Heuristic
 from sqdp_cli.policies.cost_to_go import CostToGo
 from sqdp_cli.policies.effort import CALL_EFFORT, refined_effort, solve_effort
 from sqdp_cli.policies.node_pool import NodePool
-from sqdp_cli.policies.node_problem import NodeProblems, StageError
+from sqdp_cli.policies.node_problem import NodeProblem, NodeProblems, StageError
 from sqdp_cli.policies.outcome_shifts import shifts_of
 from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.programs.program import UnsolvedError
 from sqdp_cli.solvers.refining import KeptBases
 from sqdp_cli.training.feasibility import cut_off_all
+from sqdp_cli.training.rises import Rises
 from sqdp_cli.training.trainer import Trainer
 
 # The next three limits hold until training has taken so many paths, and from there on grow with the square root.
@@ -64,57 +66,69 @@ def _add_least_costs(policy: CostToGo, pools: dict[int, NodePool]) -> None:
             pools[n].duals.add(np.arange(len(rows)), rows)
 
 
+def _outgoing(problem: NodeProblem, solved: Decisions) -> Array:
+    return np.asarray(solved.variables[solved.cost < np.inf][:, problem.state])
+
+
 class PoolFiller:
-    """Each solve leaves its dual in the node's pool, and is followed by a free cut at its outgoing state."""
+    """Solves leave their duals in the node's pool. Between two of them comes a free cut at the outgoing state."""
 
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
         self._policy = trainer.cost_to_go
         solver, self._effort = trainer.problems.solver, trainer.problems.effort
         self._problems = NodeProblems(self._policy, solver, self._effort, True, lambda stage: shifts_of(stage).program)
+        self.rises = Rises()
         self._last_use: dict[int, Array] = {}  # of each node's cuts
         self._lasting: dict[int, int] = {}  # so many came first. The pool does not know them, so they stay
 
-    def solve_in_turn(self, node: int, states: Array, turns: Sequence[Array], adds_all: bool) -> list[Decisions]:
-        """Solve the states with each array of outcomes in turn. A state that is infeasible for one is cut off."""
+    def solve_in_turn(self, node: int, states: Array, turns: Sequence[Array], repeats: int) -> list[list[Decisions]]:
+        """Solve the states so many times with each array of outcomes in turn, and return each turn's decisions.
+
+        Only the last of the repeats leaves its dual. A state that is infeasible for some outcome is cut off.
+        """
+        repeats = 1 if self._problems[node].model is None else repeats  # a last stage gains no cut in between
         most = self._problems[node].refiner.most_instances if self._problems[node].repeated.kernel else len(states)
         if len(states) <= most:
-            return self._solve_some(node, states, turns, adds_all)
-        whole = [self._problems[node].repeated.data.blank_decisions(len(states)) for _ in turns]
-        for rows in np.array_split(np.arange(len(states)), math.ceil(len(states) / most)):
-            parts = self._solve_some(node, states[rows], [outcomes[rows] for outcomes in turns], adds_all)
-            for decisions, part in zip(whole, parts, strict=True):
-                decisions.put(rows, part._replace(duals=np.zeros((len(rows), 1))))
-        return [decisions.with_feasibility() for decisions in whole]
+            found = self._solve_some(node, states, turns, repeats)
+        else:
+            data = self._problems[node].repeated.data
+            found = [data.blank_decisions(len(states)) for _ in range(len(turns) * repeats)]
+            for rows in np.array_split(np.arange(len(states)), math.ceil(len(states) / most)):
+                parts = self._solve_some(node, states[rows], [outcomes[rows] for outcomes in turns], repeats)
+                for decisions, part in zip(found, parts, strict=True):
+                    decisions.put(rows, part._replace(duals=np.zeros((len(rows), 1))))
+            found = [decisions.with_feasibility() for decisions in found]
+        return [found[start : start + repeats] for start in range(0, len(found), repeats)]
 
-    def _solve_some(self, node: int, states: Array, turns: Sequence[Array], adds_all: bool) -> list[Decisions]:
+    def _solve_some(self, node: int, states: Array, turns: Sequence[Array], repeats: int) -> list[Decisions]:
         problem, pool = self._problems[node], self._policy.pools[node]
         pool.duals.most = self._most_duals(pool)
         bases = KeptBases(problem.repeated, states)
         solve = solve_effort(problem.stage.program)
-        self._effort.seconds += 3 * CALL_EFFORT * len(turns) + refined_effort(solve, len(turns) - 1) * len(states)
-        found = []
-        for turn, outcomes in enumerate(turns):
+        steps = len(turns) * repeats
+        self._effort.seconds += 3 * CALL_EFFORT * steps + refined_effort(solve, steps) * len(states)
 
-            def attempt(outcomes: Array = outcomes) -> Decisions:
-                try:
-                    return bases.solve(outcomes)
-                except UnsolvedError as error:
-                    raise StageError(problem, outcomes[error.instance], states[error.instance], error.verdict) from None
+        def attempt(outcomes: Array) -> Decisions:
+            try:
+                return bases.solve(outcomes)
+            except UnsolvedError as error:
+                raise StageError(problem, outcomes[error.instance], states[error.instance], error.verdict) from None
 
-            solved = self._trainer.guard.solve(node, states, outcomes, attempt)
-            found.append(solved)
-            if adds_all or turn + 1 == len(turns):
-                pool.add(states, outcomes, solved, len(problem.feasibility_cuts))
-            if problem.model is not None and (turn + 1 < len(turns)):
-                self.cut_from_pools(node, solved.variables[solved.cost < np.inf][:, problem.state])
+        found: list[Decisions] = []
+        is_infeasible = np.zeros((len(states), problem.outcomes), dtype=bool)
+        for outcomes in turns:
+            for _ in range(repeats):
+                if found:
+                    self.cut_from_pools(node, _outgoing(problem, found[-1]))
+                found.append(self._trainer.guard.solve(node, states, outcomes, partial(attempt, outcomes)))
+                is_infeasible[np.arange(len(states)), outcomes] |= np.isnan(found[-1].bound)
+            rises = pool.add(states, outcomes, found[-1], len(problem.feasibility_cuts))
+            self.rises.note(node, problem.outcomes, outcomes, rises)
         bases.close()
         if problem.model is not None:
-            self.note_use(node, found[-1].variables[found[-1].cost < np.inf][:, problem.state])
-        if not all(solved.is_feasible for solved in found):
-            is_infeasible = np.zeros((len(states), problem.outcomes), dtype=bool)
-            for outcomes, solved in zip(turns, found, strict=True):
-                is_infeasible[np.arange(len(states)), outcomes] |= np.isnan(solved.bound)
+            self.note_use(node, _outgoing(problem, found[-1]))
+        if is_infeasible.any():
             cut_off_all(self._trainer.problems, node, states, is_infeasible)
         return found
 

@@ -148,7 +148,7 @@ def test_list_and_check_fit_a_terminal(sqdp):
 
 
 def test_the_schema_is_current_and_accepts_our_configs():
-    assert (ROOT / "configs" / "sqdp.schema.json").read_text() == schema_text()
+    assert json.loads((ROOT / "configs" / "sqdp.schema.json").read_text()) == json.loads(schema_text())
     validator = jsonschema.Draft202012Validator(json.loads(schema_text()))
     for path in [*ROOT.glob("configs/**/*.yaml"), *ROOT.glob("examples/*.yaml")]:
         validator.validate(parse_yaml(path.read_text()))

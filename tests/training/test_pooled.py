@@ -10,6 +10,7 @@ from long_models import inventory, policy_value
 from pretend_cluster import PretendWorkers
 from random_graphs import random_graph
 from sqdp_cli import MultistageModel, Policy, RunError, Stage, train
+from sqdp_cli.training.rises import Rises
 
 STATES, OUTCOMES = 4, 6
 
@@ -143,16 +144,41 @@ def test_libraries_give_the_same_optimum_without_the_kernel():
     assert result.lower_bound == pytest.approx(made.value(np.ones(STATES), 3), rel=1e-3)
 
 
-@pytest.mark.parametrize("iterations", [1, 300])
 @pytest.mark.slow
-def test_the_limit_on_the_gap_mostly_holds_and_is_tight(iterations):
+def test_the_limit_on_the_gap_of_a_poor_policy_mostly_holds_and_is_tight():
     made, ratios = inventory(3, stages=(12, 13)), []
     for seed in range(5):
-        result = train(made.build(), passes="pooled", relative_tolerance=1e-3, max_iterations=iterations, seed=seed)
-        slack = 1e-9 * result.lower_bound
-        assert result.lower_bound <= made.optimum() + slack
-        ratios.append((result.gap_limit + slack) / (policy_value(result.policy) - result.lower_bound + slack))
+        result = train(made.build(), passes="pooled", max_iterations=1, seed=seed)
+        assert result.lower_bound <= made.optimum()
+        ratios.append(result.gap_limit / (policy_value(result.policy) - result.lower_bound))
     assert sorted(ratios)[1] >= 1 - 1e-3 and np.median(ratios) < 3
+
+
+@pytest.mark.slow
+def test_early_residuals_do_not_long_delay_the_end():
+    made = inventory(3, stages=(12, 13))
+    result = train(made.build(), passes="pooled", relative_tolerance=1e-3, max_iterations=100)
+    assert result.status == "converged" and result.iterations < 100
+    assert result.lower_bound == pytest.approx(made.optimum(), rel=1e-6)
+    assert policy_value(result.policy) - result.lower_bound <= result.gap_limit
+
+
+def test_a_long_model_gets_a_limit_from_few_pooled_paths():
+    model = Stores("demands", stages=40).build()
+    result = train(model, max_iterations=4, samples=32)
+    paths = result.policy.simulate(200)
+    assert paths.mean - paths.half_width <= result.lower_bound + result.gap_limit
+    assert result.gap_limit < 3 * result.gap
+
+
+def test_solves_go_where_the_pools_have_risen():
+    rises = Rises()
+    rises.note(1, 3, np.arange(3), np.array([0.0, 9.0, np.inf]))
+    rises.note(2, 3, np.arange(3), np.zeros(3))
+    assert (rises.share(1), rises.share(2), rises.share(3)) == pytest.approx((2, 0, 1))
+    idle, rising, unknown = rises.chances(1, 3)
+    assert 0 < idle < unknown < rising
+    assert rises.chances(2, 3) == pytest.approx(1)
 
 
 def test_linear_and_quadratic_stages_of_one_size_keep_their_own_workspaces():

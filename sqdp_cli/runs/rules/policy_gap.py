@@ -20,7 +20,7 @@ _SETTLES_FOR = 1e-2  # the relative gap
 
 # Efforts, as shares of that of all training so far, or in seconds.
 _CHECKS_SHARE, _FREE_EFFORT = 1 / 3, 0.5  # of all checks together
-_FAR_SHARE, _FAR = 0.04, 4  # in its place, while the gap is so many times the tolerance
+_FAR_SHARE, _FAR = 0.04, 4  # in its place, while the gap is so many times the tolerance, or no limit can be had
 _EXACT_GROWTH = 0.2  # between two exact checks, unless the tree takes less
 _IDLE_GROWTH = 8  # a factor, between two exact checks that are not expected to pass
 _GROWTH = 0.1  # between two checks
@@ -115,6 +115,7 @@ class SampledGap(_Measuring):
         self.gap: float | None = None
         self.gaps_a_residual: deque[float] = deque(maxlen=2)  # at the last checks, for one may have met a rare path
         self.feasibility_cuts = 0  # when a limit was last tried
+        self.was_too_dear = False  # that limit
 
     def measure(self, iteration: int, step: Step) -> Measurement | None:
         meter = self.meter
@@ -127,8 +128,12 @@ class SampledGap(_Measuring):
             return None
         self.due = (1 + _GROWTH) * trained
         found = meter.estimate(step.lower, max(_ESTIMATE_SHARE * trained, _LEAST_FOR_ESTIMATE))
-        if found.kind == "sampled" and _MARGIN * (found.cost - step.lower) <= self._allowed_at(found) < math.inf:
-            found = self._try_limit(step.lower, self._allowed_at(found))
+        if found.kind == "exact":
+            return found
+        effort = max(_LIMIT_SHARE * trained, _LEAST_FOR_LIMIT)
+        expected = _MARGIN * (found.cost - step.lower) + meter.remembered_allowance(effort, self.stop.samples)
+        if expected <= self._allowed_at(found) < math.inf:
+            return self._try_limit(step.lower, self._allowed_at(found), effort)
         return found
 
     def verdict(self, iteration: int, step: Step) -> str | None:
@@ -146,12 +151,14 @@ class SampledGap(_Measuring):
         """Return the checks' share of the effort."""
         assert step.lower is not None
         is_far = min(self.gaps_a_residual, default=0.0) * (step.residual or 0.0) > _FAR * self.allowed(step.lower)
-        return _FAR_SHARE if is_far and Heuristic.RARE_CHECKS.is_on else _CHECKS_SHARE
+        return _FAR_SHARE if (is_far or self.was_too_dear) and Heuristic.RARE_CHECKS.is_on else _CHECKS_SHARE
 
-    def _try_limit(self, lower: float, allowed: float) -> Measurement:
+    def _try_limit(self, lower: float, allowed: float, effort: float) -> Measurement:
         trained = self.meter.training.seconds
-        effort = max(_LIMIT_SHARE * trained, _LEAST_FOR_LIMIT)
-        return self.meter.with_limit(lower, allowed, effort, max(trained, _MOST_FOR_LIMIT), self.stop.samples)
+        spent = self.meter.effort
+        found = self.meter.with_limit(lower, allowed, effort, max(trained, _MOST_FOR_LIMIT), self.stop.samples)
+        self.was_too_dear = self.meter.effort == spent
+        return found
 
     def grounds(self, found: Measurement, lower: float) -> str | None:
         """A cycle that still gains feasibility cuts may turn out infeasible further on than any path goes."""
