@@ -38,6 +38,8 @@ BENCHMARKS = {
         comparisons.comparisons,
         comparisons.rolling,
         heuristics.heuristics,
+        heuristics.at_a_limit,
+        heuristics.strata,
         modelling.cvxpy_stages,
         modelling.building,
         cones.cones,
@@ -50,6 +52,7 @@ BENCHMARKS = {
         accuracy.crossed,
         accuracy.coverage,
         accuracy.pooled_coverage,
+        accuracy.large_coverage,
     )
 }
 

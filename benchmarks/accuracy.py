@@ -6,7 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks import planning_models
 from sqdp_cli import RunError, train
+from sqdp_cli.evaluation.sampled_cost import SampledCost, SamplePlan, sample_cost
+from sqdp_cli.evaluation.sizing import Sizing
+from sqdp_cli.policies.cut_policy import CutPolicy
+from sqdp_cli.solvers.solver import Solver
 from tests.support.crossed_models import verdict
 from tests.support.long_models import inventory, policy_value, random_risk
 from tests.support.random_models import awkward_model
@@ -55,13 +60,13 @@ def crossed(seeds=range(10_000, 11_000)):
         yield feature, *(tally[feature, ending] for ending in endings)
 
 
-def _long_chain(seed):
-    made = inventory(seed, stages=(100, 200))
+def _long_chain(seed, stages=(100, 200)):
+    made = inventory(seed, stages=stages)
     return made.build(), made.optimum()
 
 
-def _cycle(seed, is_averse=False):
-    made = inventory(seed, discounts=(0.9, 0.99), is_averse=is_averse)
+def _cycle(seed, is_averse=False, discounts=(0.9, 0.99)):
+    made = inventory(seed, discounts=discounts, is_averse=is_averse)
     return made.build(), made.optimum()
 
 
@@ -78,9 +83,17 @@ FAMILIES = {
     "cycles under risk": (partial(_cycle, is_averse=True), SEEDS[1::4]),
 }
 
+POOLED_SEEDS = range(6000, 6060)
 POOLED_FAMILIES = {
-    "trees": (lambda seed: (skewed_model(KINDS[seed % 3], seed), None), SEEDS[:45]),
-    "trees under risk": (_averse_tree, SEEDS[:15]),
+    "trees": (lambda seed: (skewed_model(KINDS[seed % 3], seed), None), POOLED_SEEDS),
+    "trees under risk": (_averse_tree, POOLED_SEEDS[:20]),
+    "chains": (partial(_long_chain, stages=(12, 20)), POOLED_SEEDS[:10]),
+    "cycles": (partial(_cycle, discounts=(0.6, 0.8)), POOLED_SEEDS[:10]),
+}
+LARGE_MODELS = {
+    "hydrothermal, 24 months": lambda: planning_models.hydrothermal(months=24),
+    "national, 24 reservoirs": lambda: planning_models.national(24),
+    "warehouse": planning_models.warehouse,
 }
 
 
@@ -124,3 +137,25 @@ def coverage(families=FAMILIES, passes="auto"):
 def pooled_coverage():
     """How often the true gap is within the reported limit after pooled training"""
     return coverage(POOLED_FAMILIES, "pooled")
+
+
+def sampled(policy, paths, seed):
+    """Return what a check with so many paths finds, in scaled units."""
+    cost_to_go = policy._cost_to_go
+    plan = SamplePlan(paths, np.inf, np.inf, with_limit=True, is_pooled=bool(cost_to_go.pools))
+    return SampledCost([sample_cost(CutPolicy(cost_to_go, Solver()), plan, np.random.default_rng(seed))[0]])
+
+
+def large_coverage(checks=40):
+    """How often a limit from the fewest pooled paths is above the mean of all such checks of the same policy"""
+    yield "model", "iterations", "paths", "gap", "within the limit", "median"
+    for name, build in LARGE_MODELS.items():
+        for iterations in (8, 24):
+            result = train(build(), max_iterations=iterations, samples=0)
+            cost_to_go = result.policy._cost_to_go
+            paths, bound = Sizing(cost_to_go, True).fewest_paths, result.lower_bound / cost_to_go.graph.cost_unit
+            found = [sampled(result.policy, paths, seed) for seed in range(checks)]
+            gap = np.mean([each.costs for each in found]) - bound
+            limits = np.array([each.limit(0.95, 0.0) for each in found]) - bound
+            within = f"{np.count_nonzero(limits >= gap)} of {checks}"
+            yield name, iterations, paths, f"{gap / (bound + gap):.1%}", within, f"{np.median(limits) / gap:.2f}"

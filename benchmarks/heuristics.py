@@ -6,11 +6,12 @@ import warnings
 import numpy as np
 
 from benchmarks import planning_models as models
-from sqdp_cli import MultistageModel, Risk, Stage
+from benchmarks.accuracy import sampled
+from sqdp_cli import MultistageModel, Risk, Stage, train
 from sqdp_cli.api.options import prepare
 from sqdp_cli.core.heuristics import Heuristic, switched_off
 from sqdp_cli.solvers.kernel import host
-from tests.support.long_models import inventory
+from tests.support.long_models import inventory, policy_value
 from tests.support.skewed_models import KINDS, skewed_model
 
 _TIME_LIMIT = 10  # seconds, of one training
@@ -59,7 +60,7 @@ TRIED = {
     "hydrothermal under risk": "RISK_ADJUSTED_DRAWS",
     "hydrothermal, 3 months": "REMEMBERED_SOLVES",
     "rare shocks": "PROPOSED_STATES NOVEL_STRATA WEIGHT_CLASSES",
-    "two stages": "LEVEL_STEPS FREE_CUTS EDGE_CUTS",
+    "two stages": "LEVEL_STEPS FREE_CUTS",
     "24 reservoirs": "COSTLY_PATHS LEAST_COSTS MEAN_DECISIONS",
 }
 
@@ -91,3 +92,63 @@ def heuristics():
                 seconds, solves, converged = _work(case)
             over = "" if converged else "over "
             yield heuristic.value, case, f"{over}{seconds / usual[0]:.2f}", f"{over}{solves / usual[1]:.2f}"
+
+
+UNFINISHED = {
+    "hydrothermal, 24 months": lambda: models.hydrothermal(months=24),
+    "national, 60 reservoirs": lambda: models.national(60),
+}
+
+
+def _gap_at_the_limit(build):
+    gaps = []
+    for seed in range(3):
+        result = train(build(), time_limit=_TIME_LIMIT, samples=0, seed=seed)
+        gaps.append(
+            result.policy._cost_to_go.graph.cost_unit * sampled(result.policy, 160, 0).costs.mean() - result.lower_bound
+        )
+    return np.mean(gaps)
+
+
+def at_a_limit():
+    """The gap at a time limit without each heuristic, over that with all of them"""
+    host.load()
+    usual = {build: _gap_at_the_limit(build) for build in UNFINISHED.values()}
+    yield "heuristic", *UNFINISHED
+    for heuristic in Heuristic.AIMED_SOLVES, Heuristic.SECOND_SOLVES, Heuristic.RARE_CHECKS:
+        with switched_off(heuristic):
+            ratios = [f"{_gap_at_the_limit(build) / gap:.2f}" for build, gap in usual.items()]
+        yield heuristic.value, *ratios
+
+
+STRATIFIED = {
+    "rare shocks": lambda seed: skewed_model(KINDS[seed % 3], seed),
+    "Markov chains": lambda seed: inventory(seed, stages=(12, 20)).build(),
+}
+
+
+def _error(judged):
+    """Return the mean error of a check's estimate, as a share of the true gap."""
+    errors = []
+    for result, gap in judged:
+        unit = result.policy._cost_to_go.graph.cost_unit
+        estimates = [unit * sampled(result.policy, 64, seed).costs.mean() for seed in range(12)]
+        errors.append(np.abs((np.array(estimates) - result.lower_bound) / gap - 1).mean())
+    return np.mean(errors)
+
+
+def strata():
+    """The mean error of the gap's estimate from 64 paths without each kind of strata, over that with all of them"""
+    kinds = Heuristic.NOVEL_STRATA, Heuristic.WEIGHT_CLASSES, Heuristic.NODE_STRATA
+    columns = []
+    for build in STRATIFIED.values():
+        results = [train(build(seed), max_iterations=2 + seed % 4, samples=0, passes="paper") for seed in range(24)]
+        judged = [(result, policy_value(result.policy) - result.lower_bound) for result in results]
+        judged = [(result, gap) for result, gap in judged if gap > 1e-6 * abs(result.lower_bound)]
+        usual = _error(judged)
+        columns.append([])
+        for heuristic in kinds:
+            with switched_off(heuristic):
+                columns[-1].append(f"{_error(judged) / usual:.2f}")
+    yield "heuristic", *STRATIFIED
+    yield from zip((heuristic.value for heuristic in kinds), *columns, strict=True)

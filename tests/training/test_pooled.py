@@ -171,6 +171,17 @@ def test_a_long_model_gets_a_limit_from_few_pooled_paths():
     assert result.gap_limit < 3 * result.gap
 
 
+def test_paths_that_miss_a_rare_branch_refute_no_bound():
+    result = train(
+        skewed_models.skewed_model("rare and quadratic", 6020),
+        relative_tolerance=1e-4,
+        max_iterations=10,
+        seed=6020,
+        passes="pooled",
+    )
+    assert result.lower_bound <= policy_value(result.policy)
+
+
 def test_solves_go_where_the_pools_have_risen():
     rises = Rises()
     rises.note(1, 3, np.arange(3), np.array([0.0, 9.0, np.inf]))
