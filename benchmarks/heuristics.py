@@ -10,6 +10,7 @@ from benchmarks.accuracy import sampled
 from sqdp_cli import MultistageModel, Risk, Stage, train
 from sqdp_cli.api.options import prepare
 from sqdp_cli.core.heuristics import Heuristic, switched_off
+from sqdp_cli.models.graphs.multistage import with_risk
 from sqdp_cli.solvers.kernel import host
 from tests.support.long_models import inventory, policy_value
 from tests.support.skewed_models import KINDS, skewed_model
@@ -34,33 +35,43 @@ def _two_stages(seed):
     return MultistageModel([first, second])
 
 
+def _flat_optimum(seed):
+    """Each of 100 products may be bought up to any amount between its two middle demands."""
+    outcomes = [{"b_ub": -demand} for demand in np.random.default_rng(seed).uniform(1, 10, (6, 100))]
+    first = Stage({"built": 100}, state="built", cost=1, lower=0, upper=20)
+    second = Stage({"lost": 100}, cost={"lost": 2}, lower=0, A_ub={"built_in": -1, "lost": -1}, outcomes=outcomes)
+    return MultistageModel([first, second])
+
+
 # Each has a model for a seed, the number of seeds, the relative tolerance and the passes.
 CASES = {
     "battery": (lambda seed: models.battery(48), 2, 1e-3, "auto"),
     "battery to 1e-5": (lambda seed: models.battery(24), 2, 1e-5, "auto"),
     "daily cycle": (lambda seed: models.endless_battery(), 1, 1e-2, "auto"),
-    "daily cycle to 0.2%": (lambda seed: models.endless_battery(), 1, 2e-3, "auto"),
-    "inventory cycles": (_cycle, 3, 1e-2, "auto"),
+    "battery under risk": (lambda seed: with_risk(models.battery(24), Risk(0.5, 0.2)), 1, 1e-2, "auto"),
+    "inventory cycles": (_cycle, 2, 1e-4, "auto"),
+    "small cycles": (lambda seed: _cycle(4 + seed), 3, 1e-4, "auto"),
     "6 reservoirs": (lambda seed: models.national(6, 12, 10), 6, 2e-2, "rounds"),
-    "hydrothermal, 6 months": (lambda seed: models.hydrothermal(months=6, outcomes=10), 2, 2e-2, "rounds"),
     "hydrothermal under risk": (lambda seed: models.hydrothermal(Risk(0.8, 0.1), 6, 10), 4, 1e-2, "rounds"),
     "hydrothermal, 3 months": (lambda seed: models.hydrothermal(months=3, outcomes=10), 4, 1e-3, "paper"),
     "rare shocks": (lambda seed: skewed_model(KINDS[seed % 3], seed), 12, 1e-3, "auto"),
     "two stages": (_two_stages, 2, 1e-6, "auto"),
+    "flat optimum": (_flat_optimum, 2, 1e-6, "auto"),
     "24 reservoirs": (lambda seed: models.national(24, months=12), 3, 0.1, "pooled"),
 }
 TRIED = {
     "battery": "SWEEPS",
-    "battery to 1e-5": "SWEEP_PAUSES PRUNING NODE_STRATA",
+    "battery to 1e-5": "PRUNING",
     "daily cycle": "SHIFTS UPPER_BOUND",
-    "daily cycle to 0.2%": "INTERPOLATION",
+    "battery under risk": "INTERPOLATION",
+    "small cycles": "SWEEP_PAUSES",
     "inventory cycles": "CONTINUED_PATHS",
     "6 reservoirs": "MANY_PATHS STRATIFIED_DRAWS",
-    "hydrothermal, 6 months": "RARE_CHECKS",
     "hydrothermal under risk": "RISK_ADJUSTED_DRAWS",
     "hydrothermal, 3 months": "REMEMBERED_SOLVES",
-    "rare shocks": "PROPOSED_STATES NOVEL_STRATA WEIGHT_CLASSES",
+    "rare shocks": "PROPOSED_STATES WEIGHT_CLASSES",
     "two stages": "LEVEL_STEPS FREE_CUTS",
+    "flat optimum": "INCUMBENT",
     "24 reservoirs": "COSTLY_PATHS LEAST_COSTS MEAN_DECISIONS",
 }
 

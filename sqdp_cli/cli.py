@@ -167,6 +167,7 @@ def solve(
         from sqdp_cli.commands.opening import Source
         from sqdp_cli.commands.solve import Request, solve
 
+        gc.freeze()
         stop = {"rule": rule, "tolerance": tolerance, "relative_tolerance": relative_tolerance}
         limits = {"max_iterations": max_iterations, "time_limit": time_limit, "samples": samples}
         source = Source(model, core, time, outcomes, arguments or [])

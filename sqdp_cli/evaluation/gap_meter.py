@@ -221,7 +221,7 @@ class GapMeter:
             return self._noted(lower, sample, worst, cost, cost, "sampled" if sample.fails else "exact")
 
         unreached = 0.0 if horizon is None else horizon.share_after(sample.stages)
-        # Pooled paths can all fall short where the pools are under the cuts, and a branch that they miss makes up for it.
+        # Where the pools are under the cuts, pooled paths can all fall short, and a missed branch makes up for it.
         if unreached <= _SEEN_ENOUGH and not plan.is_pooled:
             self._check_crossing(self.graph.cost_unit * sample.shortfall(), self._size(lower, sample))
         limit = sample.limit(self._confidence, self._largest_before / plan.paths) if plan.with_limit else None

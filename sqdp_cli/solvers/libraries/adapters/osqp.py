@@ -5,7 +5,6 @@ import io
 from collections.abc import Iterator
 
 import numpy as np
-import osqp
 from scipy import sparse
 
 from sqdp_cli.solvers.libraries.adapters.base import Adapter, RefusedError
@@ -27,15 +26,19 @@ _VERDICTS = {"primal infeasible": INFEASIBLE, "dual infeasible": UNBOUNDED}
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     """OSQP prints some remarks even when told not to, and stdout is for tables."""
+    from osqp import OSQPException
+
     try:
         with contextlib.redirect_stdout(io.StringIO()):
             yield
-    except osqp.OSQPException:
+    except OSQPException:
         raise RefusedError from None
 
 
 class Osqp(Adapter):
     def load(self, instance: Instance) -> None:
+        import osqp  # it takes as long to load as a small run, and few runs need it
+
         rows = sparse.vstack([sparse.identity(self.form.size, format="csr"), self.form.sparse_rows()], format="csc")
         self._osqp = osqp.OSQP(algebra="builtin")  # looking for the others costs more than a small solve
         with _quietly():
