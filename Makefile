@@ -6,6 +6,8 @@ BIN := .venv/bin
 # The configs library_* would then only repeat others.
 LIBRARY := $(filter-out auto,$(SOLVER))
 CONFIGS := $(filter-out $(if $(LIBRARY),configs/library_%),$(sort $(wildcard configs/*.yaml)))
+# No verdict rests on the times of these, so they take two processes.
+COUNTED := configs/assembly_seeds.yaml configs/level_box.yaml
 RESULTS := $(if $(LIBRARY),out/results-$(LIBRARY),results)
 RUN_OPTIONS := $(if $(LIBRARY),--solver $(LIBRARY)) $(if $(filter-out 0,$(RESUME)),--resume) $(if $(SCHEDULER),--scheduler $(SCHEDULER))
 
@@ -16,8 +18,11 @@ run: .venv/installed
 
 # A failed run fails the target, but the others still get their report.
 tables: .venv/installed$(if $(SCHEDULER),-dev)
-	$(BIN)/sqdp run $(CONFIGS) --out $(RESULTS) --jobs $(JOBS) $(RUN_OPTIONS); code=$$?; \
-	if [ $$code -le 1 ]; then $(BIN)/sqdp report $(RESULTS) || exit; fi; exit $$code
+	$(BIN)/sqdp run $(COUNTED) --out $(RESULTS) --jobs $(if $(filter 1,$(JOBS)),2,$(JOBS)) $(RUN_OPTIONS); \
+	first=$$?; [ $$first -le 1 ] || exit $$first; \
+	$(BIN)/sqdp run $(filter-out $(COUNTED),$(CONFIGS)) --out $(RESULTS) --jobs $(JOBS) $(RUN_OPTIONS); \
+	code=$$?; [ $$code -le 1 ] || exit $$code; \
+	$(BIN)/sqdp report $(RESULTS) && exit $$((first | code))
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --maxschedchunk 4 $(if $(ALL),--all)

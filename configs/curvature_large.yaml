@@ -2,5 +2,5 @@
 title: Curvature on a large linear-control model
 problem: {name: linear-control, n: 100, T: 24, M: 10, limit: 1, seed: 0}
 methods:
-  - {name: sddp, label: SDDP, passes: paper, stop: {rule: iterations, time_limit: 30}}
-  - {name: sqdp, label: SQDP matrix, passes: paper, curvature: matrix, stop: {rule: stall, relative_tolerance: 1e-4, samples: 1000}}
+  - {name: sddp, label: SDDP, passes: paper, stop: {rule: iterations, time_limit: 15}}
+  - {name: sqdp, label: SQDP matrix, passes: paper, curvature: matrix, stop: {rule: stall, relative_tolerance: 1e-4, samples: 250}}

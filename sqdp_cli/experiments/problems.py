@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import time
 from pathlib import Path
 from typing import TypeAlias
 
@@ -10,7 +11,9 @@ from sqdp_cli.problems.base import Recipe
 
 _Key: TypeAlias = tuple[str, str, Path]
 _ROOM = 10**9  # bytes: a process that has been larger keeps one problem at a time
+_COLLECTING_PAUSE = 2.0  # seconds. A collection takes longer than a small run, which leaves little to collect
 
+_last_collection = -_COLLECTING_PAUSE
 _planned: dict[_Key, Problem] = {}  # that no run has used yet
 _latest_of_user: dict[_Key, Problem] = {}  # user code may have state, which its next call or a run changes
 _in_use: dict[_Key, Problem] = {}
@@ -38,12 +41,20 @@ def problem_for_run(recipe: Recipe, folder: Path) -> Problem:
         _latest_of_user.clear()
     if not _has_room():
         _planned.clear()
-    gc.collect()  # a model's large arrays hang on few objects, which Python would be slow to look at
+    _collect_garbage()
     if problem is None:
         problem = recipe.build(folder)
     if not recipe.has_state:
         _in_use[key] = problem
     return problem
+
+
+def _collect_garbage() -> None:
+    """A model's large arrays hang on few objects, which Python would be slow to look at."""
+    global _last_collection
+    if time.monotonic() >= _last_collection + _COLLECTING_PAUSE:
+        gc.collect()
+        _last_collection = time.monotonic()
 
 
 def _key(recipe: Recipe, folder: Path) -> _Key:
