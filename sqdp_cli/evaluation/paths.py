@@ -75,10 +75,6 @@ def by_the_model(graph: Graph, count: int, rng: np.random.Generator) -> Draw:
     return lambda stage, layer, rows, paths: layer.draw(rows, uniforms[paths, stage])
 
 
-def sampled_paths(graph: Graph, count: int, stages: float, rng: np.random.Generator) -> SampledPaths:
-    return SampledPaths(graph, graph.at_root(1), np.zeros(count, dtype=int), stages, by_the_model(graph, count, rng))
-
-
 class ControlledPaths(SampledPaths):
     """These paths also add up their luck, which is the pools' value of each branch taken less that of the mean one.
 

@@ -11,7 +11,7 @@ from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.errors import RunError, TimeLimitError
 from sqdp_cli.evaluation.gap_meter import GapMeter, Measurement
 from sqdp_cli.evaluation.path_set import simulated_stages
-from sqdp_cli.evaluation.paths import sampled_paths
+from sqdp_cli.evaluation.paths import SampledPaths, by_the_model
 from sqdp_cli.evaluation.sampled_cost import SAMPLES
 from sqdp_cli.evaluation.simulating import tail_mean, total_costs
 from sqdp_cli.models.graphs.graph import ROOT, Graph
@@ -180,7 +180,8 @@ def _simulate(run: FinishedRun, meter: GapMeter) -> None:
             result.add_note("the cycle is too long for a mean and a tail of its costs at the end of a run; simulate it")
             return
         count = min(count, int((_most_effort(meter) / stages - calls) / solve))
-    paths = sampled_paths(graph, count, stages, run.context.rng("evaluation"))
+    draw = by_the_model(graph, count, run.context.rng("evaluation"))
+    paths = SampledPaths(graph, graph.at_root(1), np.zeros(count, dtype=int), stages, draw)
     costs = total_costs(meter.decider, paths, count) * graph.cost_unit
     if np.isfinite(costs).all():
         result.mean_cost = result.sign * float(costs.mean())

@@ -48,7 +48,7 @@ class PooledRounds(Rounds):
         self._repeats = 2 if in_kernel and Heuristic.SECOND_SOLVES.is_on else 1  # a library starts each one cold
         # A large stage in the kernel gains from the basis of its last outcome. The others gain from fewer calls.
         self._is_side_by_side = not in_kernel or solve < CALL_EFFORT
-        self._stage_effort = 2 * refined_effort(solve, 1 if has_many_corners else 2)
+        self._stage_effort = 2 * refined_effort(solve, 1)
         self._most_paths = int(np.clip(_STAGE_EFFORT / self._stage_effort, _FEWEST_PATHS, _MOST_PATHS))
         self._usual_values: dict[int, Array] = {}  # of each node's outcomes
 
