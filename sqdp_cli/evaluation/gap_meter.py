@@ -221,9 +221,8 @@ class GapMeter:
             return self._noted(lower, sample, worst, cost, cost, "sampled" if sample.fails else "exact")
 
         unreached = 0.0 if horizon is None else horizon.share_after(sample.stages)
-        # Where the pools are under the cuts, pooled paths can all fall short, and a missed branch makes up for it.
-        if unreached <= _SEEN_ENOUGH and not plan.is_pooled:
-            self._check_crossing(self.graph.cost_unit * sample.shortfall(), self._size(lower, sample))
+        if unreached <= _SEEN_ENOUGH:
+            self._check_crossing(self.graph.cost_unit * self._shortfall(sample, plan), self._size(lower, sample))
         limit = sample.limit(self._confidence, self._largest_before / plan.paths) if plan.with_limit else None
         remembered = _FADING_WITH_POOLS * self._largest_before if self.policy.pools else 0.0
         self._largest_before = max(sample.largest_gain * min(plan.paths, 8 * SAMPLES), remembered)
@@ -242,6 +241,14 @@ class GapMeter:
                 "left; the residuals of their last turns are extended over that"
             )
         return self._noted(lower, sample, worst, cost, limit, "sampled", plan.paths, caveat)
+
+    def _shortfall(self, sample: SampledCost, plan: SamplePlan) -> float:
+        """Pooled paths can all fall short where a branch that they miss makes up for it, so all branches must agree."""
+        if not plan.is_pooled or not sample.shortfall():
+            return sample.shortfall()
+        with self._on_the_clock():
+            whole, _ = self._sample(plan._replace(paths=SAMPLES, with_limit=False, is_pooled=False))
+        return 0.0 if whole.fails else whole.shortfall()
 
     def _sample(self, plan: SamplePlan) -> tuple[SampledCost, list[NodeStates]]:
         if self._spread_sampling is not None:

@@ -99,12 +99,14 @@ class NodePool:
     def add(self, states: Array, outcomes: Array, solved: Decisions, first_row: int) -> Array:
         """Keep the duals that raise the bound where they were found, and return how far each does.
 
-        The stage's own rows start at `first_row`.
+        There is a state for each outcome, or one for all. The stage's own rows start at `first_row`.
         """
         is_usable = np.isfinite(solved.bound)
         is_usable[list(solved.repaired)] = False
         shifts = self.shifts
-        states, outcomes = states[is_usable], outcomes[is_usable]
+        known = self.minorants(states).values[0, outcomes] if len(states) == 1 else None
+        states = np.broadcast_to(states, (len(outcomes), states.shape[1]))[is_usable]
+        outcomes = outcomes[is_usable]
         groups, tilts, moved = shifts.groups[outcomes], shifts.tilts[outcomes], shifts.moves[outcomes]
         values, slopes = solved.bound[is_usable], solved.slope[is_usable]
         prices = -solved.duals[:, first_row + shifts.constraints][is_usable]
@@ -121,7 +123,10 @@ class NodePool:
             values[groups == group] -= 0.5 * np.vecdot(points[groups == group], curved)
             gradients[groups == group] -= curved
         width = states.shape[1] + shifts.priced
-        rises = values - self.duals.highest_at(groups, shifts.places[outcomes], points[:, :width])
+        if known is None:
+            rises = values - self.duals.highest_at(groups, shifts.places[outcomes], points[:, :width])
+        else:
+            rises = (solved.bound - known)[is_usable]
         # Many solves of one batch end with the same dual.
         keys = np.column_stack([groups, gradients]).astype(np.float32) + 0.0
         new = list({keys[row].tobytes(): row for row in np.flatnonzero(rises > 2 * apart).tolist()}.values())

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks import planning_models
-from sqdp_cli import MultistageModel, Policy, Risk, RunError, Stage, train
+from sqdp_cli import MultistageModel, Policy, Risk, RunError, Stage, compare, train
 from sqdp_cli.core.heuristics import Heuristic, switched_off
 from sqdp_cli.solvers.backends import family
 from sqdp_cli.solvers.libraries.adapters.highs import Highs
@@ -133,6 +133,15 @@ def test_the_incumbent_is_one_decision_wherever_the_policy_is_asked(tmp_path):
         paths = policy.simulate(1000)
         assert paths.mean == pytest.approx(result.upper_bound, abs=2 * paths.half_width)
         assert paths.decisions[0]["x"] == pytest.approx(np.tile(decision, (1000, 1)), abs=1e-9)
+
+
+def test_the_incumbent_costs_what_a_rule_with_its_decision_does():
+    model, _ = capacities(1)
+    policy = train(model, max_iterations=6).policy
+    built = policy.decide(1)
+    rivals = {"policy": policy, "rule": lambda stage, state, outcome: built if stage == 1 else {}}
+    paths = compare(model, rivals, samples=20).simulations
+    assert paths["policy"].costs == pytest.approx(paths["rule"].costs, rel=1e-7)
 
 
 def test_the_incumbent_gives_way_where_it_is_infeasible_or_dear():

@@ -182,6 +182,13 @@ def test_paths_that_miss_a_rare_branch_refute_no_bound():
     assert result.lower_bound <= policy_value(result.policy)
 
 
+def test_pooled_paths_lead_to_the_refutation_of_a_wrong_bound():
+    stage = Stage({"x": 3}, state="x", cost={"x": 1}, upper=9, outcomes=[{"lower": 1 + k / 50} for k in range(50)])
+    model = MultistageModel.graph({"a": stage}, {"a": 1}, {"a": {"a": 0.8}}, [1, 1, 1], bound=40)
+    with pytest.raises(RunError, match="the given `bound` is wrong"):
+        train(model, passes="pooled", max_iterations=20)
+
+
 def test_solves_go_where_the_pools_have_risen():
     rises = Rises()
     rises.note(1, 3, np.arange(3), np.array([0.0, 9.0, np.inf]))

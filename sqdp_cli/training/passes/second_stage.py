@@ -75,9 +75,7 @@ class SecondStage:
                     self._has_failed = self._is_failing = True
                     return None
                 if Heuristic.FREE_CUTS.is_on:
-                    self._pools[successor].add(
-                        np.tile(state, (len(branches), 1)), transition.outcomes[branches], decisions, 0
-                    )
+                    self._pools[successor].add(state[None], transition.outcomes[branches], decisions, 0)
                 solved.values[branches] = decisions.bound
                 solved.slopes[branches] = decisions.slope
                 solved.costs[branches] = decisions.cost
