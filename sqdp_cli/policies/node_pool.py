@@ -8,7 +8,7 @@ from sqdp_cli.core.arrays import Array
 from sqdp_cli.cuts.dual_pool import DualPool
 from sqdp_cli.cuts.model import CutModel
 from sqdp_cli.models.stages.scaled_stage import ScaledStage
-from sqdp_cli.policies.outcome_shifts import shifts_of
+from sqdp_cli.policies.outcome_shifts import OutcomeShifts, shifts_of
 from sqdp_cli.solvers.programs.hessian import Hessian
 from sqdp_cli.solvers.programs.parametric import Decisions
 
@@ -27,9 +27,9 @@ class Minorants(NamedTuple):
 class NodePool:
     """With `curvatures`, each group's duals are affine parts on top of that quadratic in the state and the shifts."""
 
-    def __init__(self, stage: ScaledStage, curvatures: list[Hessian] | None) -> None:
+    def __init__(self, stage: ScaledStage, curvatures: list[Hessian] | None, shares: bool = True) -> None:
         self.stage = stage
-        self.shifts = shifts = shifts_of(stage)
+        self.shifts = shifts = shifts_of(stage) if shares else OutcomeShifts(stage, shares)
         self.curvatures = curvatures
         self.duals = DualPool(shifts.groups, shifts.program.given, shifts.priced, shifts.own_terms)
         self._has_offsets = bool(shifts.costs.any() or shifts.constants.any())

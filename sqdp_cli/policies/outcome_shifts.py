@@ -32,10 +32,11 @@ def shifts_of(stage: ScaledStage) -> "OutcomeShifts":
 class OutcomeShifts:
     """`program` is the stage's, with each random bound as a row, so that its multiplier is known."""
 
-    def __init__(self, stage: ScaledStage) -> None:
+    def __init__(self, stage: ScaledStage, shares: bool = True) -> None:
+        """Without `shares`, each outcome is a group of its own."""
         self.program, bounded = _with_bounds_as_rows(stage.program)
         data, given = self.program, self.program.given
-        self.groups = _groups(data)
+        self.groups = _groups(data) if shares else np.arange(len(data.constants))
         _, self.firsts, sizes = np.unique(self.groups, return_index=True, return_counts=True)
         self.places = np.empty(len(self.groups), dtype=int)  # of the outcomes in their groups
         self.places[np.argsort(self.groups, kind="stable")] = np.concatenate([np.arange(size) for size in sizes])

@@ -112,6 +112,16 @@ def test_a_level_set_that_is_too_thin_for_the_solvers_does_not_stall_the_run():
     assert result.lower_bound == pytest.approx(train(model, "extensive-form").lower_bound, rel=1e-5)
 
 
+def test_outcomes_that_keep_their_own_duals_still_give_free_cuts(monkeypatch):
+    model, optimum = capacities(1)
+    with switched_off(Heuristic.FREE_CUTS):
+        without = train(model).iterations
+    monkeypatch.setattr("sqdp_cli.policies.outcome_shifts._MOST_PRICED", -1)
+    monkeypatch.setattr("sqdp_cli.training.passes.second_stage._FEWEST_A_BRANCH", np.inf)
+    result = train(capacities(1)[0])
+    assert result.lower_bound == pytest.approx(optimum, rel=2e-6) and result.iterations < 0.7 * without
+
+
 def test_a_run_that_is_cut_short_keeps_its_best_decision():
     model, optimum = capacities(1)
     kept = train(model, max_iterations=6)

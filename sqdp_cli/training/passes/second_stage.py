@@ -7,6 +7,7 @@ import numpy as np
 
 from sqdp_cli.core.arrays import Array
 from sqdp_cli.core.heuristics import Heuristic
+from sqdp_cli.models.stages.scaled_stage import ScaledStage
 from sqdp_cli.policies.node_pool import NodePool
 from sqdp_cli.policies.node_problem import NodeProblems
 from sqdp_cli.policies.outcome_shifts import shifts_of
@@ -15,7 +16,7 @@ from sqdp_cli.solvers.checking.rays import proves_infeasible
 from sqdp_cli.training.feasibility import cut_off
 
 _MOST_NUMBERS = 6_000_000  # in the pools
-_MOST_A_BRANCH = 200  # duals
+_FEWEST_A_BRANCH, _MOST_A_BRANCH = 20, 200  # duals
 _GROWTH = 4  # from one batch of branches to the next
 
 
@@ -25,6 +26,17 @@ class Solved(NamedTuple):
     values: Array  # lower bounds on the costs
     slopes: Array
     costs: Array
+
+
+def _pool_for(stage: ScaledStage, numbers: float) -> NodePool:
+    """A shared dual may hold a term for each outcome. If that leaves room for too few, each outcome keeps its own."""
+    outcomes = len(stage.outcomes)
+    pool = NodePool(stage, None)
+    if pool.shifts.has_own_terms and numbers < _FEWEST_A_BRANCH * outcomes * pool.duals.rows.shape[2]:
+        pool = NodePool(stage, None, shares=False)
+    groups, _, width = pool.duals.rows.shape
+    pool.duals.most = max(int(min(numbers / width, _MOST_A_BRANCH * outcomes) / groups), 2)
+    return pool
 
 
 class SecondStage:
@@ -39,11 +51,8 @@ class SecondStage:
             policy, problems.solver, problems.effort, True, lambda stage: shifts_of(stage).program
         )
         # The pools only choose trial points, so they are no part of the policy.
-        self._pools = {n: NodePool(policy.graph.nodes[n].stage, None) for n in self._transition.successors}
-        for pool in self._pools.values():
-            groups, width = pool.duals.rows.shape[::2]
-            most = min(_MOST_NUMBERS / (len(self._pools) * width), _MOST_A_BRANCH * len(pool.shifts.groups))
-            pool.duals.most = max(int(most / groups), 2)
+        successors = self._transition.successors
+        self._pools = {n: _pool_for(policy.graph.nodes[n].stage, _MOST_NUMBERS / len(successors)) for n in successors}
         self._suspects = [0]  # the latest first
         self._has_failed = False
         self._is_failing = False  # the last state was cut off
