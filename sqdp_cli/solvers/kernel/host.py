@@ -1,7 +1,7 @@
 """The Python side of the kernel: it plans the order of the solves, and spreads them over threads."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -140,7 +140,9 @@ class Kernel:
         self.width = SLOPE + self.matrices.height + data.row_count
         self.workspaces = self.new_workspaces(self._lanes(len(self._order)))
         self._restart = restart
-        self._home = self.workspaces if restart is None else self.new_workspaces(1)
+        self._home = self.workspaces
+        if restart is not None:  # few kernels ever need their home, so it has only its counters until one does
+            self._home = self.workspaces._replace(counters=self.workspaces.counters[:1].copy())
         self._cuts = cut_blocks.no_cuts(self.matrices.cut_size)
         self._epoch = -1
         self._searched = 0  # cuts outside the bounded blocks, summed over the solves since they were last regrouped
@@ -182,8 +184,8 @@ class Kernel:
         if self._cuts.used >= _FEWEST_REGROUPED:
             self._regroup_if_due(len(answers))
         tilts = _NO_TILTS if tilts is None else np.ascontiguousarray(tilts)
-        shared = (self.matrices, table, tilts, workspaces, self._home, self._cuts, states, answers)
         while True:
+            shared = (self.matrices, table, tilts, workspaces, self._home, self._cuts, states, answers)
             if plan.threads == 1:
                 misses = self._compiled.solve_all(*shared, plan, THREADS.unheard)
             else:
@@ -193,8 +195,13 @@ class Kernel:
                 return misses
             self._solve_home()
 
+    @cached_property
+    def _whole_home(self) -> Workspace:
+        return self.new_workspaces(1)
+
     def _solve_home(self) -> None:
         assert self._restart is not None
+        self._home = self._whole_home
         self._home.counters[0, GROUP] = COLD
         if self._restart.state is not None:
             outcome = layout.outcomes_of_table(self._restart.vectors, np.zeros(1), self._data.row_count)
