@@ -1,11 +1,12 @@
 """What each heuristic of training and of the gap is worth. Each function yields the rows of a table."""
 
+import runpy
 import time
 import warnings
 
 import numpy as np
 
-from benchmarks import planning_models as models
+from benchmarks import planning_models as models, product
 from benchmarks.accuracy import sampled
 from sqdp_cli import MultistageModel, Risk, Stage, train
 from sqdp_cli.api.options import prepare
@@ -109,6 +110,8 @@ UNFINISHED = {
     "hydrothermal, 24 months": lambda: models.hydrothermal(months=24),
     "national, 60 reservoirs": lambda: models.national(60),
 }
+if (_DRY_SYSTEM := product.JOBS / "national.py").exists():
+    UNFINISHED["a dry system, 50 reservoirs"] = lambda: runpy.run_path(str(_DRY_SYSTEM))["build"](50, plants=60)
 
 
 def _gap_at_the_limit(build):
