@@ -1,12 +1,11 @@
 """What each heuristic of training and of the gap is worth. Each function yields the rows of a table."""
 
-import runpy
 import time
 import warnings
 
 import numpy as np
 
-from benchmarks import planning_models as models, product
+from benchmarks import planning_models as models
 from benchmarks.accuracy import sampled
 from sqdp_cli import MultistageModel, Risk, Stage, train
 from sqdp_cli.api.options import prepare
@@ -110,8 +109,6 @@ UNFINISHED = {
     "hydrothermal, 24 months": lambda: models.hydrothermal(months=24),
     "national, 60 reservoirs": lambda: models.national(60),
 }
-if (_DRY_SYSTEM := product.JOBS / "national.py").exists():
-    UNFINISHED["a dry system, 50 reservoirs"] = lambda: runpy.run_path(str(_DRY_SYSTEM))["build"](50, plants=60)
 
 
 def _gap_at_the_limit(build):
@@ -129,7 +126,7 @@ def at_a_limit():
     host.load()
     usual = {build: _gap_at_the_limit(build) for build in UNFINISHED.values()}
     yield "heuristic", *UNFINISHED
-    for heuristic in Heuristic.AIMED_SOLVES, Heuristic.SECOND_SOLVES, Heuristic.RARE_CHECKS:
+    for heuristic in Heuristic.SECOND_SOLVES, Heuristic.RARE_CHECKS:
         with switched_off(heuristic):
             ratios = [f"{_gap_at_the_limit(build) / gap:.2f}" for build, gap in usual.items()]
         yield heuristic.value, *ratios

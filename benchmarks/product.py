@@ -12,7 +12,6 @@ from sqdp_cli.problems.registry import PROBLEMS
 
 MODELS = Path(os.environ.get("SQDP_MODELS", Path(__file__).parents[2] / "shared" / "models"))
 SMPS = Path(os.environ.get("SQDP_SMPS", MODELS.parent / "smps"))
-JOBS = Path(os.environ.get("SQDP_JOBS", MODELS.parent / "jobs"))
 
 
 def build(name, **parameters):

@@ -20,7 +20,6 @@ class Heuristic(Enum):
     FREE_CUTS = "Level steps take cuts from known dual solutions"
     INCUMBENT = "On a flat optimum, the policy keeps the best decision that level steps have tried"
     COSTLY_PATHS = "Some pooled paths lean towards costly outcomes"
-    AIMED_SOLVES = "Pooled solves go to the nodes and outcomes that have lately gained most"
     SECOND_SOLVES = "An outcome is solved again after a free cut, before it leaves its dual"
     LEAST_COSTS = "A pool starts with the least cost of its stage"
     MEAN_DECISIONS = "A pooled decision that does not settle is the mean of its solves"

@@ -96,8 +96,8 @@ class NodePool:
             slopes = slopes + shifts.costs
         return Minorants(values, slopes, best)
 
-    def add(self, states: Array, outcomes: Array, solved: Decisions, first_row: int) -> Array:
-        """Keep the duals that raise the bound where they were found, and return how far each does.
+    def add(self, states: Array, outcomes: Array, solved: Decisions, first_row: int) -> None:
+        """Keep the duals that raise the bound where they were found.
 
         There is a state for each outcome, or one for all. The stage's own rows start at `first_row`.
         """
@@ -135,6 +135,3 @@ class NodePool:
             intercepts = values[new] - np.vecdot(gradients[new], points[new]) - lowered
             own = shifts.own_terms_of(groups[new], gradients[new, width:])
             self.duals.add(groups[new], np.column_stack([intercepts, gradients[new, :width], own]))
-        all_rises = np.zeros(len(is_usable))
-        all_rises[is_usable] = np.maximum(rises, 0.0)
-        return all_rises

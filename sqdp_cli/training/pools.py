@@ -17,7 +17,6 @@ from sqdp_cli.solvers.programs.parametric import Decisions
 from sqdp_cli.solvers.programs.program import UnsolvedError
 from sqdp_cli.solvers.refining import KeptBases
 from sqdp_cli.training.feasibility import cut_off_all
-from sqdp_cli.training.rises import Rises
 from sqdp_cli.training.trainer import Trainer
 
 # The next three limits hold until training has taken so many paths, and from there on grow with the square root.
@@ -78,7 +77,6 @@ class PoolFiller:
         self._policy = trainer.cost_to_go
         solver, self._effort = trainer.problems.solver, trainer.problems.effort
         self._problems = NodeProblems(self._policy, solver, self._effort, True, lambda stage: shifts_of(stage).program)
-        self.rises = Rises()
         self._last_use: dict[int, Array] = {}  # of each node's cuts
         self._lasting: dict[int, int] = {}  # so many came first. The pool does not know them, so they stay
 
@@ -123,8 +121,7 @@ class PoolFiller:
                     self.cut_from_pools(node, _outgoing(problem, found[-1]))
                 found.append(self._trainer.guard.solve(node, states, outcomes, partial(attempt, outcomes)))
                 is_infeasible[np.arange(len(states)), outcomes] |= np.isnan(found[-1].bound)
-            rises = pool.add(states, outcomes, found[-1], len(problem.feasibility_cuts))
-            self.rises.note(node, problem.outcomes, outcomes, rises)
+            pool.add(states, outcomes, found[-1], len(problem.feasibility_cuts))
         bases.close()
         if problem.model is not None:
             self.note_use(node, _outgoing(problem, found[-1]))

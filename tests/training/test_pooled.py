@@ -10,7 +10,6 @@ from long_models import inventory, policy_value
 from pretend_cluster import PretendWorkers
 from random_graphs import random_graph
 from sqdp_cli import MultistageModel, Policy, RunError, Stage, train
-from sqdp_cli.training.rises import Rises
 
 STATES, OUTCOMES = 4, 6
 
@@ -187,16 +186,6 @@ def test_pooled_paths_lead_to_the_refutation_of_a_wrong_bound():
     model = MultistageModel.graph({"a": stage}, {"a": 1}, {"a": {"a": 0.8}}, [1, 1, 1], bound=40)
     with pytest.raises(RunError, match="the given `bound` is wrong"):
         train(model, passes="pooled", max_iterations=20)
-
-
-def test_solves_go_where_the_pools_have_risen():
-    rises = Rises()
-    rises.note(1, 3, np.arange(3), np.array([0.0, 9.0, np.inf]))
-    rises.note(2, 3, np.arange(3), np.zeros(3))
-    assert (rises.share(1), rises.share(2), rises.share(3)) == pytest.approx((2, 0, 1))
-    idle, rising, unknown = rises.chances(1, 3)
-    assert 0 < idle < unknown < rising
-    assert rises.chances(2, 3) == pytest.approx(1)
 
 
 def test_linear_and_quadratic_stages_of_one_size_keep_their_own_workspaces():

@@ -19,8 +19,7 @@ from sqdp_cli.training.trainer import Trainer
 _STAGE_EFFORT = 0.008  # of a round's paths at one stage
 _FEWEST_PATHS, _MOST_PATHS = 4, 64
 _KERNEL_STEPS, _LIBRARY_STEPS = 12, 5  # that refine one decision of the policy
-_OUTCOMES = 3  # that are solved at a trial state, on average over the nodes
-_MOST_SHARE = 5  # times that, at one node
+_OUTCOMES = 3  # that are solved at a trial state
 _MANY_STATES = 16  # from here on, an LP's cuts alone are too coarse to guide a path
 _FIRST_STAGE_SOLVES = 3
 _COSTLY_EVERY = 3  # one path in so many leans towards costly outcomes,
@@ -113,10 +112,7 @@ class PooledRounds(Rounds):
 
     def _outcomes_to_solve(self, node: int, states: int) -> Array:
         """Return a column for each state. It has all outcomes if the pool lacks some, or has just failed to gain."""
-        pool, rises = self._policy.pools[node], self._filler.rises
-        wanted = count = len(pool.shifts.groups)
-        if pool.covers_all and self._has_gained:
-            wanted = max(int(_OUTCOMES * min(rises.share(node), _MOST_SHARE) + self._rng.random()), 1)
-        # The smallest of these keys are a weighted draw without replacement.
-        keys = self._rng.exponential(size=(count, states)) / rises.chances(node, count)[:, None]
-        return np.asarray(keys.argsort(axis=0)[:wanted][::-1])
+        pool = self._policy.pools[node]
+        count = len(pool.shifts.groups)
+        wanted = _OUTCOMES if pool.covers_all and self._has_gained else count
+        return np.asarray(self._rng.random((count, states)).argsort(axis=0)[:wanted])
