@@ -88,7 +88,8 @@ class Policy(Deciding):
             >>> print(f"{Policy.load('policy.json', model).value(1).value:.2f}")
             9.75
         """
-        return policy_of(policy_file.load(Path(path), checked_graph(model), trusts=trust))
+        graph = checked_graph(model)
+        return policy_of(policy_file.load(Path(path), graph, trusts=trust))
 
     def save(self, path: str | Path) -> None:
         """Write the cuts to a JSON file. It does not hold the model, which `Policy.load` needs too.
