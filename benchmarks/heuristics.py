@@ -111,25 +111,26 @@ UNFINISHED = {
 }
 
 
-def _gap_at_the_limit(build):
-    gaps = []
+def _at_the_limit(build):
+    """Return the mean gap and the mean number of iterations."""
+    found = []
     for seed in range(3):
         result = train(build(), time_limit=_TIME_LIMIT, samples=0, seed=seed)
-        gaps.append(
-            result.policy._cost_to_go.graph.cost_unit * sampled(result.policy, 160, 0).costs.mean() - result.lower_bound
-        )
-    return np.mean(gaps)
+        cost = result.policy._cost_to_go.graph.cost_unit * sampled(result.policy, 160, 0).costs.mean()
+        found.append((cost - result.lower_bound, result.iterations))
+    return np.mean(found, axis=0)
 
 
 def at_a_limit():
-    """The gap at a time limit without each heuristic, over that with all of them"""
+    """The gap and the iterations at a time limit without each heuristic, over those with all of them"""
     host.load()
-    usual = {build: _gap_at_the_limit(build) for build in UNFINISHED.values()}
-    yield "heuristic", *UNFINISHED
-    for heuristic in Heuristic.SECOND_SOLVES, Heuristic.RARE_CHECKS:
-        with switched_off(heuristic):
-            ratios = [f"{_gap_at_the_limit(build) / gap:.2f}" for build, gap in usual.items()]
-        yield heuristic.value, *ratios
+    yield "heuristic", "model", "gap", "iterations"
+    for name, build in UNFINISHED.items():
+        usual = _at_the_limit(build)
+        for heuristic in Heuristic.SECOND_SOLVES, Heuristic.RARE_CHECKS:
+            with switched_off(heuristic):
+                ratios = _at_the_limit(build) / usual
+            yield heuristic.value, name, *(f"{ratio:.2f}" for ratio in ratios)
 
 
 STRATIFIED = {
