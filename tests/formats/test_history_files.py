@@ -89,7 +89,7 @@ def test_times_across_both_changes_of_the_clock(read, zone, form):
         (",d,x,note\n0,2031-01-01,1,2 gauges down\n1,2031-01-02,2,ok", {}, ["2031-01-01", "2031-01-02"], [1, 2]),
         ("As of 2031-05-05\nyear;x\n2028;1\n2029;2\n2030;3", {}, ["2028", "2029", "2030"], [1, 2, 3]),
         ("date x\n47849 1\n47850 2\n47850 2", {}, ["2031-01-01", "2031-01-02"], [1, 2]),
-        (gzip.compress(b"d,x\n2031-01-01/2031-01-07,1e3"), {}, ["2031-01-01"], [1000]),
+        (gzip.compress(b"d,x\n2031-01-01/2031-01-07,1e3", mtime=0), {}, ["2031-01-01"], [1000]),
     ],
 )
 def test_other_forms(read, text, options, dates, values):
