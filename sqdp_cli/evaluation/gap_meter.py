@@ -244,8 +244,9 @@ class GapMeter:
 
     def _shortfall(self, sample: SampledCost, plan: SamplePlan) -> float:
         """Pooled paths can all fall short where a branch that they miss makes up for it, so all branches must agree."""
-        if not plan.is_pooled or not sample.shortfall():
-            return sample.shortfall()
+        shortfall = sample.shortfall()
+        if not plan.is_pooled or not shortfall:
+            return shortfall
         with self._on_the_clock():
             whole, _ = self._sample(plan._replace(paths=SAMPLES, with_limit=False, is_pooled=False))
         return 0.0 if whole.fails else whole.shortfall()
